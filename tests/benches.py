@@ -3,7 +3,7 @@
 import json
 import tomllib
 
-from wbsn.hil.bench import Bench
+from wbsn.hil.config.bench import Bench
 from wbsn.hil.plans import plan_text
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench

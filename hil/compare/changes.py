@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from wbsn.hil.results import INCONCLUSIVE, Condition, Measurement
+from wbsn.hil.results.record import INCONCLUSIVE, Condition, Measurement
 
 Outcome = Literal["worse", "better", "changed", "same", "missing", "unknown"]
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from wbsn.errors import InputError
 from wbsn.hil.compare.changes import Change, Outcome, is_usable, judge, scatter
-from wbsn.hil.results import Measurement, Record
+from wbsn.hil.results.record import Measurement, Record
 
 FALSE_ALARM_RISK = 0.002  # that anything at all is said to move between two true repeats
 _ROAMING = {"sync_skew"}  # its channel is part of the result: the outlying receiver

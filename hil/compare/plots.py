@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from wbsn.hil.compare.changes import Change
-from wbsn.hil.reports import canvas, wording
+from wbsn.hil.reports import canvas, formatting
 from wbsn.hil.reports.canvas import Canvas, Pen
 from wbsn.hil.reports.page import Plot
 
@@ -18,7 +18,7 @@ _MARKS = {
 def differences(changes: Sequence[Change]) -> Iterator[Plot]:
     """One plot of a measurement that moved. In thresholds, all conditions share an axis."""
     drawn = [change for change in changes if change.threshold]
-    labels = sorted({change.channel or "all" for change in drawn}, key=wording.channel_order)
+    labels = sorted({change.channel or "all" for change in drawn}, key=formatting.channel_order)
     if len(labels) < 2 or all(change.outcome == "same" for change in drawn):
         return
     plot = Canvas("channel", "change / threshold")

@@ -7,15 +7,15 @@ from pathlib import Path
 
 from rich.console import Console
 
+from wbsn._util.atomic import write_text
 from wbsn.errors import InputError, RigError
 from wbsn.hil.compare import plots
 from wbsn.hil.compare.changes import Change, Outcome
 from wbsn.hil.compare.comparison import Comparison
-from wbsn.hil.reports import wording
-from wbsn.hil.reports.screen import STYLES, Screen
+from wbsn.hil.reports import formatting
+from wbsn.hil.reports.console import STYLES, Screen
 from wbsn.hil.reports.templating import render_template
-from wbsn.hil.results import Measurement, Record
-from wbsn.hil.storage import write_whole
+from wbsn.hil.results.record import Measurement, Record
 
 HEADLINES = {"pass": "NO REGRESSION", "fail": "REGRESSION", "error": "NO VERDICT"}
 _MOVED: dict[Outcome, str] = {"worse": "bold red", "better": "bold green", "changed": "bold yellow"}
@@ -34,7 +34,7 @@ class Group:
 
     @property
     def where(self) -> str:
-        return wording.channels_text(change.channel for change in self.changes)
+        return formatting.channels_text(change.channel for change in self.changes)
 
     @property
     def counts(self) -> Counter[str]:
@@ -44,9 +44,9 @@ class Group:
     def about(self) -> str:
         """Which change stands for the group."""
         largest, count = self.largest, len(self.changes)
-        parts = [wording.conditions_text([largest.row]), largest.reason]
+        parts = [formatting.conditions_text([largest.row]), largest.reason]
         if count > 1:
-            where = wording.channels_text([largest.channel])
+            where = formatting.channels_text([largest.channel])
             parts[:0] = [f"largest of {count}", where if where != self.where else None]
         return ", ".join(filter(None, parts))
 
@@ -92,7 +92,7 @@ def write_view(comparison: Comparison, path: Path) -> Path:
         path = path / "compare.html" if path.is_dir() else path
         if path.suffix.lower() not in (".html", ".htm"):  # which also protects a run's record
             raise InputError(f"the view is a page, so --out needs an .html file, not {path}")
-        write_whole(path, render_html(comparison))
+        write_text(path, render_html(comparison))
     except (RigError, OSError) as error:
         raise InputError(f"{error}; choose another place with --out") from error
     return path
@@ -137,27 +137,27 @@ def described(record: Record) -> str:
 
 def value_text(change: Change, row: Measurement | None) -> str:
     """To the digits that show the change, which may be finer than the bench's uncertainty."""
-    return "absent" if row is None else wording.value_text(row, change.threshold)
+    return "absent" if row is None else formatting.value_text(row, change.threshold)
 
 
 def difference_text(change: Change) -> str:
     if not change.difference or not change.old or not change.new:
         return "" if change.difference is None else "0"
-    number = wording.rounded(abs(change.difference), change.threshold)
+    number = formatting.rounded(abs(change.difference), change.threshold)
     bounded = change.old.bound or change.new.bound
     words = ["up" if change.difference > 0 else "down", "at least" if bounded else None]
-    text = " ".join(filter(None, [*words, wording.with_unit(number, change.unit)]))
+    text = " ".join(filter(None, [*words, formatting.with_unit(number, change.unit)]))
     if change.old.value and not bounded and change.unit not in ("dB", "%", "ppm", "count"):
         percent = abs(100 * change.difference / change.old.value)
-        text += f" ({wording.rounded(percent, percent)} %)"
+        text += f" ({formatting.rounded(percent, percent)} %)"
     return text
 
 
 def threshold_text(change: Change) -> str:
     if not change.threshold:
         return ""
-    return wording.with_unit(
-        f"± {wording.rounded(change.threshold, change.threshold)}", change.unit
+    return formatting.with_unit(
+        f"± {formatting.rounded(change.threshold, change.threshold)}", change.unit
     )
 
 

@@ -12,8 +12,8 @@ from rich.console import Console
 from rich.text import Text
 
 from wbsn.hil.conform.rules import Line
-from wbsn.hil.reports.screen import STYLES, Screen
-from wbsn.hil.results import Record
+from wbsn.hil.reports.console import STYLES, Screen
+from wbsn.hil.results.record import Record
 from wbsn.host.frame_dump import Splitter, describe_damage, describe_frame, message_in
 
 _ROW_BYTES, _SHOWN_ROWS = 24, 4

@@ -8,11 +8,11 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from datetime import UTC, datetime
 
 from wbsn.errors import InputError
-from wbsn.hil.bench import Bench
+from wbsn.hil.config.bench import Bench
 from wbsn.hil.conform.checks import CHECKS
 from wbsn.hil.conform.report import Conformance, RuleResult
 from wbsn.hil.conform.visit import SENSOR_ROLE, Visit
-from wbsn.hil.lock import locked
+from wbsn.hil.rig.lock import locked
 
 RULES = tuple(dict.fromkeys(check.rule for check in CHECKS))
 _TIMEOUT_S, _MOST_TIMEOUT_S = 10.0, 3600.0

@@ -10,7 +10,7 @@ from wbsn.hil.conform.probes import POLL_S, Probe, SensorProbe, SyncProbe
 from wbsn.hil.conform.report import RuleResult
 from wbsn.hil.conform.rules import Violation, require
 from wbsn.hil.conform.wire import Wire
-from wbsn.hil.results import UnitIdentity
+from wbsn.hil.results.record import UnitIdentity
 from wbsn.host.links import make_link
 from wbsn.host.links.uart import require_baud
 from wbsn.protocol import Data, Identify, UnitKind, encode

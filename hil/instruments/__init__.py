@@ -3,8 +3,7 @@
 from wbsn.hil.instruments.boards import RelayBoard
 from wbsn.hil.instruments.driver import ScpiDriver
 from wbsn.hil.instruments.fixtures import open_fixture as open_fixture
-from wbsn.hil.instruments.opening import open_generator, open_meter, open_scope, open_supply
-from wbsn.hil.instruments.roles import (
+from wbsn.hil.instruments.interfaces import (
     Arbitrary,
     Generator,
     GeneratorSpec,
@@ -21,6 +20,7 @@ from wbsn.hil.instruments.roles import (
     TwoTone,
     Unsupported,
 )
+from wbsn.hil.instruments.opening import open_generator, open_meter, open_scope, open_supply
 from wbsn.hil.instruments.session import Session
 
 __all__ = [

@@ -2,7 +2,7 @@
 
 from wbsn.errors import RigError
 from wbsn.hil.instruments.driver import ScpiDriver
-from wbsn.hil.instruments.roles import Reading, Supply, Unsupported
+from wbsn.hil.instruments.interfaces import Reading, Supply, Unsupported
 from wbsn.hil.instruments.session import Session
 
 _MAX_V = {1: 30.0, 2: 30.0, 3: 5.0}

@@ -4,7 +4,7 @@ import contextlib
 from typing import ClassVar
 
 from wbsn.errors import RigError
-from wbsn.hil.instruments.roles import Instrument
+from wbsn.hil.instruments.interfaces import Instrument
 from wbsn.hil.instruments.session import Session
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from wbsn.hil.instruments.interfaces import SweepRequest
 from wbsn.hil.instruments.records import Preamble, Record
-from wbsn.hil.instruments.roles import SweepRequest
 from wbsn.hil.instruments.sweeping import SLACK, Layout, ScpiScope, span_s, step_up, used
 
 _DIVISIONS = 12

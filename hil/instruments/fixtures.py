@@ -7,13 +7,13 @@ from collections.abc import Callable
 from importlib.metadata import entry_points
 
 from wbsn.errors import InputError, RigError
-from wbsn.hil.bench import FixtureEntry
+from wbsn.hil.config.bench import FixtureEntry
+from wbsn.hil.config.parsing import expected
 from wbsn.hil.instruments.boards import Lcus, Numato, RelayBoard
+from wbsn.hil.instruments.interfaces import INPUTS, Fixture, Routing, Unsupported
 from wbsn.hil.instruments.plugins import load
 from wbsn.hil.instruments.ports import find_port
-from wbsn.hil.instruments.roles import INPUTS, Fixture, Routing, Unsupported
 from wbsn.hil.instruments.trace import Trace
-from wbsn.hil.settings import expected
 
 GROUP = "wbsn.relay_boards"
 SETTLING_S = 0.02

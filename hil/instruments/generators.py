@@ -8,8 +8,8 @@ import numpy as np
 
 from wbsn.errors import RigError
 from wbsn.hil.instruments.infiniivision import InfiniiVision
+from wbsn.hil.instruments.interfaces import GeneratorSpec
 from wbsn.hil.instruments.playing import ScpiGenerator, Setup
-from wbsn.hil.instruments.roles import GeneratorSpec
 from wbsn.hil.instruments.session import Session
 
 

@@ -5,8 +5,8 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
+from wbsn.hil.instruments.interfaces import SweepRequest
 from wbsn.hil.instruments.records import Preamble, Record
-from wbsn.hil.instruments.roles import SweepRequest
 from wbsn.hil.instruments.sweeping import Layout, ScpiScope, span_s, step_up
 
 _RUNNING = 8  # in the operation condition register

@@ -12,8 +12,8 @@ from wbsn.hil.instruments.driver import ScpiDriver
 from wbsn.hil.instruments.ds1000z import Ds1000z
 from wbsn.hil.instruments.generators import Dg1000z, Trueform, WaveGen
 from wbsn.hil.instruments.infiniivision import InfiniiVision
+from wbsn.hil.instruments.interfaces import Generator, Meter, Scope, Supply
 from wbsn.hil.instruments.plugins import load
-from wbsn.hil.instruments.roles import Generator, Meter, Scope, Supply
 from wbsn.hil.instruments.session import Session
 from wbsn.hil.instruments.siglent import Sdg
 from wbsn.hil.instruments.trace import Trace

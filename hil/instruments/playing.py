@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from wbsn.errors import InputError
 from wbsn.hil.instruments.driver import ScpiDriver
-from wbsn.hil.instruments.roles import (
+from wbsn.hil.instruments.interfaces import (
     Arbitrary,
     Generator,
     Pulses,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.hil.instruments.roles import SweepRequest
+from wbsn.hil.instruments.interfaces import SweepRequest
 from wbsn.hil.instruments.session import Session
 
 Codes = NDArray[np.uint8]

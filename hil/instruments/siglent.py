@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
+from wbsn.hil.instruments.interfaces import GeneratorSpec
 from wbsn.hil.instruments.playing import ScpiGenerator, Setup
-from wbsn.hil.instruments.roles import GeneratorSpec
 
 _SHAPES = {"sine": "SINE", "pulse": "PULSE", "arb": "ARB"}
 _MODES = {"BTWV": "burst", "MDWV": "modulation", "SWWV": "sweep"}

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from wbsn.errors import InputError, RigError
 from wbsn.hil.instruments import records
 from wbsn.hil.instruments.driver import ScpiDriver
+from wbsn.hil.instruments.interfaces import Scope, SweepRequest, Sweeps, Unsupported
 from wbsn.hil.instruments.records import Record
-from wbsn.hil.instruments.roles import Scope, SweepRequest, Sweeps, Unsupported
 
 SLACK = 1 + 1e-6  # for intervals that come back rounded
 MAX_POINTS = 1 << 28  # of all sweeps and channels together

@@ -4,7 +4,7 @@ import math
 
 from wbsn.errors import RigError
 from wbsn.hil.instruments.driver import ScpiDriver
-from wbsn.hil.instruments.roles import Meter, Reading, Unsupported
+from wbsn.hil.instruments.interfaces import Meter, Reading, Unsupported
 
 _AC_RANGES_V = (0.1, 1.0, 10.0, 100.0)
 _SETTLING_S = {3: 2.5, 20: 0.625, 200: 0.025}  # by the lowest frequency that a filter passes

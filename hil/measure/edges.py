@@ -11,7 +11,7 @@ from wbsn.hil import metrology
 from wbsn.hil.measure.selection import Selection, Streams, as_list, measured, resolve, select
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.metrology.estimate import Floats
-from wbsn.hil.results import Condition, Record
+from wbsn.hil.results.record import Condition, Record
 from wbsn.host.edges import Edges, joined, scan_edges
 from wbsn.host.recording import Kind, Recording
 

@@ -6,7 +6,7 @@ from wbsn.errors import InputError
 from wbsn.hil import metrology
 from wbsn.hil.measure.parts import Parts
 from wbsn.hil.measure.selection import Selection, Streams, measured, select
-from wbsn.hil.results import Condition, Record
+from wbsn.hil.results.record import Condition, Record
 
 
 def noise(

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from wbsn.errors import InputError
 from wbsn.hil.metrology import Estimate
-from wbsn.hil.results import Condition, Measurement, Record
+from wbsn.hil.results.record import Condition, Measurement, Record
 from wbsn.host.recording import MICROVOLTS_PER_UNIT, Recording
 
 Streams = Recording | Sequence[Recording]

@@ -14,7 +14,7 @@ from wbsn.hil.metrology import Estimate, Intermodulation, Tone
 from wbsn.hil.metrology.estimate import Floats
 from wbsn.hil.metrology.samples import positive
 from wbsn.hil.metrology.tone import UNSTEADY
-from wbsn.hil.results import Condition, Record
+from wbsn.hil.results.record import Condition, Record
 
 _Finder = Callable[[Floats, Parts], tuple[float, tuple[float, ...]] | None]  # size and frequencies
 

@@ -15,15 +15,15 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field
 
 from wbsn.errors import InputError
-from wbsn.hil.limits import Limit
-from wbsn.hil.results import PlanIdentity
-from wbsn.hil.settings import Table, expected, parse_toml, read_settings, validated
+from wbsn.hil.config.parsing import ConfigModel, expected, parse_toml, read_settings, validated
+from wbsn.hil.results.limits import Limit
+from wbsn.hil.results.record import PlanIdentity
 from wbsn.hil.steps import STEPS, Step
 
 _Version = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int) else v)]
 
 
-class _File(Table):
+class _File(ConfigModel):
     name: str | None = None
     version: _Version = "1"
     samples_per_frame: Annotated[int, Field(ge=1, le=64)] = 32
@@ -166,11 +166,11 @@ class _StepLoader:
         try:
             exec(compile(source, path, "exec"), vars(module))
         except Exception as error:
-            raise InputError(f"{where}: {described(error)}") from error
+            raise InputError(f"{where}: {format_exception(error)}") from error
         return module
 
 
-def described(error: Exception) -> str:
+def format_exception(error: Exception) -> str:
     """An error in somebody's Python, with its place, in one line."""
     text = f"{type(error).__name__}: {error}"
     if isinstance(error, SyntaxError):

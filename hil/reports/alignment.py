@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from wbsn.hil.results import Contribution, Measurement, Record
+from wbsn.hil.results.record import Contribution, Measurement, Record
 from wbsn.host.alignment import Alignment
 from wbsn.host.alignment.files import AlignedFiles
 

@@ -13,7 +13,7 @@ from html import escape
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wbsn.hil.reports import wording
+from wbsn.hil.reports import formatting
 from wbsn.hil.reports.scales import Floats, Scale, category_ticks
 
 BLUE, RED, AMBER, GREEN, GREY = "#1f5fa8", "#b3261e", "#9a6700", "#17663a", "#6b7280"
@@ -149,7 +149,7 @@ class Canvas:
 
 
 def short(text: str, length: int = 18) -> str:
-    text = wording.printable(text)
+    text = formatting.printable(text)
     return text if len(text) <= length else text[: length - 1] + "…"
 
 

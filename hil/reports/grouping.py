@@ -8,8 +8,8 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
-from wbsn.hil.reports import wording
-from wbsn.hil.results import Measurement, StepOutcome
+from wbsn.hil.reports import formatting
+from wbsn.hil.results.record import Measurement, StepOutcome
 
 Rows = Sequence[Measurement]
 _Key = TypeVar("_Key", bound=Hashable)
@@ -58,22 +58,26 @@ class Family:
 
     def heading(self, rows: Rows) -> str:
         """For a column of values: the name, the conditions that set it apart, and the unit."""
-        unit = wording.symbol(self.unit)
+        unit = formatting.symbol(self.unit)
         parts = [self.name, self.telling_conditions(rows), f"({unit})" if unit else ""]
         return " ".join(filter(None, parts))
 
     def label(self, rows: Rows, lines: Sequence[Rows]) -> str:
         """The channels and conditions that set one of these lines apart from the others."""
         keys = (*self.keys, self.sweep) if self.sweep else self.keys
-        differing = [k for k in keys if len({wording.conditions_text(e, [k]) for e in lines}) > 1]
+        differing = [
+            k for k in keys if len({formatting.conditions_text(e, [k]) for e in lines}) > 1
+        ]
         channels = {frozenset(row.channel for row in line) for line in lines}
         alone = len(channels) > 1 or len(by_channel(rows)) == 1
-        where = wording.channels_text(row.channel for row in rows) if alone else ""
-        return ", ".join(filter(None, [where, wording.conditions_text(rows, differing)]))
+        where = formatting.channels_text(row.channel for row in rows) if alone else ""
+        return ", ".join(filter(None, [where, formatting.conditions_text(rows, differing)]))
 
     def telling_conditions(self, rows: Rows) -> str:
         """Only the conditions that set these rows apart from the family's others."""
-        return wording.conditions_text(rows, (*self.keys, self.sweep) if self.sweep else self.keys)
+        return formatting.conditions_text(
+            rows, (*self.keys, self.sweep) if self.sweep else self.keys
+        )
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ class Finding:
 
     @property
     def where(self) -> str:
-        return wording.channels_text(row.channel for row in self.rows)
+        return formatting.channels_text(row.channel for row in self.rows)
 
 
 def split(rows: Rows, key: Callable[[Measurement], _Key]) -> dict[_Key, list[Measurement]]:
@@ -108,7 +112,7 @@ def remarks(rows: Rows) -> dict[str, list[Measurement]]:
     """Each flag and reason that no finding reports, with the rows that it is about."""
     about: dict[str, list[Measurement]] = {}
     for row in rows:
-        for remark in wording.remarks(row) if row.verdict in (None, "pass") else ():
+        for remark in formatting.remarks(row) if row.verdict in (None, "pass") else ():
             about.setdefault(remark, []).append(row)
     return about
 
@@ -194,7 +198,7 @@ def _sweep(rows: Rows, numeric: Sequence[str]) -> str | None:
 
 
 def _is_numeric(rows: Rows, key: str) -> bool:
-    return all(wording.is_number(row.conditions.get(key, 0)) for row in rows)
+    return all(formatting.is_number(row.conditions.get(key, 0)) for row in rows)
 
 
 def _distinct(rows: Rows, keys: Sequence[str]) -> int:

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from wbsn.hil.reports import wording
-from wbsn.hil.results import Measurement, Record
+from wbsn.hil.reports import formatting
+from wbsn.hil.results.record import Measurement, Record
 
 
 def render_junit(record: Record) -> str:
@@ -43,7 +43,7 @@ def _add_run(suite: Element, name: str, record: Record) -> None:
     if record.error is not None:
         _child(case, "error", type="rig", message=record.error)
     if notes := [*record.diagnosis, *record.warnings]:
-        _child(case, "system-out").text = "\n".join(map(wording.printable, notes))
+        _child(case, "system-out").text = "\n".join(map(formatting.printable, notes))
     for step in record.steps:
         if step.status != "done":
             case = _child(suite, "testcase", classname=name, name=f"step {step.name}")
@@ -60,16 +60,16 @@ def _add_measurement(case: Element, row: Measurement) -> None:
     fields = ("channel", "value", "unit", "uncertainty", "bound", "low", "high", "verdict")
     values = {field: getattr(row, field) for field in fields}
     _properties(case, values | {"flags": " ".join(row.flags) or None})
-    subject = f"{row.name} {wording.channels_text([row.channel])}".rstrip()
-    text = f"{subject}: {wording.result_text([row])}"
-    text += f", limit {limit}" if (limit := wording.limit_text([row])) else ""
+    subject = f"{row.name} {formatting.channels_text([row.channel])}".rstrip()
+    text = f"{subject}: {formatting.result_text([row])}"
+    text += f", limit {limit}" if (limit := formatting.limit_text([row])) else ""
     text += f" ({row.reason})" if row.reason else ""
     if row.verdict == "fail":
         _child(case, "failure", type="limit", message=text)
     elif row.verdict == "skipped":
         _child(case, "skipped", message=text)
     # Many servers show a case's output but not its properties.
-    _child(case, "system-out").text = wording.printable(f"{row.verdict or 'reported'}: {text}")
+    _child(case, "system-out").text = formatting.printable(f"{row.verdict or 'reported'}: {text}")
 
 
 def _add_totals(root: Element, suite: Element, record: Record) -> None:
@@ -91,4 +91,4 @@ def _properties(parent: Element, values: Mapping[str, object]) -> None:
 
 
 def _child(parent: Element, tag: str, **attributes: str) -> Element:
-    return SubElement(parent, tag, {k: wording.printable(v) for k, v in attributes.items()})
+    return SubElement(parent, tag, {k: formatting.printable(v) for k, v in attributes.items()})

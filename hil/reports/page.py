@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from wbsn.hil.reports import grouping, plots, wording
+from wbsn.hil.reports import formatting, grouping, plots
 from wbsn.hil.reports.grouping import Family, Rows
 from wbsn.hil.reports.templating import render_template
-from wbsn.hil.results import Figure, Measurement, Record
+from wbsn.hil.results.record import Figure, Measurement, Record
 
 _PLOTS_PER_MEASUREMENT = 8
 _CHANNELS_WORTH_A_PLOT = 4
@@ -66,7 +66,7 @@ def _plots(family: Family) -> list[Plot]:
     panels = [panel for panel in family.panels if _worth_a_plot(family, panel)]
     panels.sort(key=lambda panel: grouping.worst_verdict(panel) != "fail")
     return [
-        Plot(wording.conditions_text(panel) or "Each channel", draw(family, panel))
+        Plot(formatting.conditions_text(panel) or "Each channel", draw(family, panel))
         for panel in panels[:_PLOTS_PER_MEASUREMENT]
     ]
 
@@ -89,4 +89,4 @@ def channel_map(rows: Rows) -> list[tuple[str, str, list[str]]]:
         verdict = grouping.worst_verdict(own) or ""
         names = dict.fromkeys(row.name for row in own if row.verdict == verdict != "pass")
         cells.append((channel, verdict, list(names)))
-    return sorted(cells, key=lambda cell: wording.channel_order(cell[0]))
+    return sorted(cells, key=lambda cell: formatting.channel_order(cell[0]))

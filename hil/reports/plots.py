@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from wbsn.hil.reports import canvas, grouping, wording
+from wbsn.hil.reports import canvas, formatting, grouping
 from wbsn.hil.reports.canvas import AMBER, BLUE, GREY, RED, Canvas, Pen
 from wbsn.hil.reports.grouping import Family, Rows
 from wbsn.hil.reports.scales import Floats, drawable, thinned
-from wbsn.hil.results import Figure, Measurement, Series
+from wbsn.hil.results.record import Figure, Measurement, Series
 
 _MARKS = {
     "fail": Pen(RED, canvas.CROSS),
@@ -53,7 +53,10 @@ def over_sweep(family: Family, rows: Rows) -> str:
     x = [float(row.conditions[sweep]) for row in rows]
     values = [row.value for row in rows if row.value is not None]
     plot = Canvas(
-        wording.axis_label(sweep), _y_label(family), log_x=_spans(x, 20), log_y=_spans(values, 20)
+        formatting.axis_label(sweep),
+        _y_label(family),
+        log_x=_spans(x, 20),
+        log_y=_spans(values, 20),
     )
     _limits(plot, x, rows)
     series = [
@@ -81,7 +84,7 @@ def figure(data: Figure) -> str:
 
 
 def _y_label(family: Family) -> str:
-    return wording.symbol(family.unit) or family.unit
+    return formatting.symbol(family.unit) or family.unit
 
 
 def _spans(values: Sequence[float], ratio: float) -> bool:

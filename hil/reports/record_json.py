@@ -2,7 +2,7 @@
 
 from pydantic import BaseModel
 
-from wbsn.host.strict_json import strict_json
+from wbsn._util.strict_json import strict_json
 
 
 def to_json(record: BaseModel) -> str:

@@ -3,7 +3,7 @@
 from functools import cache
 from typing import TYPE_CHECKING
 
-from wbsn.hil.reports import grouping, wording
+from wbsn.hil.reports import formatting, grouping
 
 if TYPE_CHECKING:
     from jinja2 import Environment
@@ -14,7 +14,7 @@ _REPORTS = "wbsn.hil.reports"
 def render_template(name: str, package: str = _REPORTS, /, **values: object) -> str:
     """A page from the package's templates/, which can build on those of the reports."""
     template = _environment(package).get_template(name)
-    return template.render(values, wording=wording, grouping=grouping)
+    return template.render(values, formatting=formatting, grouping=grouping)
 
 
 @cache
@@ -33,4 +33,4 @@ def _environment(package: str) -> "Environment":
 
 def _printable(value: object) -> object:
     is_markup = hasattr(value, "__html__")
-    return wording.printable(value) if isinstance(value, str) and not is_markup else value
+    return formatting.printable(value) if isinstance(value, str) and not is_markup else value

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from rich.console import Console
 from rich.text import Text
 
-from wbsn.hil.reports import grouping, wording
+from wbsn.hil.reports import formatting, grouping
+from wbsn.hil.reports.console import GAP, STYLES, Screen
 from wbsn.hil.reports.grouping import Family, Finding, Rows
-from wbsn.hil.reports.screen import GAP, STYLES, Screen
-from wbsn.hil.results import Record
+from wbsn.hil.results.record import Record
 
 _FINDINGS_SHOWN = 12
 _SCREENFUL = 15
@@ -59,11 +59,11 @@ def _finding(finding: Finding) -> str:
     subject = f"{worst.name} {finding.where}".rstrip()
     if worst.verdict == "skipped" or (worst.reason and worst.unit == "count"):
         return f"{subject}: {worst.reason}"
-    about = [finding.family.telling_conditions([worst]), *wording.remarks(worst)]
+    about = [finding.family.telling_conditions([worst]), *formatting.remarks(worst)]
     if len(finding.rows) > 1:
         about.append(f"worst of {len(finding.rows)}")
     remark = ", ".join(filter(None, about))
-    text = f"{subject}: {wording.result_text([worst])}, limit {wording.limit_text([worst])}"
+    text = f"{subject}: {formatting.result_text([worst])}, limit {formatting.limit_text([worst])}"
     return f"{text} ({remark})" if remark else text
 
 
@@ -82,8 +82,8 @@ def _line(screen: Screen, family: Family, rows: Rows, about: str) -> list[Text]:
     word = verdict.upper() if verdict == "fail" else verdict
     return [
         screen.text(family.name) + screen.text(f" {about}".rstrip(), "dim"),
-        screen.text(wording.result_text(grouping.measured(rows))),
-        screen.text(wording.limit_text(rows, unit=False)),
+        screen.text(formatting.result_text(grouping.measured(rows))),
+        screen.text(formatting.limit_text(rows, unit=False)),
         screen.text(word if count == len(rows) else f"{count} {word}", STYLES.get(verdict, "")),
     ]
 
@@ -102,7 +102,7 @@ def _channel_tables(screen: Screen, families: Sequence[Family]) -> None:
 def _column(family: Family, rows: Rows, channels: Sequence[str | None]) -> _Column:
     by_channel = grouping.by_channel(rows)
     cells = (
-        wording.result_text(by_channel[channel], unit=False) if channel in by_channel else ""
+        formatting.result_text(by_channel[channel], unit=False) if channel in by_channel else ""
         for channel in channels
     )
     return [family.heading(rows), *cells]
@@ -137,5 +137,5 @@ def _footnotes(screen: Screen, record: Record, families: Sequence[Family]) -> No
 def _remarks(rows: Rows) -> Iterator[str]:
     for remark, marked in grouping.remarks(rows).items():
         names = ", ".join(dict.fromkeys(row.name for row in marked))
-        where = wording.channels_text(row.channel for row in marked)
+        where = formatting.channels_text(row.channel for row in marked)
         yield f"{names} {where}".rstrip() + f": {remark}"

@@ -1,25 +1,22 @@
 """What a meter found the generator to give, kept for runs that have no meter."""
 
-from datetime import date, datetime
+from collections.abc import Callable
+from datetime import UTC, date, datetime, timedelta
+from itertools import product
 from pathlib import Path
 from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
+from wbsn._util.atomic import write_text
 from wbsn.errors import InputError
-from wbsn.hil.settings import NonNegative, Positive, read_settings
-from wbsn.hil.storage import write_whole
-
-
-class Point(BaseModel):
-    """The voltage at the attenuator's input, as a factor on what it should have been."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-    frequency_hz: Positive
-    set_vpp: Positive
-    factor: Positive
-    uncertainty_percent: NonNegative  # expanded, k = 2
+from wbsn.hil.config.bench import Bench, InstrumentEntry
+from wbsn.hil.config.parsing import Positive, read_settings
+from wbsn.hil.instruments import Sine
+from wbsn.hil.instruments.fixtures import Prompt
+from wbsn.hil.instruments.trace import Trace
+from wbsn.hil.rig.resources import lock_bench
+from wbsn.hil.rig.stimulus import ALL_DRIVEN, Point, StimulusPath
 
 
 class Calibration(BaseModel):
@@ -47,7 +44,7 @@ class Calibration(BaseModel):
             ) from error
 
     def save(self, path: Path) -> None:
-        write_whole(path, self.model_dump_json(indent=1) + "\n")
+        write_text(path, self.model_dump_json(indent=1) + "\n")
 
     def objection(self, generator: str, attenuator_ohms: float, today: date) -> str | None:
         """Why this calibration says nothing about the bench as it is now."""
@@ -58,3 +55,48 @@ class Calibration(BaseModel):
         if attenuator_ohms != self.attenuator_ohms:
             return "was made with another attenuator"
         return None
+
+
+# The levels of the plans that ship, lowest first: a wrong level shows while it is harmless.
+_INPUTS_VPP = (0.002, 0.004, 0.008)
+_FREQUENCIES_HZ = (40.0, 10.0, 100.0, 500.0)
+
+
+def calibrate(
+    bench: Bench,
+    *,
+    valid_days: int = 90,
+    meter: str | None = None,
+    trace: Trace | None = None,
+    prompt: Prompt | None = None,
+    on_point: Callable[[Point], None] | None = None,
+) -> Calibration:
+    """`meter` is the address of one that is on the bench only for this. No unit is needed."""
+    if meter:
+        bench = bench.model_copy(update={"meter": InstrumentEntry(address=meter)})
+    if bench.generator is None or bench.attenuator is None:
+        raise InputError("the bench has no [generator] to calibrate")
+    if bench.meter is None:
+        raise InputError("calibrating needs a meter: add [meter] to the bench, or give --meter")
+    points = []
+    with lock_bench(bench, trace) as parts:
+        parts.open_source(prompt)
+        parts.raise_first_error()
+        assert parts.generator and parts.meter
+        source = StimulusPath(bench, parts.generator, parts.fixture, parts.meter)
+        for input_vpp, frequency_hz in product(_INPUTS_VPP, _FREQUENCIES_HZ):
+            source.play(Sine(frequency_hz, input_vpp), ALL_DRIVEN)
+            source.start_measuring()
+            points.append(source.finish_measuring())
+            if on_point:
+                on_point(points[-1])
+        now = datetime.now(UTC)
+        return Calibration(
+            made_at=now,
+            valid_until=now.date() + timedelta(days=valid_days),
+            simulated=parts.simulated,
+            generator=parts.generator.identity,
+            meter=parts.meter.identity,
+            attenuator_ohms=bench.attenuator.input_ohms,
+            points=tuple(points),
+        )

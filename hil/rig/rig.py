@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from wbsn.errors import DeviceError
-from wbsn.hil.bench import TRANSMITTER, Band, Bench
-from wbsn.hil.captures import Capture, FrontEnd
-from wbsn.hil.instruments.roles import Arbitrary, Pulses, Routing, Unsupported, Waveform
-from wbsn.hil.rig.calibration import Point
-from wbsn.hil.rig.parts import Parts
-from wbsn.hil.rig.source import ALL_DRIVEN, ON_REFERENCE, Source, frequencies_hz
+from wbsn.hil.config.bench import TRANSMITTER, Band, Bench
+from wbsn.hil.instruments.interfaces import Arbitrary, Pulses, Routing, Unsupported, Waveform
+from wbsn.hil.rig.captures import Capture, FrontEnd
+from wbsn.hil.rig.resources import BenchResources
+from wbsn.hil.rig.stimulus import ALL_DRIVEN, ON_REFERENCE, Point, StimulusPath, frequencies_hz
 from wbsn.hil.rig.subject import Subject, UnitSubject
 from wbsn.hil.rig.sync import SyncBench
-from wbsn.host.sensor import SensorUnit
+from wbsn.host.driver.sensor import SensorUnit
 
 _LOW_PASS_PERIODS = 4  # of the upper corner, after which its ringing is under a part in 10⁵
 _TAIL_LEFT_V = 0.5e-6  # a quarter of the noise
@@ -25,10 +24,12 @@ _HEADROOM = 0.92  # of the converter's span, for gain spread, offset and the gen
 class Rig:
     """Whatever the bench lacks raises Unsupported, which skips the step that asked."""
 
-    def __init__(self, parts: Parts, calibrated: Sequence[Point] = ()) -> None:
+    def __init__(self, parts: BenchResources, calibrated: Sequence[Point] = ()) -> None:
         self.bench: Bench = parts.bench
         self.parts = parts
-        self.source = Source(self.bench, parts.generator, parts.fixture, parts.meter, calibrated)
+        self.source = StimulusPath(
+            self.bench, parts.generator, parts.fixture, parts.meter, calibrated
+        )
         self.sync = SyncBench(self.bench, parts.sync, parts.scope)
         self.samples_per_frame = 32
         self._front_end: FrontEnd | None = None

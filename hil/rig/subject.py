@@ -4,12 +4,12 @@ import time
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
-from wbsn.hil.bench import Band, UnitEntry
-from wbsn.hil.captures import FrontEnd
-from wbsn.hil.instruments.roles import Unsupported
-from wbsn.hil.results import UnitIdentity
+from wbsn.hil.config.bench import Band, UnitEntry
+from wbsn.hil.instruments.interfaces import Unsupported
+from wbsn.hil.results.record import UnitIdentity
+from wbsn.hil.rig.captures import FrontEnd
+from wbsn.host.driver.sensor import SensorUnit
 from wbsn.host.recording import Recording
-from wbsn.host.sensor import SensorUnit
 from wbsn.protocol import Band as WireBand
 from wbsn.protocol import Capability, rhd2132
 from wbsn.protocol.codes import BAND_HZ

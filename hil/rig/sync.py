@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wbsn.errors import DeviceError, RigError
-from wbsn.hil.bench import TRANSMITTER, Bench
-from wbsn.hil.instruments.roles import Scope, SweepRequest, Sweeps, Unsupported
-from wbsn.host.sync import SyncUnit
+from wbsn.hil.config.bench import TRANSMITTER, Bench
+from wbsn.hil.instruments.interfaces import Scope, SweepRequest, Sweeps, Unsupported
+from wbsn.host.driver.sync import SyncUnit
 
 _BEFORE_S = 50e-6
 
 
 @dataclass(frozen=True)
-class Train:
+class PulseTrain:
     """Pulses to send, and how closely to look at each."""
 
     pulses: int
@@ -28,12 +28,12 @@ class Train:
 
 
 # Nearly all of each period is in view, so a pulse shows however late it comes.
-_QUICK_LOOK = Train(pulses=4, period_s=5e-3, width_s=2.5e-3, window_s=4e-3, interval_s=20e-6)
-_LONG_LOOK = Train(pulses=100, period_s=5e-3, width_s=2.5e-3, window_s=4e-3, interval_s=20e-6)
+_QUICK_LOOK = PulseTrain(pulses=4, period_s=5e-3, width_s=2.5e-3, window_s=4e-3, interval_s=20e-6)
+_LONG_LOOK = PulseTrain(pulses=100, period_s=5e-3, width_s=2.5e-3, window_s=4e-3, interval_s=20e-6)
 
 
 @contextmanager
-def blaming(bench: Bench, role: str) -> Iterator[None]:
+def attribute_errors(bench: Bench, role: str) -> Iterator[None]:
     """When a unit that is part of the rig breaks the protocol, the rig has failed."""
     try:
         yield
@@ -46,13 +46,13 @@ def blaming(bench: Bench, role: str) -> Iterator[None]:
 class SyncBench:
     def __init__(self, bench: Bench, units: Mapping[str, SyncUnit], scope: Scope | None) -> None:
         self._bench, self.units, self._scope = bench, units, scope
-        self._watched: Train | None = None
+        self._watched: PulseTrain | None = None
 
     @contextmanager
     def using(self, role: str = TRANSMITTER) -> Iterator[SyncUnit]:
         if role not in self.units:
             raise Unsupported(f"the bench has no [sync.{role}]")
-        with blaming(self._bench, role):
+        with attribute_errors(self._bench, role):
             yield self.units[role]
 
     @property
@@ -86,7 +86,7 @@ class SyncBench:
         with self.using() as transmitter:
             transmitter.off()
 
-    def watch(self, train: Train) -> None:
+    def watch(self, train: PulseTrain) -> None:
         """Arm the scope and start the train, unless that is already done."""
         if train == self._watched:
             return
@@ -110,7 +110,7 @@ class SyncBench:
             transmitter.transmit(train.period_s, train.width_s)
         self._watched = train
 
-    def collect(self, train: Train) -> tuple[Sweeps, dict[str, int]]:
+    def collect(self, train: PulseTrain) -> tuple[Sweeps, dict[str, int]]:
         """The scope's sweeps, and how many pulses each receiver says it heard."""
         self.watch(train)
         assert self._scope

@@ -4,15 +4,16 @@ import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from wbsn._util.atomic import write_text
+from wbsn._util.paths import new_folder
 from wbsn.errors import InputError
+from wbsn.hil.config.parsing import validated
 from wbsn.hil.plans import load_limits
-from wbsn.hil.results import INCONCLUSIVE, Measurement, PlanIdentity
-from wbsn.hil.runs import folder as folders
-from wbsn.hil.runs.folder import Run
-from wbsn.hil.runs.ledger import UNUSED_LIMIT, Ledger
-from wbsn.hil.settings import validated
+from wbsn.hil.results.record import INCONCLUSIVE, Measurement, PlanIdentity
+from wbsn.hil.runs import directory
+from wbsn.hil.runs.collector import UNUSED_LIMIT, ResultCollector
+from wbsn.hil.runs.directory import Run
 from wbsn.hil.steps import STEPS
-from wbsn.hil.storage import write_whole
 
 
 def recompute(path: str | Path, *, limits: str | Path | None = None) -> Run:
@@ -20,16 +21,16 @@ def recompute(path: str | Path, *, limits: str | Path | None = None) -> Run:
 
     The run itself is never changed. A user's own step keeps its values, judged anew.
     """
-    run = folders.load_run(path)
+    run = directory.load_run(path)
     assert run.folder
     record = run.record
-    rules, text = load_limits(limits or run.folder / folders.PLAN, _declared(run) | {"protocol"})
-    ledger = Ledger(rules)
-    stored_steps = folders.load_steps(run.folder)
+    rules, text = load_limits(limits or run.folder / directory.PLAN, _declared(run) | {"protocol"})
+    ledger = ResultCollector(rules)
+    stored_steps = directory.load_steps(run.folder)
     if limits is None and record.measurements and not stored_steps:
         raise InputError(f"{run.folder} holds no captures to analyse; name the run that made them")
     for outcome in record.steps:
-        stored = folders.load_step(found) if (found := stored_steps.get(outcome.name)) else None
+        stored = directory.load_step(found) if (found := stored_steps.get(outcome.name)) else None
         if stored and stored.kind in STEPS:
             step = validated(STEPS[stored.kind], stored.settings, str(found))
             ledger.analyse(outcome.name, step, stored.captures, outcome.signal_seconds)
@@ -40,8 +41,8 @@ def recompute(path: str | Path, *, limits: str | Path | None = None) -> Run:
     redrawn = {figure.title for figure in ledger.figures}
     ledger.figures += [figure for figure in run.figures if figure.title not in redrawn]
 
-    folder = folders.new_folder(run.folder, "recomputed")
-    write_whole(folder / folders.PLAN, text)
+    folder = new_folder(run.folder, "recomputed")
+    write_text(folder / directory.PLAN, text)
     # What the old results alone implied is decided anew; what happened on the bench stands.
     implied = record.model_copy(update={"error": None}).concluded().error
     of_bench = record.error if record.error != implied else None

@@ -9,23 +9,24 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any, Literal
 
+from wbsn._util.atomic import write_text
+from wbsn._util.paths import new_folder, require_writable
 from wbsn.errors import DeviceError, InputError, RigError
-from wbsn.hil.bench import Bench
-from wbsn.hil.captures import Capture
+from wbsn.hil.config.bench import Bench
 from wbsn.hil.instruments.fixtures import Prompt
-from wbsn.hil.instruments.roles import Unsupported
+from wbsn.hil.instruments.interfaces import Unsupported
 from wbsn.hil.instruments.trace import Trace
-from wbsn.hil.plans import Plan, described
-from wbsn.hil.results import Measurement, Record, StepOutcome
+from wbsn.hil.plans import Plan, format_exception
+from wbsn.hil.results.record import Measurement, Record, StepOutcome
 from wbsn.hil.rig import Rig
-from wbsn.hil.rig.checks import check_paths, rig_fault
-from wbsn.hil.rig.opening import assemble
-from wbsn.hil.rig.parts import Parts, claimed
-from wbsn.hil.runs import folder as folders
-from wbsn.hil.runs.folder import Run
-from wbsn.hil.runs.ledger import Ledger
+from wbsn.hil.rig.captures import Capture
+from wbsn.hil.rig.resources import BenchResources, lock_bench
+from wbsn.hil.rig.self_check import check_paths, rig_fault
+from wbsn.hil.rig.setup import assemble
+from wbsn.hil.runs import directory
+from wbsn.hil.runs.collector import ResultCollector
+from wbsn.hil.runs.directory import Run
 from wbsn.hil.steps import Step
-from wbsn.hil.storage import write_whole
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def run_plan(
     plan = plan if isinstance(plan, Plan) else Plan.load(plan)
     bench = bench if isinstance(bench, Bench) else Bench.load(bench)
     if out is not None:
-        folders.require_writable(Path(out))
+        require_writable(Path(out))
     heading = Record(
         serial=serial,
         lot=lot,
@@ -74,7 +75,7 @@ def run_plan(
     )
     runner = _Runner(plan, bench, heading, None if out is None else Path(out), observer)
     try:
-        with claimed(bench, trace) as parts:
+        with lock_bench(bench, trace) as parts:
             runner.take_all(parts, None if firmware is None else Path(firmware), prompt)
     except DeviceError as error:
         runner.ledger.blame_unit(None, error)
@@ -100,12 +101,12 @@ class _Runner:
         self._folder: Path | None = None
         self._current: str | None = None
         self.heading = heading
-        self.ledger = Ledger(plan.limits)
+        self.ledger = ResultCollector(plan.limits)
 
     def note(self, **fields: Any) -> None:
         self.heading = self.heading.model_copy(update=fields)
 
-    def take_all(self, parts: Parts, firmware: Path | None, prompt: Prompt | None) -> None:
+    def take_all(self, parts: BenchResources, firmware: Path | None, prompt: Prompt | None) -> None:
         self._announce("bench check")
         rig = assemble(parts, firmware, prompt)
         parts.held.callback(self._switch_off, rig)
@@ -129,7 +130,7 @@ class _Runner:
             self.note(signal_seconds=round(now_s - began_s, 6))
             if captures is not None:
                 if folder := self._own_folder():
-                    folders.save_step(folder, len(self.ledger.steps) + 1, label, step, captures)
+                    directory.save_step(folder, len(self.ledger.steps) + 1, label, step, captures)
                 self.ledger.analyse(label, step, captures, round(now_s - last_s, 6))
             last_s = now_s
         if self.ledger.failed_since() and (fault := rig_fault(rig)):
@@ -158,7 +159,7 @@ class _Runner:
             warning = "the generator does not answer, so its output may still be on: turn it off"
             self.note(warnings=(*self.heading.warnings, warning))
 
-    def _identify(self, parts: Parts) -> None:
+    def _identify(self, parts: BenchResources) -> None:
         # A sync unit's serial stands for the run only where there is no sensor unit to name.
         tested = [
             unit.serial
@@ -196,7 +197,7 @@ class _Runner:
         except InputError as error:
             self._not_done(label, step, "error", str(error))
         except Exception as error:
-            self._not_done(label, step, "error", described(error))
+            self._not_done(label, step, "error", format_exception(error))
         return None
 
     def _not_done(
@@ -214,7 +215,7 @@ class _Runner:
         if self._out is not None and self._folder is None:
             when = f"{self.heading.started_at:%Y%m%dT%H%M%SZ}"
             about = self._plan.identity.name, self.heading.serial or "unknown"
-            self._folder = folders.new_folder(self._out, when, *about)
-            write_whole(self._folder / folders.PLAN, self._plan.text)
-            write_whole(self._folder / folders.BENCH, self._bench.text)
+            self._folder = new_folder(self._out, when, *about)
+            write_text(self._folder / directory.PLAN, self._plan.text)
+            write_text(self._folder / directory.BENCH, self._bench.text)
         return self._folder

@@ -1,18 +1,17 @@
 """A simulation as a process of its own, which runs until it is told to stop."""
 
 import contextlib
-import signal
 import sys
-import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from wbsn._util.atomic import write_text
+from wbsn._util.shutdown import handle_shutdown
 from wbsn.errors import InputError, RigError
 from wbsn.hil.sim.bench import SimulatedBench
 from wbsn.hil.sim.bench_file import HEADING
 from wbsn.hil.sim.network import SimulatedNetwork
-from wbsn.hil.storage import write_whole
 
 
 def serve_bench(bench_out: Path | None, **arguments: Any) -> None:
@@ -21,7 +20,7 @@ def serve_bench(bench_out: Path | None, **arguments: Any) -> None:
             "nobody can rewire a simulator in another process; use numato, lcus or none"
         )
     with (
-        _until_told() as stop,
+        handle_shutdown(interrupts=0) as stop,
         SimulatedBench(**arguments) as bench,
         _published(bench.bench_toml, bench_out),
     ):
@@ -30,7 +29,7 @@ def serve_bench(bench_out: Path | None, **arguments: Any) -> None:
 
 
 def serve_network(url: str, **arguments: Any) -> None:
-    with _until_told() as stop, SimulatedNetwork(url, **arguments) as network:
+    with handle_shutdown(interrupts=0) as stop, SimulatedNetwork(url, **arguments) as network:
         _say(f"Simulated units dial {url}: {', '.join(network.serials)}. Ctrl-C stops them.")
         _say(f"The sync transmitter is at {network.transmitter_url}")
         network.wait(stop)
@@ -38,18 +37,6 @@ def serve_network(url: str, **arguments: Any) -> None:
 
 def _say(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
-
-
-@contextlib.contextmanager
-def _until_told() -> Iterator[threading.Event]:
-    stop = threading.Event()
-    with contextlib.ExitStack() as stack:
-        for name in ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP"):
-            number = getattr(signal, name, None)
-            under_nohup = number and name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
-            if number and not under_nohup:
-                stack.callback(signal.signal, number, signal.signal(number, lambda *_: stop.set()))
-        yield stop
 
 
 @contextlib.contextmanager
@@ -62,7 +49,7 @@ def _published(text: str, path: Path | None) -> Iterator[None]:
     if path.exists() and not (path.is_file() and _text(path)[: len(HEADING)] in ("", HEADING)):
         raise InputError(f"{path} exists, and is no simulator's bench file; choose another name")
     try:
-        write_whole(path, text)
+        write_text(path, text)
     except RigError as error:
         raise InputError(str(error)) from error
     try:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.hil.reports import wording
-from wbsn.hil.results import Measurement
+from wbsn.hil.reports import formatting
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.store.packing import Block, Quantity
 
 Floats = NDArray[np.float64]
@@ -84,9 +84,9 @@ def _labels(kin: Sequence[Quantity]) -> dict[Quantity, str]:
     for each in kin:
         rows = [Measurement(value=None, **fields(each))]
         telling = [key for key, value in each.conditions if (key, value) not in shared]
-        words = [each.name, wording.conditions_text(rows, telling)]
+        words = [each.name, formatting.conditions_text(rows, telling)]
         if twins[each.conditions] > 1:
-            words.append(f"({wording.limit_text(rows) or 'no limits'})")
+            words.append(f"({formatting.limit_text(rows) or 'no limits'})")
         texts[each] = " ".join(filter(None, words))
     return texts
 

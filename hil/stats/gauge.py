@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from wbsn.errors import InputError
-from wbsn.hil.results import Condition
+from wbsn.hil.results.record import Condition
 from wbsn.hil.stats import anova, columns
 from wbsn.hil.stats.columns import Floats
 from wbsn.hil.stats.selection import UNNAMED

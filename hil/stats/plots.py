@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from wbsn.hil.reports import canvas, wording
+from wbsn.hil.reports import canvas, formatting
 from wbsn.hil.reports.canvas import BLUE, GREEN, RED, Canvas, Pen
 from wbsn.hil.reports.page import Plot
 from wbsn.hil.stats.capability import Histogram
@@ -47,7 +47,7 @@ def _yield(factor: str, groups: Sequence[Yield]) -> Plot:
 
 
 def _histogram(each: Characteristic, found: Histogram) -> Plot:
-    plot = Canvas(wording.symbol(each.unit) or each.unit, "values")
+    plot = Canvas(formatting.symbol(each.unit) or each.unit, "values")
     edges = np.linspace(found.start, found.end, len(found.counts) + 1)
     plot.draw(edges.repeat(2), np.pad(np.repeat(found.counts, 2), 1), Pen(BLUE, fill=0.15))
     reach = _LIMIT_REACH * (found.end - found.start)
@@ -58,7 +58,7 @@ def _histogram(each: Characteristic, found: Histogram) -> Plot:
 
 
 def _levels(each: Characteristic, factor: str, groups: Sequence[Yield]) -> Plot:
-    plot = _along(factor, groups, wording.symbol(each.unit) or each.unit)
+    plot = _along(factor, groups, formatting.symbol(each.unit) or each.unit)
     mean, sd = np.array(each.levels[factor].mean, float), np.array(each.levels[factor].sd, float)
     _whiskers(plot, np.column_stack([mean - sd, mean + sd]).tolist())
     plot.draw(np.arange(len(groups)), mean, Pen(BLUE, canvas.DOT), "mean ± SD of boards")

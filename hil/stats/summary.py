@@ -8,8 +8,8 @@ from typing import Literal
 from pydantic import BaseModel, ConfigDict, Field
 
 from wbsn.errors import InputError
-from wbsn.hil.reports.wording import printable
-from wbsn.hil.results import Condition
+from wbsn.hil.reports.formatting import printable
+from wbsn.hil.results.record import Condition
 from wbsn.hil.stats import capability, columns, selection, yields
 from wbsn.hil.stats.drift import Drift, Levels, Shift
 from wbsn.hil.stats.filters import Filters

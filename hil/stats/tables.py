@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from wbsn.hil.reports import wording
-from wbsn.hil.results import Measurement
+from wbsn.hil.reports import formatting
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.stats.drift import FEWEST_BOARDS, Shift
 from wbsn.hil.stats.gauge import Gauge, GaugeLine
 from wbsn.hil.stats.selection import FACTORS
@@ -144,7 +144,7 @@ def details(each: Characteristic) -> list[str]:
         low, middle, high = (
             _number(value, found.sd) for value in (found.minimum, found.median, found.maximum)
         )
-        span = wording.with_unit(f"{low} to {high}" if found.sd else middle, each.unit)
+        span = formatting.with_unit(f"{low} to {high}" if found.sd else middle, each.unit)
         amount = f"{counted(found.count, 'value')} of {counted(found.boards, 'board')}"
         lines.append(f"{amount}: {span}" + f", median {middle}" * bool(found.sd))
     if found.unusable:
@@ -152,7 +152,7 @@ def details(each: Characteristic) -> list[str]:
     if found.histogram and (far := found.histogram.below + found.histogram.above):
         lines.append(f"{counted(far, 'far outlier')} not drawn, but in the mean, SD and indices")
     if found.worst_channel_ppk is not None:
-        where = wording.channels_text([found.worst_channel])
+        where = formatting.channels_text([found.worst_channel])
         lines.append(f"lowest Ppk: {found.worst_channel_ppk:.2f}, of {where}")
     return lines
 
@@ -169,7 +169,7 @@ def levels(each: Characteristic, factor: str, groups: Sequence[Yield]) -> Grid:
 
 def shift(each: Characteristic, found: Shift) -> str:
     size = abs(found.difference)
-    moved = wording.with_unit(_number(size, size), each.unit)
+    moved = formatting.with_unit(_number(size, size), each.unit)
     moved += f" {'higher' if found.difference > 0 else 'lower'}"
     where = f"from {found.group} on than before"
     if found.factor in FACTORS:
@@ -211,17 +211,17 @@ def gauge(study: Gauge) -> Grid:
 
 
 def titled(each: Characteristic | GaugeLine) -> str:
-    unit = wording.symbol(each.unit)
+    unit = formatting.symbol(each.unit)
     return f"{each.label} ({unit})" if unit else each.label
 
 
 def _limits(each: Characteristic) -> str:
     row = Measurement(name=each.name, value=None, unit=each.unit, low=each.low, high=each.high)
-    return wording.limit_text([row], unit=False)
+    return formatting.limit_text([row], unit=False)
 
 
 def _number(value: float | None, spread: float | None) -> str:
-    return "" if value is None else wording.rounded(value, spread)
+    return "" if value is None else formatting.rounded(value, spread)
 
 
 def _index(value: float | None) -> Cell:

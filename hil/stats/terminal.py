@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from wbsn.hil.reports import wording
-from wbsn.hil.reports.screen import STYLES, Screen
+from wbsn.hil.reports import formatting
+from wbsn.hil.reports.console import STYLES, Screen
 from wbsn.hil.stats import tables
 from wbsn.hil.stats.capability import Histogram
 from wbsn.hil.stats.selection import FACTORS
@@ -70,7 +70,7 @@ def _histogram(screen: Screen, found: Histogram) -> None:
     width = (found.end - found.start) / len(found.counts)
     rows = [
         [
-            wording.rounded(found.start + start * width, 2 * width),
+            formatting.rounded(found.start + start * width, 2 * width),
             str(count),
             "#" * -(-_BAR * count // max(counts)),
         ]

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
-from wbsn.hil.reports import wording
+from wbsn.hil.reports import formatting
 from wbsn.hil.stats.columns import Part
 from wbsn.hil.stats.selection import Grouping
 from wbsn.hil.store import RunRow
@@ -93,7 +93,9 @@ def wilson_percent(passed: int, count: int) -> tuple[float, float]:
 
 
 def _most_first(counts: Mapping[str, int]) -> dict[str, int]:
-    return dict(sorted(counts.items(), key=lambda item: (-item[1], wording.channel_order(item[0]))))
+    return dict(
+        sorted(counts.items(), key=lambda item: (-item[1], formatting.channel_order(item[0])))
+    )
 
 
 def _yield(label: str, boards: int, first: int, final: int, marginal: int, retested: int) -> Yield:

@@ -7,10 +7,10 @@ from typing import Annotated, ClassVar, Self
 
 from pydantic import Field, model_validator
 
-from wbsn.hil.captures import Capture
-from wbsn.hil.results import Condition, Figure, Measurement
+from wbsn.hil.config.parsing import ConfigModel, Positive
+from wbsn.hil.results.record import Condition, Figure, Measurement
 from wbsn.hil.rig import Rig
-from wbsn.hil.settings import Positive, Table
+from wbsn.hil.rig.captures import Capture
 
 Results = Iterator[Measurement | Figure]
 Seconds = Annotated[float, Field(ge=0.05, le=3600)]
@@ -39,7 +39,7 @@ class Earlier:
         return {each.channel for each in rows if each.channel and set(flags) & set(each.flags)}
 
 
-class Step(Table, ABC):
+class Step(ConfigModel, ABC):
     """Its fields are its settings in a plan.
 
     `acquire` works the bench and `analyse` works on the captures alone, so results can be

@@ -8,20 +8,20 @@ import numpy as np
 from pydantic import model_validator
 
 from wbsn.hil import metrology
-from wbsn.hil.bench import Band
-from wbsn.hil.captures import Capture
+from wbsn.hil.config.bench import Band
+from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Sine, Unsupported
 from wbsn.hil.metrology import Estimate, Tone
-from wbsn.hil.results import Measurement
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
-from wbsn.hil.settings import Positive
+from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Seconds, SineStep, Step
-from wbsn.hil.steps.rows import row, tones_of
+from wbsn.hil.steps.uncertainty import make_measurement, tones_of
 
 _MOST_LEVELS = 200
 
 
-class InputRange(SineStep):
+class InputRangeStep(SineStep):
     """The level rises until every channel clips."""
 
     measures = ("input_range",)
@@ -78,14 +78,16 @@ class InputRange(SineStep):
                 below, above = levels_mv[first_bad - 1 : first_bad + 1]
                 found = Estimate((below + above) / 2, (above - below) / 2)
             budget = captures[min(first_bad, len(good) - 1)].played.level_budget(found.value)
-            yield row("input_range", label, found, "mVpp", conditions, budget, own="step in level")
+            yield make_measurement(
+                "input_range", label, found, "mVpp", conditions, budget, own="step in level"
+            )
 
     def _is_linear(self, tone: Tone) -> bool:
         thd = tone.thd_percent
         return "clipped" not in tone.flags and (bool(thd.bound) or thd.value < self.thd_percent)
 
 
-class StuckBits(Step):
+class StuckBitsStep(Step):
     """All channels share one converter, so a bit is stuck when most of them say so."""
 
     measures = ("stuck_bits",)

@@ -9,21 +9,21 @@ import numpy as np
 from pydantic import Field
 
 from wbsn.hil import metrology
-from wbsn.hil.bench import Band
-from wbsn.hil.captures import Capture
+from wbsn.hil.config.bench import Band
+from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Sine, TwoTone
 from wbsn.hil.metrology import Estimate, Tone
-from wbsn.hil.results import Figure, Series
+from wbsn.hil.results.record import Figure, Series
 from wbsn.hil.rig import Rig
-from wbsn.hil.settings import Positive
+from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
-from wbsn.hil.steps.rows import (
+from wbsn.hil.steps.uncertainty import (
+    bench_term,
     conditions_of,
     decibels_over_floor,
     fit_options,
-    of_bench,
+    make_measurement,
     over_source,
-    row,
     tones_of,
 )
 
@@ -33,7 +33,7 @@ _SOURCE = "generator distortion"
 _CYCLES = 3
 
 
-class Distortion(Step):
+class DistortionStep(Step):
     measures = ("thd", "sinad", "snr")
 
     band: Band = "eeg"
@@ -55,20 +55,22 @@ class Distortion(Step):
             floor = _source_percent(capture)
             for label, tone in tones.items():
                 thd, source = over_source(tone.thd_percent, floor)
-                found = row("thd", label, thd, "%", conditions, [of_bench(_SOURCE, source)])
+                found = make_measurement(
+                    "thd", label, thd, "%", conditions, [bench_term(_SOURCE, source)]
+                )
                 yield found.skipped("the channel has no signal") if label in silent else found
             if capture.played.frequencies_hz != (self.sinad_hz,):
                 continue
             for label, tone in tones.items():
-                budget = [of_bench(_SOURCE, _sinad_shift_db(tone, floor))]
-                yield row("sinad", label, tone.sinad_db, "dB", conditions, budget)
+                budget = [bench_term(_SOURCE, _sinad_shift_db(tone, floor))]
+                yield make_measurement("sinad", label, tone.sinad_db, "dB", conditions, budget)
                 level = capture.played.level_budget(20 / math.log(10))
-                yield row("snr", label, tone.snr_db, "dB", conditions, level)
+                yield make_measurement("snr", label, tone.snr_db, "dB", conditions, level)
             if math.isclose(capture.played.asked_vpp, max(self.inputs_vpp)):
                 yield _harmonics(capture, tones)
 
 
-class Imd(Step):
+class ImdStep(Step):
     measures = ("imd3",)
 
     band: Band = "eeg"
@@ -91,7 +93,9 @@ class Imd(Step):
         for label, each in zip(capture.labels, found, strict=True):
             floor = capture.played.thd_percent / 100
             level, shift_db = decibels_over_floor(_ratio(each.imd3_db), floor)
-            yield row("imd3", label, level, "dB", conditions, [of_bench(_SOURCE, shift_db)])
+            yield make_measurement(
+                "imd3", label, level, "dB", conditions, [bench_term(_SOURCE, shift_db)]
+            )
 
 
 def _source_percent(capture: Capture) -> float:

@@ -5,21 +5,27 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from wbsn.hil.bench import Band
-from wbsn.hil.captures import Capture
+from wbsn.hil.config.bench import Band
+from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Sine
 from wbsn.hil.metrology import Estimate, Tone, clock_error_ppm
-from wbsn.hil.results import Contribution, Measurement
+from wbsn.hil.results.record import Contribution, Measurement
 from wbsn.hil.rig import Rig
-from wbsn.hil.settings import Positive
+from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Seconds, SineStep
-from wbsn.hil.steps.rows import conditions_of, gain_of, of_bench, row, tones_of
+from wbsn.hil.steps.uncertainty import (
+    bench_term,
+    conditions_of,
+    gain_of,
+    make_measurement,
+    tones_of,
+)
 from wbsn.hil.steps.wiring import miswired
 
 _CORNER_SPREAD = 0.1  # of the high-pass's corner, where no step has measured it
 
 
-class Gain(SineStep):
+class GainStep(SineStep):
     measures = ("gain", "gain_mean", "gain_spread", "clock_error")
 
     band: Band = "eeg"
@@ -51,16 +57,16 @@ class Gain(SineStep):
         correction = gain.value * low_hz * spread_hz / (self.frequency_hz**2 + low_hz**2)
         budget = [
             *capture.played.level_budget(gain.value),
-            of_bench("high-pass corner", correction),
+            bench_term("high-pass corner", correction),
         ]
-        return row("gain", label, gain, "V/V", conditions_of(capture), budget)
+        return make_measurement("gain", label, gain, "V/V", conditions_of(capture), budget)
 
 
 def _across_channels(capture: Capture, gains: list[Measurement], of: int) -> Results:
     """These are all the board's channels, not a sample, so their spread is no uncertainty."""
     conditions, flags = conditions_of(capture), ("channels_left_out",) * (len(gains) < of)
     if not gains:
-        yield row("gain_mean", None, Estimate.missing("no_tone"), "V/V", conditions)
+        yield make_measurement("gain_mean", None, Estimate.missing("no_tone"), "V/V", conditions)
         return
     values = np.array([gain.value for gain in gains], float)
     lines = np.array([gain.budget[0].uncertainty for gain in gains])
@@ -68,15 +74,19 @@ def _across_channels(capture: Capture, gains: list[Measurement], of: int) -> Res
     shared: dict[str, float] = {}
     for line in (line for gain in gains for line in gain.budget if line.bench):
         shared[line.source] = shared.get(line.source, 0.0) + line.uncertainty / count
-    budget: list[Contribution] = [of_bench(*each) for each in shared.items()]
+    budget: list[Contribution] = [bench_term(*each) for each in shared.items()]
     scatter = float(np.linalg.norm(lines)) / count
-    yield row("gain_mean", None, Estimate(mean, scatter, flags=flags), "V/V", conditions, budget)
+    yield make_measurement(
+        "gain_mean", None, Estimate(mean, scatter, flags=flags), "V/V", conditions, budget
+    )
     if count > 1 and (deviation := float(values.std(ddof=1))):
         slopes = (values - mean) / ((count - 1) * deviation)
         spread = Estimate(deviation, float(np.linalg.norm(slopes * lines)), flags=flags)
         corner = shared.get("high-pass corner", 0.0) / math.sqrt(count - 1)
-        budget = [of_bench("high-pass corner", corner * 100 / mean)]
-        yield row("gain_spread", None, spread.scaled(100 / mean), "%", conditions, budget)
+        budget = [bench_term("high-pass corner", corner * 100 / mean)]
+        yield make_measurement(
+            "gain_spread", None, spread.scaled(100 / mean), "%", conditions, budget
+        )
 
 
 def _clock_error(capture: Capture, tones: list[Tone]) -> Measurement:
@@ -84,5 +94,5 @@ def _clock_error(capture: Capture, tones: list[Tone]) -> Measurement:
     if seen := next((t.frequency_hz for t in tones if t.frequency_hz.value > 0), None):
         shared = Estimate(seen.value, seen.uncertainty)  # without one channel's flags
         error = clock_error_ppm(shared, capture.played.frequencies_hz[0])
-    budget = [of_bench("generator time base", capture.played.timebase_ppm)]
-    return row("clock_error", None, error, "ppm", {"band": capture.setup.band}, budget)
+    budget = [bench_term("generator time base", capture.played.timebase_ppm)]
+    return make_measurement("clock_error", None, error, "ppm", {"band": capture.setup.band}, budget)

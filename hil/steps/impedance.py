@@ -6,25 +6,25 @@ from collections.abc import Iterator, Sequence
 from typing import Literal
 
 from wbsn.hil import metrology
-from wbsn.hil.bench import Band
-from wbsn.hil.captures import Capture, FrontEnd
-from wbsn.hil.electrodes import images_percent
+from wbsn.hil.config.bench import Band
+from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Routing, Sine, Unsupported
-from wbsn.hil.instruments.roles import INPUTS
+from wbsn.hil.instruments.interfaces import INPUTS
 from wbsn.hil.rig import Rig
-from wbsn.hil.rig.checks import shares
-from wbsn.hil.rig.self_test import drive_input, impedance_of
-from wbsn.hil.rig.source import ALL_DRIVEN
-from wbsn.hil.settings import Positive
+from wbsn.hil.rig.captures import Capture, FrontEnd
+from wbsn.hil.rig.electrodes import images_percent
+from wbsn.hil.rig.impedance_test import drive_input, impedance_of
+from wbsn.hil.rig.self_check import relative_amplitudes
+from wbsn.hil.rig.stimulus import ALL_DRIVEN
 from wbsn.hil.steps.base import Earlier, Results, Seconds, SineStep, Step
-from wbsn.hil.steps.rows import conditions_of, of_bench, row
+from wbsn.hil.steps.uncertainty import bench_term, conditions_of, make_measurement
 from wbsn.hil.steps.wiring import miswired
 
 _GAIN_SPREAD = 0.02
 _CORNER_SPREAD = 0.03
 
 
-class InputImpedance(SineStep):
+class InputImpedanceStep(SineStep):
     measures = ("input_impedance", "input_capacitance")
 
     band: Band = "eeg"
@@ -52,7 +52,9 @@ class InputImpedance(SineStep):
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         through, direct = captures
         known, conditions = direct.notes, conditions_of(direct)
-        for label, whole, less in zip(direct.labels, shares(direct), shares(through), strict=True):
+        for label, whole, less in zip(
+            direct.labels, relative_amplitudes(direct), relative_amplitudes(through), strict=True
+        ):
             found = metrology.input_impedance(
                 whole, less, self.frequency_hz, known["series_ohms"], known["stray_pf"] * 1e-12
             )
@@ -67,13 +69,13 @@ class InputImpedance(SineStep):
                 ("input_capacitance", picofarads, "pF"),
             ):
                 per_pf = estimate.value / picofarads.value
-                budget = [of_bench(source, pf * per_pf) for source, pf in errors_pf.items()]
-                measured = row(name, label, estimate, unit, conditions, budget)
+                budget = [bench_term(source, pf * per_pf) for source, pf in errors_pf.items()]
+                measured = make_measurement(name, label, estimate, unit, conditions, budget)
                 faulty = label in miswired(earlier)
                 yield measured.skipped("the channel is miswired") if faulty else measured
 
 
-class ElectrodeImpedance(Step):
+class ElectrodeImpedanceStep(Step):
     """By the chip's test current. On a bench, the electrodes are the fixture's resistors."""
 
     measures = ("electrode_impedance", "electrode_phase")
@@ -95,16 +97,18 @@ class ElectrodeImpedance(Step):
             images = images_percent(capture.setup, self.period) / 100
             kilohms = found.ohms.scaled(1e-3)
             budget = [
-                of_bench("steps of the test sine", kilohms.value * images),
-                of_bench("channel gain", kilohms.value * _GAIN_SPREAD),
+                bench_term("steps of the test sine", kilohms.value * images),
+                bench_term("channel gain", kilohms.value * _GAIN_SPREAD),
             ]
-            yield row("electrode_impedance", label, kilohms, "kohm", conditions, budget)
+            yield make_measurement(
+                "electrode_impedance", label, kilohms, "kohm", conditions, budget
+            )
             budget = [
-                of_bench("steps of the test sine", math.degrees(images)),
-                of_bench("channel's high corner", _corner_degrees(capture.setup, self.period)),
+                bench_term("steps of the test sine", math.degrees(images)),
+                bench_term("channel's high corner", _corner_degrees(capture.setup, self.period)),
             ]
             degrees = found.phase_rad.scaled(180 / math.pi)
-            yield row("electrode_phase", label, degrees, "deg", conditions, budget)
+            yield make_measurement("electrode_phase", label, degrees, "deg", conditions, budget)
 
 
 def _corner_degrees(setup: FrontEnd, period: int) -> float:

@@ -6,22 +6,28 @@ from dataclasses import replace
 
 import numpy as np
 
-from wbsn.hil.bench import Band
-from wbsn.hil.captures import Capture
+from wbsn.hil.config.bench import Band
+from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Routing, Sine, Unsupported
-from wbsn.hil.instruments.roles import INPUTS
+from wbsn.hil.instruments.interfaces import INPUTS
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.rig import Rig
-from wbsn.hil.rig.checks import PROBE, prove_common, shares
-from wbsn.hil.settings import Positive
+from wbsn.hil.rig.captures import Capture
+from wbsn.hil.rig.self_check import PROBE, prove_common, relative_amplitudes
 from wbsn.hil.steps.base import Earlier, Results, Seconds, SineStep
-from wbsn.hil.steps.rows import conditions_of, decibels_over_floor, in_decibels, of_bench, row
+from wbsn.hil.steps.uncertainty import (
+    bench_term,
+    conditions_of,
+    decibels_over_floor,
+    in_decibels,
+    make_measurement,
+)
 from wbsn.hil.steps.wiring import miswired
 
 _GAIN_SPREAD_PERCENT = 2.0  # where no step has measured the channel's gain
 
 
-class Cmrr(SineStep):
+class CmrrStep(SineStep):
     measures = ("cmrr",)
 
     band: Band = "eeg"
@@ -40,14 +46,14 @@ class Cmrr(SineStep):
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         (capture,) = captures
         labels, floating = capture.labels, earlier.flagged("wiring", "open")
-        for index, leak in enumerate(shares(capture)):
+        for index, leak in enumerate(relative_amplitudes(capture)):
             percents, relative_gain = dict(capture.played.level_percent), 1.0
             if (gain := earlier.find("gain", labels[index], band=self.band)) and gain.value:
                 relative_gain = gain.value / capture.setup.gain
             else:
                 percents["channel gain"] = _GAIN_SPREAD_PERCENT
             rejection = _negated(leak.scaled(1 / relative_gain).decibels())
-            found = row(
+            found = make_measurement(
                 "cmrr",
                 labels[index],
                 rejection,
@@ -64,7 +70,7 @@ class Cmrr(SineStep):
             yield found
 
 
-class Crosstalk(SineStep):
+class CrosstalkStep(SineStep):
     """Each input is driven in turn. A channel's figure is that of its worst aggressor."""
 
     measures = ("crosstalk",)
@@ -88,7 +94,7 @@ class Crosstalk(SineStep):
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         labels, faulty = captures[0].labels[: len(captures)], miswired(earlier)
-        table = [shares(capture) for capture in captures]
+        table = [relative_amplitudes(capture) for capture in captures]
         tone = float(np.nanmedian([table[index][index].value for index in range(len(labels))]))
         conditions, floor = conditions_of(captures[0]), 10 ** (captures[0].notes["fixture_db"] / 20)
         for victim, label in enumerate(labels):
@@ -99,8 +105,8 @@ class Crosstalk(SineStep):
             ]
             worst = max(heard, key=_size, default=Estimate.missing("too_few"))
             level, shift_db = decibels_over_floor(worst.scaled(1 / tone), floor)
-            budget = [of_bench("fixture crosstalk", shift_db)]
-            found = row("crosstalk", label, level, "dB", conditions, budget)
+            budget = [bench_term("fixture crosstalk", shift_db)]
+            found = make_measurement("crosstalk", label, level, "dB", conditions, budget)
             yield found.skipped("the channel is miswired") if label in faulty else found
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from pydantic import Field
 
 from wbsn.hil import metrology
-from wbsn.hil.captures import Capture
 from wbsn.hil.metrology import Estimate
-from wbsn.hil.results import Figure, Series
+from wbsn.hil.results.record import Figure, Series
 from wbsn.hil.rig import Rig
+from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
-from wbsn.hil.steps.rows import row
+from wbsn.hil.steps.uncertainty import make_measurement
 from wbsn.protocol import index_distance
 
 _LONGEST_CAPTURE_S = 30.0
@@ -22,7 +22,7 @@ _PING_EVERY_S = 0.05
 _PLOTTED = 2000
 
 
-class Loss(Step):
+class LossStep(Step):
     """Counts the first transmissions of every capture so far, and takes more if they are few."""
 
     measures = ("frames_lost", "data_loss")
@@ -37,12 +37,14 @@ class Loss(Step):
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         lost, sent = captures[0].notes["lost_frames"], captures[0].notes["frames"]
-        yield row("frames_lost", None, Estimate(lost, 0.0), "count", {}, own="count")
-        loss = row("data_loss", None, metrology.loss_percent(lost, sent), "%", {}, own="counting")
+        yield make_measurement("frames_lost", None, Estimate(lost, 0.0), "count", {}, own="count")
+        loss = make_measurement(
+            "data_loss", None, metrology.loss_percent(lost, sent), "%", {}, own="counting"
+        )
         yield loss.model_copy(update={"reason": f"{lost} of {sent} frames were lost"})
 
 
-class StreamLatency(Step):
+class StreamLatencyStep(Step):
     """From when a sample is taken to when the host has it. Runs in real time."""
 
     measures = ("stream_latency",)
@@ -84,7 +86,9 @@ class StreamLatency(Step):
             ("max", latency.max_s),
         ):
             named, own = {"statistic": statistic, **conditions}, "round trip of the pings"
-            yield row("stream_latency", None, estimate.scaled(1e3), "ms", named, own=own)
+            yield make_measurement(
+                "stream_latency", None, estimate.scaled(1e3), "ms", named, own=own
+            )
         shown_ms = latency.latencies_s[:: len(indices) // _PLOTTED | 1] * 1e3
         yield Figure(
             title="Latency of the samples",

@@ -6,15 +6,20 @@ from typing import Annotated
 from pydantic import Field
 
 from wbsn.hil import metrology
-from wbsn.hil.bench import Band
-from wbsn.hil.captures import Capture, FrontEnd
+from wbsn.hil.config.bench import Band
+from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Arbitrary, Sine
-from wbsn.hil.metrology import Corners as FoundCorners
-from wbsn.hil.metrology import Estimate, Multisine
+from wbsn.hil.metrology import Corners, Estimate, Multisine
 from wbsn.hil.rig import Rig
-from wbsn.hil.settings import Positive
+from wbsn.hil.rig.captures import Capture, FrontEnd
 from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
-from wbsn.hil.steps.rows import conditions_of, gain_of, of_bench, row, tones_of
+from wbsn.hil.steps.uncertainty import (
+    bench_term,
+    conditions_of,
+    gain_of,
+    make_measurement,
+    tones_of,
+)
 
 _UPPER_HZ = (130, 230, 330, 410, 470, 530, 630, 830)  # between the mains' harmonics
 # 40 Hz is first: the meter's reading there stands for the frequencies that it cannot read.
@@ -26,7 +31,7 @@ _CYCLES = 2
 _ARB_POINTS = 8192  # which every generator with such a memory holds
 
 
-class Response(Step):
+class ResponseStep(Step):
     measures = ("response", "cutoff_low", "cutoff_high")
 
     band: Band = "eeg"
@@ -49,13 +54,15 @@ class Response(Step):
                 gain = gain_of(tone, capture)
                 curves.setdefault(label, []).append(gain)
                 budget = capture.played.level_budget(gain.value)
-                yield row("response", label, gain, "V/V", conditions_of(capture), budget)
+                yield make_measurement(
+                    "response", label, gain, "V/V", conditions_of(capture), budget
+                )
         swept_hz = [capture.played.frequencies_hz[0] for capture in captures]
         for label, gains in curves.items():
             yield from _rows(label, metrology.corners_from_sweep(swept_hz, gains), captures[0])
 
 
-class Corners(Step):
+class CornersStep(Step):
     """One period of twelve tones. The phase gives the low corner, far under the lowest tone."""
 
     measures = ("cutoff_low", "cutoff_high")
@@ -91,7 +98,7 @@ class Corners(Step):
         return metrology.design_multisine(self.seconds, setup.low_hz / 2, top_hz, setup.rate_hz)
 
 
-def _rows(label: str, corners: FoundCorners, capture: Capture) -> Results:
+def _rows(label: str, corners: Corners, capture: Capture) -> Results:
     """A level error at a corner moves a first-order corner twice as much, a third-order 2/3."""
     for name, corner, lever in (
         ("cutoff_low", corners.low_hz, 2),
@@ -99,7 +106,7 @@ def _rows(label: str, corners: FoundCorners, capture: Capture) -> Results:
     ):
         flatness = corner.value * lever * capture.played.flatness_percent / 100
         budget = [
-            of_bench("generator flatness", flatness),
-            of_bench("generator time base", corner.value * capture.played.timebase_ppm / 1e6),
+            bench_term("generator flatness", flatness),
+            bench_term("generator time base", corner.value * capture.played.timebase_ppm / 1e6),
         ]
-        yield row(name, label, corner, "Hz", {"band": capture.setup.band}, budget)
+        yield make_measurement(name, label, corner, "Hz", {"band": capture.setup.band}, budget)

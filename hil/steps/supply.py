@@ -4,23 +4,23 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
 
-from wbsn.hil.bench import TRANSMITTER, RailEntry
-from wbsn.hil.captures import Capture
+from wbsn.hil.config.bench import TRANSMITTER, RailEntry
+from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Unsupported
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.metrology.estimate import mean_of
 from wbsn.hil.rig import Rig
-from wbsn.hil.rig.source import LIMIT_TO_EXPANDED
-from wbsn.hil.settings import Positive
+from wbsn.hil.rig.captures import Capture
+from wbsn.hil.rig.stimulus import LIMIT_TO_EXPANDED
 from wbsn.hil.steps.base import Earlier, Results, Step
-from wbsn.hil.steps.rows import of_bench, row
+from wbsn.hil.steps.uncertainty import bench_term, make_measurement
 
 _READINGS = 4
 _SENSOR = "sensor"
 _SCATTER = "scatter of the readings"
 
 
-class Supply(Step):
+class SupplyStep(Step):
     """The sensor unit streams and the transmitter pulses meanwhile, in real time."""
 
     measures = ("supply_current", "supply_power", "battery_life")
@@ -46,11 +46,16 @@ class Supply(Step):
             conditions = {"supply_v": notes["set_v"]}
             current = mean_of([each["value"] for each in notes["amps"]]).scaled(1e3)
             meter_ma = 1e3 * max(each["tolerance"] for each in notes["amps"]) * LIMIT_TO_EXPANDED
-            budget = [of_bench(notes["read_by"], meter_ma)]
-            yield row("supply_current", channel, current, "mA", conditions, budget, own=_SCATTER)
+            budget = [bench_term(notes["read_by"], meter_ma)]
+            yield make_measurement(
+                "supply_current", channel, current, "mA", conditions, budget, own=_SCATTER
+            )
             voltage_mw = current.value * notes["volts"]["tolerance"] * LIMIT_TO_EXPANDED
-            budget = [of_bench(notes["read_by"], meter_ma * volts), of_bench("voltage", voltage_mw)]
-            yield row(
+            budget = [
+                bench_term(notes["read_by"], meter_ma * volts),
+                bench_term("voltage", voltage_mw),
+            ]
+            yield make_measurement(
                 "supply_power",
                 channel,
                 current.scaled(volts),
@@ -61,8 +66,8 @@ class Supply(Step):
             )
             if capacity_mah := notes["battery_mah"]:
                 life = Estimate(capacity_mah, 0.0).over(current)
-                budget = [of_bench(notes["read_by"], life.value**2 * meter_ma / capacity_mah)]
-                yield row(
+                budget = [bench_term(notes["read_by"], life.value**2 * meter_ma / capacity_mah)]
+                yield make_measurement(
                     "battery_life",
                     channel,
                     life,

@@ -9,21 +9,21 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from wbsn.hil import metrology
-from wbsn.hil.bench import TRANSMITTER
-from wbsn.hil.captures import Capture
+from wbsn.hil.config.bench import TRANSMITTER
+from wbsn.hil.config.parsing import Positive
 from wbsn.hil.metrology import Estimate, Receiver
-from wbsn.hil.results import Figure, Measurement, Series
+from wbsn.hil.results.record import Figure, Measurement, Series
 from wbsn.hil.rig import Rig
-from wbsn.hil.rig.source import LIMIT_TO_EXPANDED
-from wbsn.hil.rig.sync import Train
-from wbsn.hil.settings import Positive
+from wbsn.hil.rig.captures import Capture
+from wbsn.hil.rig.stimulus import LIMIT_TO_EXPANDED
+from wbsn.hil.rig.sync import PulseTrain
 from wbsn.hil.steps.base import Earlier, Results, Step
-from wbsn.hil.steps.rows import of_bench, row
+from wbsn.hil.steps.uncertainty import bench_term, make_measurement
 
 _US = 1e6
 
 
-class Sync(Step):
+class SyncStep(Step):
     measures = (
         "sync_latency",
         "sync_latency_max",
@@ -47,9 +47,9 @@ class Sync(Step):
         return self
 
     @property
-    def _train(self) -> Train:
+    def _train(self) -> PulseTrain:
         width_s = min(self.period_s / 5, 0.1)
-        return Train(self.pulses, self.period_s, width_s, self.window_s, self.interval_s)
+        return PulseTrain(self.pulses, self.period_s, width_s, self.window_s, self.interval_s)
 
     def begin(self, rig: Rig) -> None:
         if self.meanwhile:
@@ -91,9 +91,11 @@ class Sync(Step):
             unseen = Measurement(name="sync_latency_max", channel=role, value=None, unit="us")
             yield unseen.skipped("it is on no probe of the scope")
         if len(pulses.receivers) > 1:
-            budget = [of_bench("scope channel skew", notes["skew_us"] * LIMIT_TO_EXPANDED)]
+            budget = [bench_term("scope channel skew", notes["skew_us"] * LIMIT_TO_EXPANDED)]
             widest = pulses.skew_s.scaled(_US)
-            skew = row("sync_skew", pulses.outlier, widest, "us", {}, budget, own="scope time step")
+            skew = make_measurement(
+                "sync_skew", pulses.outlier, widest, "us", {}, budget, own="scope time step"
+            )
             yield skew if skew.value is not None else skew.skipped("no two receivers answered")
         if self.allan:
             yield from self._allan(own_s, notes["triggers_s"], notes["interval_s"])
@@ -107,15 +109,17 @@ class Sync(Step):
             ("sync_latency_max", receiver.latency_max_s.scaled(_US)),
             ("sync_jitter", receiver.jitter_s.scaled(_US)),
         ):
-            budget = [of_bench("scope time base", estimate.value * ppm / 1e6 * LIMIT_TO_EXPANDED)]
+            budget = [bench_term("scope time base", estimate.value * ppm / 1e6 * LIMIT_TO_EXPANDED)]
             if name != "sync_jitter":
-                budget.append(of_bench("scope channel skew", skew_us * LIMIT_TO_EXPANDED))
+                budget.append(bench_term("scope channel skew", skew_us * LIMIT_TO_EXPANDED))
             if name == "sync_latency":
                 # A record is thinned from its trigger on, so the transmitter's edge is rounded
                 # alike in every sweep, and the mean keeps that.
-                budget.append(of_bench("scope time step", step_us / 2 * LIMIT_TO_EXPANDED))
-            yield row(name, role, estimate, "us", conditions, budget, own="scatter of the pulses")
-        yield row(
+                budget.append(bench_term("scope time step", step_us / 2 * LIMIT_TO_EXPANDED))
+            yield make_measurement(
+                name, role, estimate, "us", conditions, budget, own="scatter of the pulses"
+            )
+        yield make_measurement(
             "sync_missed", role, Estimate(receiver.missed, 0.0), "count", conditions, own="count"
         )
 
@@ -134,8 +138,10 @@ class Sync(Step):
                 # Each edge is timed to the scope's step, and a second difference holds three.
                 floor = step_s / 2 / conditions["tau_s"]
                 share = math.hypot(deviation.value, floor) - deviation.value
-                budget = [of_bench("scope time step", share * 1e6)]
-                yield row("sync_allan", role, deviation.scaled(1e6), "ppm", conditions, budget)
+                budget = [bench_term("scope time step", share * 1e6)]
+                yield make_measurement(
+                    "sync_allan", role, deviation.scaled(1e6), "ppm", conditions, budget
+                )
 
 
 def _listed(times_s: NDArray[np.float64]) -> list[float | None]:

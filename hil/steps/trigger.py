@@ -6,21 +6,21 @@ from typing import Annotated
 from pydantic import Field
 
 from wbsn.hil import metrology
-from wbsn.hil.bench import Band
-from wbsn.hil.captures import Capture
+from wbsn.hil.config.bench import Band
+from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Pulses, Routing, Unsupported
-from wbsn.hil.instruments.roles import INPUTS
+from wbsn.hil.instruments.interfaces import INPUTS
 from wbsn.hil.rig import Rig
-from wbsn.hil.settings import Positive
+from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Step
-from wbsn.hil.steps.rows import row
+from wbsn.hil.steps.uncertainty import make_measurement
 
 # A golden fraction of a sample visits all phases of the clock evenly, whatever the crystal's error.
 _PERIOD_SAMPLES = 48.381966
 _WIDTH_SAMPLES = 20
 
 
-class TriggerOffset(Step):
+class TriggerOffsetStep(Step):
     """The generator's pulses go to the inputs and, over the radio, to the digital input."""
 
     measures = ("trigger_offset",)
@@ -55,4 +55,6 @@ class TriggerOffset(Step):
         conditions = {"band": self.band}
         for label, offset in zip(capture.labels, offsets, strict=True):
             own = "phases of the sample clock"
-            yield row("trigger_offset", label, offset.scaled(1e6), "us", conditions, own=own)
+            yield make_measurement(
+                "trigger_offset", label, offset.scaled(1e6), "us", conditions, own=own
+            )

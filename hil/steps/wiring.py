@@ -11,16 +11,16 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.hil.bench import Band
-from wbsn.hil.captures import Capture
-from wbsn.hil.diagnosis import channels_text
+from wbsn.hil.config.bench import Band
+from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Routing, Unsupported
-from wbsn.hil.instruments.roles import INPUTS
-from wbsn.hil.results import Measurement
+from wbsn.hil.instruments.interfaces import INPUTS
+from wbsn.hil.results.diagnosis import channels_text
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
-from wbsn.hil.rig.checks import SILENT, probe, shares
-from wbsn.hil.rig.self_test import drive_input, impedance_of, is_open
-from wbsn.hil.settings import Positive
+from wbsn.hil.rig.captures import Capture
+from wbsn.hil.rig.impedance_test import drive_input, impedance_of, is_open
+from wbsn.hil.rig.self_check import SILENT, probe, relative_amplitudes
 from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
 
 _PATTERNS = 7
@@ -28,7 +28,7 @@ _CODES = [frozenset(code) for code in combinations(range(_PATTERNS), 3)][: len(I
 _SELF_TESTS = 4  # of silent inputs; more would only make a failed run long
 
 
-class Wiring(Step):
+class WiringStep(Step):
     measures = ("wiring",)
 
     band: Band = "eeg"
@@ -77,7 +77,9 @@ def miswired(earlier: Earlier) -> set[str]:
 
 def _levels(patterns: Sequence[Capture]) -> NDArray[np.float64]:
     """Patterns by channels: the share of the stimulus that each channel surely shows."""
-    table = [[0.0 if each.bound else each.value for each in shares(p)] for p in patterns]
+    table = [
+        [0.0 if each.bound else each.value for each in relative_amplitudes(p)] for p in patterns
+    ]
     return np.nan_to_num(table)[:, : len(INPUTS)]
 
 

@@ -1,6 +1,6 @@
 """A database that indexes the run folders. The folders are the truth; it can be made again."""
 
-from wbsn.host import extras
+from wbsn._util import extras
 
 extras.require("sqlalchemy", "station")
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from wbsn._util import extras
 from wbsn.errors import InputError
-from wbsn.host import extras
 
 _FORMS = "write sqlite:///FILE or postgresql://USER:PASSWORD@HOST:PORT/DATABASE"
 _POSTGRESQL = {"postgres", "postgresql", "postgresql+psycopg"}

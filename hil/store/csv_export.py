@@ -1,15 +1,14 @@
 """Runs as one table, with a row for each measurement."""
 
 import csv
-import os
 import re
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from pathlib import Path
 
-from wbsn.errors import RigError
-from wbsn.hil.reports.wording import printable
-from wbsn.hil.results import Measurement, Record
+from wbsn._util.atomic import open_text
+from wbsn.hil.reports.formatting import printable
+from wbsn.hil.results.record import Measurement, Record
 from wbsn.hil.store.index import RunRow
 
 _OF_RUN = (
@@ -31,19 +30,11 @@ _CONVERTED = re.compile(
 
 def write_csv(path: str | Path, runs: Iterable[tuple[RunRow, Record]]) -> None:
     """The file appears whole or not at all. Its byte order mark tells Excel that it is UTF-8."""
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with partial.open("w", encoding="utf-8-sig", newline="") as file:
-            writer = csv.writer(file)
-            writer.writerow(COLUMNS)
-            for run, record in runs:
-                writer.writerows(_rows(run, record))
-        partial.replace(path)
-    except OSError as error:
-        raise RigError(f"cannot write {path}: {error.strerror}") from error
-    finally:
-        partial.unlink(missing_ok=True)
+    with open_text(Path(path), "utf-8-sig") as file:
+        writer = csv.writer(file)
+        writer.writerow(COLUMNS)
+        for run, record in runs:
+            writer.writerows(_rows(run, record))
 
 
 @lru_cache(maxsize=4096)

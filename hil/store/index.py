@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Self
 import sqlalchemy as sa
 
 from wbsn.errors import InputError
-from wbsn.hil.results import Record
+from wbsn.hil.results.record import Record
 from wbsn.hil.store import address, packing, scanning, schema, writing
 from wbsn.hil.store.database import DamagedFile, Database
 

@@ -7,10 +7,11 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from wbsn._util.atomic import write_text
+from wbsn._util.paths import file_name
 from wbsn.errors import InputError
-from wbsn.hil.reports import grouping, to_json, wording
-from wbsn.hil.results import Measurement, Record, StepOutcome
-from wbsn.hil.storage import file_name, write_whole
+from wbsn.hil.reports import formatting, grouping, to_json
+from wbsn.hil.results.record import Measurement, Record, StepOutcome
 from wbsn.hil.store.index import RunRow
 
 Json = dict[str, Any]
@@ -48,7 +49,7 @@ def write_openhtf(folder: str | Path, runs: Iterable[tuple[RunRow, Record]]) -> 
         raise InputError(f"cannot create {folder}: {error.strerror}") from error
     for run, record in runs:
         text = json.dumps(to_openhtf(record), allow_nan=False)
-        write_whole(folder / f"{file_name(run.run_id)}-{run.digest[:8]}.json", text)
+        write_text(folder / f"{file_name(run.run_id)}-{run.digest[:8]}.json", text)
 
 
 def to_openhtf(record: Record) -> Json:
@@ -145,4 +146,4 @@ def _notes(row: Measurement) -> str:
     if row.uncertainty:
         notes.append(f"uncertainty {row.uncertainty:.3g} (k = 2)")
     conditions = [f"{key}={value}" for key, value in row.conditions.items()]
-    return "; ".join([*notes, *conditions, *wording.remarks(row)])
+    return "; ".join([*notes, *conditions, *formatting.remarks(row)])

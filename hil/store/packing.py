@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.hil.results import INCONCLUSIVE, Condition, Measurement
+from wbsn.hil.results.record import INCONCLUSIVE, Condition, Measurement
 
 NUMBER = np.dtype("<f8")
 _LARGEST = 1e30  # SCPI's "overload" is 9.9e37, and sums of squares must stay finite

@@ -15,9 +15,9 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from wbsn._util.atomic import write_text
 from wbsn.errors import InputError, RigError
-from wbsn.hil.results import Record
-from wbsn.hil.storage import write_whole
+from wbsn.hil.results.record import Record
 from wbsn.hil.store import packing
 
 # wbsn.hil.runs is not imported for this name: its steps take a second to load.
@@ -77,7 +77,7 @@ def source_of(folder: Path) -> str:
 
             with FileLock(folder / f"{_SOURCE}.lock", timeout=10):
                 if not path.exists():
-                    write_whole(path, uuid.uuid4().hex)
+                    write_text(path, uuid.uuid4().hex)
         return digest_of(path.read_text("ascii", "replace").strip())
     except (OSError, RigError):  # an archive that cannot be written to
         return digest_of(f"{socket.gethostname()} {folder.resolve()}")

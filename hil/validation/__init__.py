@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from wbsn.lazy import lazy_names
+from wbsn._util.lazy import lazy_names
 
 if TYPE_CHECKING:
     from wbsn.hil.validation.artifacts import (

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from wbsn.errors import InputError
-from wbsn.hil.settings import expected
+from wbsn.hil.config.parsing import expected
 from wbsn.hil.validation.signals import Floats, Signals, Span, mne
 
 Reference = Literal["average", "laplacian", "recorded"]

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wbsn.errors import InputError
-from wbsn.hil.results import Condition, Figure, Measurement
+from wbsn.hil.results.record import Condition, Figure, Measurement
 from wbsn.hil.validation import movement
 from wbsn.hil.validation.coherence import Coherence, coherence
 from wbsn.hil.validation.epochs import REJECT_UV

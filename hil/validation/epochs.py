@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wbsn.errors import InputError
-from wbsn.hil.results import Condition, Measurement
-from wbsn.hil.settings import expected
+from wbsn.hil.config.parsing import expected
+from wbsn.hil.results.record import Condition, Measurement
 from wbsn.hil.validation.signals import Floats, Indices, Mask, Signals, Span, mne, within
 from wbsn.host.edges import channel_edges
 from wbsn.host.recording import Kind, Recording

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from wbsn.hil.reports import canvas, plots, wording
+from wbsn.hil.reports import canvas, formatting, plots
 from wbsn.hil.reports.canvas import Canvas, Pen
-from wbsn.hil.results import Figure
+from wbsn.hil.results.record import Figure
 from wbsn.hil.validation.output import Plot, ScalpMap, TimeFrequencyMap
 from wbsn.hil.validation.signals import Floats, mne
 
@@ -24,7 +24,7 @@ def image(plot: Plot) -> str:
     )
     drawn = _scalp(plot, axes) if isinstance(plot, ScalpMap) else _map(plot, axes)
     sheet.colorbar(
-        drawn, sheet.add_axes((0.84, 0.17, 0.025, 0.76)), label=wording.symbol(plot.unit)
+        drawn, sheet.add_axes((0.84, 0.17, 0.025, 0.76)), label=formatting.symbol(plot.unit)
     )
     content = io.BytesIO()
     sheet.savefig(content, format="png", dpi=100)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, signal
 
 from wbsn.errors import InputError
-from wbsn.hil.results import Figure
+from wbsn.hil.results.record import Figure
 from wbsn.hil.validation.epochs import REJECT_UV, Tally, cut, during
 from wbsn.hil.validation.output import Result, TimeFrequencyMap, curves, row
 from wbsn.hil.validation.signals import Floats, Signals, Span, mne, runs

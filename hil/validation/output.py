@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wbsn.hil.results import Condition, Figure, Measurement, Series
+from wbsn.hil.results.record import Condition, Figure, Measurement, Series
 from wbsn.hil.validation.signals import Floats, Signals, mne
 
 

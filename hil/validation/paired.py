@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from wbsn.errors import InputError
-from wbsn.hil.results import Figure, Series
+from wbsn.hil.results.record import Figure, Series
 from wbsn.hil.validation.signals import Floats
 
 Finding = Literal["equivalent", "different", "inconclusive"]

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from wbsn._util import extras
 from wbsn.errors import InputError
-from wbsn.hil.settings import expected
-from wbsn.host import extras
+from wbsn.hil.config.parsing import expected
 from wbsn.host.recording import Recording
 
 Floats = NDArray[np.float64]

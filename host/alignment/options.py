@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from wbsn._util.text import read_text
 from wbsn.errors import InputError
-from wbsn.host.text import read_text
 
 
 @dataclass(frozen=True)

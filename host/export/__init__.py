@@ -10,12 +10,12 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
+from wbsn._util.atomic import create_files, require_free
 from wbsn.errors import InputError, RigError
 from wbsn.host import formats, wbsn_file
 from wbsn.host.export import csv_table, edf, npz
 from wbsn.host.export.survey import Progress, Survey
 from wbsn.host.formats.names import distinct
-from wbsn.host.new_files import drafts_of, require_free
 from wbsn.host.recording import Recording
 
 __all__ = ["Written", "write"]
@@ -71,7 +71,7 @@ def write(
     written = Written()
     targets = _targets(path, _writable(path, streams, written.notes))
     written.paths = [name for target in targets for name in (target, *_sidecar(target))]
-    with drafts_of(written.paths, overwrite) as drafts:
+    with create_files(written.paths, overwrite) as drafts:
         _check_room(path, list(targets.values()))
         for done, (target, stream) in enumerate(targets.items()):
             notes = _write_one(target, stream, drafts, _part(progress, done, len(targets)))

@@ -7,9 +7,9 @@ from typing import BinaryIO
 
 import numpy as np
 
+from wbsn._util.text import printable
 from wbsn.host.export.survey import Progress, Survey, blocks
 from wbsn.host.recording import Channel, Recording
-from wbsn.host.text import printable
 
 # Where the list separator is a semicolon, a spreadsheet starts a cell after one, quoted or not.
 _FORMULA = re.compile(r"""(^|;)(?=[\s"]*[=+\-@])""")

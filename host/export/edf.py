@@ -9,12 +9,12 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
+from wbsn._util.text import printable
 from wbsn.errors import InputError
 from wbsn.host.export.edf_scales import Scale, record_of, scale_of, stored_rate_hz
 from wbsn.host.export.survey import Progress, Survey, blocks
 from wbsn.host.formats import edf_header, names
 from wbsn.host.recording import Event, Kind, Recording
-from wbsn.host.text import printable
 
 _MAX_SIGNALS = 640  # what EDFlib, behind pyedflib and EDFbrowser, opens
 _MAX_TEXT_BYTES = 500

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from wbsn._util import extras
 from wbsn.errors import InputError
-from wbsn.host import extras
 from wbsn.host.export.survey import Survey, blocks
 from wbsn.host.formats import names
 from wbsn.host.recording import MICROVOLTS_PER_UNIT, Channel, Kind, Recording

@@ -8,9 +8,9 @@ from zipfile import ZipFile
 import numpy as np
 from numpy.typing import NDArray
 
+from wbsn._util.strict_json import strict_json
 from wbsn.host.export.survey import Progress, Survey, blocks
 from wbsn.host.recording import Recording
-from wbsn.host.strict_json import strict_json
 
 
 def description(recording: Recording) -> str:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from zipfile import BadZipFile, ZipFile
 
+from wbsn._util import text
 from wbsn.errors import InputError
-from wbsn.host import text
 from wbsn.host.formats import (
     edf,
     keysight_bin,

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
 
+from wbsn._util.text import printable
 from wbsn.host.recording import Recording
-from wbsn.host.text import printable
 
 _LISTED = 5
 # Details that another line gives, or that only a program would want.

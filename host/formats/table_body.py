@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.host import text
+from wbsn._util import text
 from wbsn.host.formats import cells
 from wbsn.host.formats.source import Source
 from wbsn.host.formats.table_head import BLANKS, Head, is_comment, split, whole_rows

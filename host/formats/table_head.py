@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass, field
 
-from wbsn.host import text
+from wbsn._util import text
 from wbsn.host.formats import cells, names
 from wbsn.host.formats.source import Source
 from wbsn.host.recording import Channel

@@ -8,7 +8,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from wbsn.host import text
+from wbsn._util import text
 from wbsn.host.formats.names import SECONDS_PER_UNIT
 from wbsn.host.formats.source import Source
 from wbsn.host.recording import Channel, Kind, Recording

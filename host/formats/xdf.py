@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from wbsn.host import extras
+from wbsn._util import extras
 from wbsn.host.formats import names, time_axis
 from wbsn.host.formats.rows import gaps_before
 from wbsn.host.formats.source import Source

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from wbsn._util.extras import require
 from wbsn.errors import RigError
-from wbsn.host.extras import require
 from wbsn.host.lsl.stamps import Stamper
 from wbsn.host.network import Began, Network, Samples, Tick
 from wbsn.host.network.items import Item

@@ -10,13 +10,13 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
+from wbsn._util.extras import require
+from wbsn._util.validators import require_seconds
 from wbsn.errors import InputError, LinkError, RigError
-from wbsn.host.arguments import require_seconds
-from wbsn.host.extras import require
+from wbsn.host.driver.samples import capture_length
 from wbsn.host.formats import names
 from wbsn.host.lsl.stamps import find_gaps
 from wbsn.host.recording import Channel, Gap, Kind, Recording
-from wbsn.host.samples import capture_length
 
 _SCHEME = "lsl://"
 _BUFFERED_S = 30

@@ -1,5 +1,6 @@
 """Many sensor units on one listener. See docs/recording.md."""
 
+from wbsn.host.driver.samples import Samples
 from wbsn.host.network.items import (
     Began,
     Ended,
@@ -11,7 +12,6 @@ from wbsn.host.network.items import (
 )
 from wbsn.host.network.server import Network
 from wbsn.host.network.subscription import Subscription
-from wbsn.host.samples import Samples
 
 __all__ = [
     "Began",

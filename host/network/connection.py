@@ -9,9 +9,16 @@ from typing import Any
 
 from wbsn.cext.decoder import Block, Decoder
 from wbsn.errors import DeviceError, LinkError
+from wbsn.host.driver.session import (
+    FRAME_DEADLINE_S,
+    RETRY_S,
+    Exchange,
+    ReplyT,
+    accepted,
+    next_token,
+)
 from wbsn.host.links.base import Link
 from wbsn.host.links.tcp import READ_BYTES
-from wbsn.host.session import FRAME_DEADLINE_S, RETRY_S, Exchange, ReplyT, accepted, next_token
 from wbsn.protocol import Command, Frame, Reply, encode
 
 

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable
 
 from wbsn.cext.decoder import Block
+from wbsn.host.driver.samples import Cause, StreamFrame, require_width
+from wbsn.host.driver.session import Exchange
 from wbsn.host.network.connection import Connection
 from wbsn.host.network.context import Context
 from wbsn.host.network.items import Tick
 from wbsn.host.network.repair import Repair
 from wbsn.host.network.track import Track
-from wbsn.host.samples import Cause, StreamFrame, require_width
-from wbsn.host.session import Exchange
 from wbsn.protocol import GetStatus, Hello, Overrun, Ping, Pong, Status, Stop, StreamState
 
 PING_S = 2.0

@@ -10,8 +10,8 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Any, NamedTuple
 
+from wbsn.host.driver.samples import Samples
 from wbsn.host.recording import Channel, Gap
-from wbsn.host.samples import Samples
 
 
 @dataclass(frozen=True)

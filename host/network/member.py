@@ -4,15 +4,15 @@ import math
 from collections.abc import Callable
 
 from wbsn.errors import LinkError
+from wbsn.host.driver.samples import Cause, StreamFrame, bytes_per_s, channels_of, details_of
+from wbsn.host.driver.sequence import ENDLESS
+from wbsn.host.driver.session import Exchange, ReplyT, fields_set_by, require_read_back
 from wbsn.host.links.uart import require_baud
 from wbsn.host.network.connection import Connection
 from wbsn.host.network.context import Context
 from wbsn.host.network.feed import PING_S, Feed
 from wbsn.host.network.items import Began, State, UnitStatus
 from wbsn.host.network.track import Tally, Track
-from wbsn.host.samples import Cause, StreamFrame, bytes_per_s, channels_of, details_of
-from wbsn.host.session import Exchange, ReplyT, fields_set_by, require_read_back
-from wbsn.host.timeline import ENDLESS
 from wbsn.protocol import (
     Command,
     Configure,

@@ -1,9 +1,9 @@
 """Asking a unit again for what is owed."""
 
+from wbsn.host.driver.session import Exchange
 from wbsn.host.network.connection import Connection
 from wbsn.host.network.track import Track
 from wbsn.host.recording import Gap
-from wbsn.host.session import Exchange
 from wbsn.protocol import Capability, GetStatus, Hello, Resend, Status
 
 _RANGES_AT_ONCE = 8  # what every unit can queue, and within the 256 bytes that it buffers

@@ -7,14 +7,14 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
 
+from wbsn._util.validators import require_seconds
 from wbsn.errors import InputError, LinkError, RigError
-from wbsn.host.arguments import require_seconds
+from wbsn.host.driver.samples import band_named, configuration, require_labels
+from wbsn.host.driver.session import ReplyT
 from wbsn.host.network.context import Context
 from wbsn.host.network.items import State, UnitStatus
 from wbsn.host.network.loop import Loop
 from wbsn.host.network.subscription import Subscription
-from wbsn.host.samples import band_named, configuration, require_labels
-from wbsn.host.session import ReplyT
 from wbsn.protocol import Command, Configure, Resend, Start, Stop
 
 _POLL_S = 0.02

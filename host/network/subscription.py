@@ -7,9 +7,9 @@ import threading
 from collections.abc import Iterator
 from typing import Self
 
+from wbsn.host.driver.samples import Cause, Samples
 from wbsn.host.network.items import Began, Ended, Item, Lost
 from wbsn.host.recording import Gap, joined_gaps
-from wbsn.host.samples import Cause, Samples
 
 _ITEM_BYTES = 512  # about what Python spends on one
 

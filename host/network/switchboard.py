@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 from wbsn.cext.decoder import Block
 from wbsn.errors import InputError, LinkError, WbsnError
+from wbsn.host.driver.samples import require_usable
 from wbsn.host.links.base import Link
 from wbsn.host.links.tcp import READ_BYTES
 from wbsn.host.network.connection import Connection
 from wbsn.host.network.context import Context
 from wbsn.host.network.member import Member
-from wbsn.host.samples import require_usable
 from wbsn.protocol import End, Frame, Hello, Identify, Overrun, Ping, Pong, Reply, UnitKind, decode
 
 MAX_UNITS, MAX_STRANGERS = 384, 96  # together under the 512 sockets that Windows can watch

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from wbsn.cext.decoder import Block
+from wbsn.host.driver.samples import Cause, Samples
+from wbsn.host.driver.sequence import Timeline
 from wbsn.host.network.clock import ClockWatch
 from wbsn.host.network.items import Began, Ended, Item, Lost, Note
-from wbsn.host.samples import Cause, Samples
-from wbsn.host.timeline import Timeline
 from wbsn.protocol import INDEX_MODULUS, Overrun
 
 COUNTED = (

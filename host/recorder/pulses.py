@@ -8,9 +8,9 @@ from typing import Self, TypedDict
 import numpy as np
 
 from wbsn.errors import WbsnError
+from wbsn.host.driver.sync import SyncUnit, pulse_train
 from wbsn.host.network import Network
 from wbsn.host.recorder.writer import Recorder
-from wbsn.host.sync import SyncUnit, pulse_train
 from wbsn.protocol import Capability
 
 TIMES_KEY = "sync_pulse_times_s"

@@ -2,10 +2,10 @@
 
 import contextlib
 import dataclasses
+import math
 import shutil
-import signal
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,15 +13,16 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
+from wbsn._util.extras import require
+from wbsn._util.shutdown import handle_shutdown
+from wbsn._util.validators import require_seconds
 from wbsn.errors import DeviceError, InputError, RigError
-from wbsn.host.arguments import require_seconds
-from wbsn.host.extras import require
+from wbsn.host.driver.sync import SyncUnit
 from wbsn.host.lsl import LslPublisher
 from wbsn.host.network import Network, State, UnitStatus
 from wbsn.host.recorder.display import Monitor, table
 from wbsn.host.recorder.pulses import PulseLog, varied_train
 from wbsn.host.recorder.writer import Recorder, require_writable
-from wbsn.host.sync import SyncUnit
 
 _BYTES_PER_UNIT_SECOND = 137_000
 _BATTERY_LIFE_S = 3 * 3600
@@ -150,18 +151,6 @@ def _require_named_units(network: Network, names: Iterable[str], allowed: Sequen
         )
 
 
-@contextlib.contextmanager
-def _ending_on_signals() -> Iterator[None]:
-    """A shutdown or a closed terminal ends a recording as Ctrl-C does."""
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    with contextlib.ExitStack() as stack:
-        for number in numbers if threading.current_thread() is threading.main_thread() else ():
-            if signal.getsignal(number) == signal.SIG_DFL:  # nohup's choice stands
-                signal.signal(number, signal.default_int_handler)
-                stack.callback(signal.signal, number, signal.SIG_DFL)
-        yield
-
-
 def _take_markers(network: Network) -> None:
     # Not sys.stdin, whose lock this thread would hold as the interpreter ends.
     with contextlib.suppress(OSError), open(0, errors="replace", closefd=False) as lines:
@@ -192,7 +181,7 @@ def record(request: Request, console: Console) -> Summary:
             labels=labels,
             timeout_s=request.timeout_s,
         )
-        with _ending_on_signals(), network, contextlib.ExitStack() as stack:
+        with handle_shutdown(interrupts=math.inf), network, contextlib.ExitStack() as stack:
             _say(console, f"listening on {', '.join(network.urls)}; units to wait for: {units}")
             _warn_of_space(request, units, console)
             stack.enter_context(Monitor(network, console))

@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
+from wbsn._util.atomic import creating, require_free
 from wbsn.errors import InputError, RigError
 from wbsn.host.network import Began, Network, UnitStatus
 from wbsn.host.network.items import Item
-from wbsn.host.new_files import creating, require_free
 from wbsn.host.recorder.tape import Tape
 from wbsn.host.wbsn_file import layout, writer
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from wbsn._util.atomic import create_files, creating, disk_failure, refuse_existing
+from wbsn._util.strict_json import strict_json
 from wbsn.errors import InputError, RigError
-from wbsn.host.new_files import creating, disk_failure, drafts_of, refuse_existing
 from wbsn.host.recording import Event, Gap, Recording
-from wbsn.host.strict_json import strict_json
 from wbsn.host.wbsn_file import layout
 
 _CHUNK_BYTES = 1 << 20
@@ -144,7 +144,10 @@ def _chunks(stream: int, recording: Recording) -> Iterator[bytes]:
 def write(path: str | Path, recordings: Iterable[Recording], *, overwrite: bool = False) -> None:
     """Store recordings, a piece at a time. The file appears whole or not at all."""
     path = Path(path)
-    with drafts_of([path], overwrite) as drafts, contextlib.closing(LogFile(drafts[path])) as file:
+    with (
+        create_files([path], overwrite) as drafts,
+        contextlib.closing(LogFile(drafts[path])) as file,
+    ):
         for stream, recording in enumerate(recordings):
             for chunk in _chunks(stream, recording):
                 file.append(chunk)

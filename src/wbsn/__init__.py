@@ -2,18 +2,18 @@
 
 from typing import TYPE_CHECKING
 
+from wbsn._util.lazy import lazy_names
 from wbsn.errors import DeviceError, InputError, LinkError, RigError, WbsnError
-from wbsn.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from wbsn.hil.bench import Bench
+    from wbsn.hil.config.bench import Bench
     from wbsn.hil.plans import Plan
-    from wbsn.hil.results import Measurement, Record
+    from wbsn.hil.results.record import Measurement, Record
     from wbsn.hil.runs import Run, load_run, run_plan
+    from wbsn.host.driver.sensor import SensorUnit
+    from wbsn.host.driver.sync import SyncUnit
     from wbsn.host.formats import read, read_all
     from wbsn.host.recording import Channel, Event, Gap, Kind, Recording
-    from wbsn.host.sensor import SensorUnit
-    from wbsn.host.sync import SyncUnit
 
 __all__ = [
     "Bench",
@@ -40,14 +40,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "hil.bench": "Bench",
+    "hil.config.bench": "Bench",
     "hil.plans": "Plan",
-    "hil.results": "Measurement Record",
+    "hil.results.record": "Measurement Record",
     "hil.runs": "Run load_run run_plan",
     "host.formats": "read read_all",
     "host.recording": "Channel Event Gap Kind Recording",
-    "host.sensor": "SensorUnit",
-    "host.sync": "SyncUnit",
+    "host.driver.sensor": "SensorUnit",
+    "host.driver.sync": "SyncUnit",
 }
 
 if not TYPE_CHECKING:

@@ -11,8 +11,8 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from wbsn.hil.bench import Bench
 from wbsn.hil.compare import compare
+from wbsn.hil.config.bench import Bench
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
 

@@ -12,7 +12,7 @@ def test_the_command_line_starts_without_the_heavy_packages():
 
 
 def test_a_fault_of_our_own_is_not_a_failed_device(cli, monkeypatch):
-    monkeypatch.setattr("wbsn.hil.examples.example_text", lambda name: 1 / 0)
+    monkeypatch.setattr("wbsn.hil.plans.examples.example_text", lambda name: 1 / 0)
     status, _, err = cli("example", "full")
     assert status == 3 and "ZeroDivisionError" in err and "Traceback" not in err
 

@@ -13,8 +13,8 @@ from pydantic import BaseModel
 
 import wbsn
 from tests.benches import GAIN, NOISE, rows, simulate, write_plan
-from wbsn.hil import bench
-from wbsn.hil.limits import Limit
+from wbsn.hil.config import bench
+from wbsn.hil.results.limits import Limit
 from wbsn.hil.sim import SimulatedBench
 from wbsn.hil.steps import STEPS
 

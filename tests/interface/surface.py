@@ -13,11 +13,11 @@ import typer
 
 from wbsn import Bench, Record
 from wbsn.cli import build_app
-from wbsn.hil.captures import Stimulus
 from wbsn.hil.compare import Comparison
 from wbsn.hil.conform import Conformance
-from wbsn.hil.limits import Limit
+from wbsn.hil.results.limits import Limit
 from wbsn.hil.rig.calibration import Calibration
+from wbsn.hil.rig.captures import Stimulus
 from wbsn.hil.runs import Progress
 from wbsn.hil.sim.truth import Truth
 from wbsn.hil.stats import Summary
@@ -26,8 +26,8 @@ from wbsn.hil.validation.cleaning import Cleaned
 from wbsn.hil.validation.paired import Agreement
 from wbsn.hil.validation.study.file import Tables
 from wbsn.hil.validation.study.measures import MEASURES
+from wbsn.host.driver.streaming import Capture, Stream
 from wbsn.host.links.base import Link
-from wbsn.host.streaming import Capture, Stream
 
 ROOT = Path(__file__).resolve().parents[2]
 RETURNED = (Agreement, Capture, Cleaned, Link, Progress, Stimulus, Stream, Truth)
@@ -173,11 +173,13 @@ def found_in(pattern, *paths):
 
 
 def others():
-    for server, folder in (("station", "production"), ("view", "live")):
-        routes = found_in(r'@app\.(get|post|websocket)\("(.+?)"', f"hil/station/{folder}/app.py")
+    for server, folder in (("station", "station"), ("view", "live_view")):
+        routes = found_in(r'@app\.(get|post|websocket)\("(.+?)"', f"hil/web/{folder}/app.py")
         yield from (f"route {server} {verb.upper()} {path}" for verb, path in routes)
     plugin = r'"(--wbsn-[a-z-]+)"|(?:def |")(wbsn_\w+)\('
-    yield from (f"pytest {''.join(each)}" for each in found_in(plugin, "hil/pytest_plugin.py"))
+    yield from (
+        f"pytest {''.join(each)}" for each in found_in(plugin, "hil/pytest_plugin/__init__.py")
+    )
 
 
 def surface():

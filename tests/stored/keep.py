@@ -65,7 +65,7 @@ def main(version):
     with tempfile.TemporaryDirectory() as scratch:
         keep_run(folder, Path(scratch))
     shutil.copy(ROOT / "hil/plans/characterize.toml", folder / "plan.toml")
-    shutil.copy(ROOT / "hil/examples/full.toml", folder / "bench.toml")
+    shutil.copy(ROOT / "hil/plans/examples/full.toml", folder / "bench.toml")
     shutil.copy(ROOT / "hil/validation/study/example.toml", folder / "study.toml")
     shutil.copy(ROOT / "docs/protocol-vectors.json", folder)
     with tempfile.TemporaryDirectory() as scratch:

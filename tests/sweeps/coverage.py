@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from scipy import signal
 
-from wbsn.hil.bench import Bench
+from wbsn.hil.config.bench import Bench
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
 

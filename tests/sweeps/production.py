@@ -8,7 +8,7 @@ import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from wbsn.hil.bench import Bench
+from wbsn.hil.config.bench import Bench
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import sqlalchemy as sa
 
+from wbsn._util import extras
 from wbsn.errors import InputError
-from wbsn.host import extras
 
 
 def upgrade(connection: sa.Connection, found: str | None) -> None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wbsn.hil.reports import wording
-from wbsn.hil.results import INCONCLUSIVE, Condition, Figure, Measurement
+from wbsn.hil.reports import formatting
+from wbsn.hil.results.record import INCONCLUSIVE, Condition, Figure, Measurement
 from wbsn.hil.validation.output import Plot, Waveform, row
 from wbsn.hil.validation.paired import Agreement, agreement
 from wbsn.hil.validation.signals import Floats
@@ -44,7 +44,7 @@ class Compared:
 
     @property
     def title(self) -> str:
-        return f"{self.name} {wording.conditions_text([self.difference])}".rstrip()
+        return f"{self.name} {formatting.conditions_text([self.difference])}".rstrip()
 
     @property
     def finding(self) -> str | None:
@@ -72,7 +72,7 @@ class Compared:
 
     @property
     def figure(self) -> Figure | None:
-        unit = wording.symbol(self.unit)
+        unit = formatting.symbol(self.unit)
         return self.values.bland_altman(self.title, unit) if self.values.pairs else None
 
     def rows(self) -> Iterator[Measurement]:

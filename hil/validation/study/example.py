@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline
 
+from wbsn._util.atomic import write_text
 from wbsn.errors import InputError
-from wbsn.hil.storage import write_whole
 from wbsn.hil.validation.shapes import bump
 from wbsn.hil.validation.signals import Floats, mne
 from wbsn.hil.validation.study.scene import Scene, recorded
@@ -43,10 +43,10 @@ def write_example(folder: str | Path) -> Path:
     for task in (_listening, _tapping, _gripping, _stretching, _reaching, _walking):
         for name, content in task(new):
             if isinstance(content, str):
-                write_whole(folder / "recordings" / name, content)
+                write_text(folder / "recordings" / name, content)
             else:
                 export.write(folder / "recordings" / name, content)
-    write_whole(folder / "study.toml", text)
+    write_text(folder / "study.toml", text)
     return folder / "study.toml"
 
 

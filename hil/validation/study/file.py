@@ -10,14 +10,21 @@ from typing import Any, Self
 from pydantic import Field
 
 from wbsn.errors import InputError
-from wbsn.hil.results import PlanIdentity
-from wbsn.hil.settings import Positive, Table, expected, parse_toml, read_settings, validated
+from wbsn.hil.config.parsing import (
+    ConfigModel,
+    Positive,
+    expected,
+    parse_toml,
+    read_settings,
+    validated,
+)
+from wbsn.hil.results.record import PlanIdentity
 from wbsn.hil.validation.cleaning import require_places
 from wbsn.hil.validation.study.measures import MEASURES, Measure
 from wbsn.hil.validation.study.tables import Cleaning, Entry, Montage, Name
 
 
-class Tables(Table):
+class Tables(ConfigModel):
     name: Name | None = None
     version: Name = "1"
     montage: Montage = Montage()

@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
-from wbsn.hil.settings import AnyCase, NonNegative, Positive, Table
+from wbsn.hil.config.parsing import AnyCase, ConfigModel, NonNegative, Positive
 from wbsn.hil.validation import coupling, erd, evoked, induced, motion, movement, spectra
 from wbsn.hil.validation.output import Result
 from wbsn.hil.validation.study.session import Session
@@ -17,7 +17,7 @@ Overlap = Annotated[NonNegative, Field(le=86_400)]
 Bands = Annotated[dict[Name, Band], Field(min_length=1)]
 
 
-class Measure(Table, ABC):
+class Measure(ConfigModel, ABC):
     compared: ClassVar[tuple[str, ...]]  # the measurements on which two devices are compared
 
     tasks: Names = ()  # by default, all
@@ -54,7 +54,7 @@ class Mains(Measure):
         return spectra.mains_interference(session.recorded, **self.given())
 
 
-class PeakTable(Table):
+class PeakTable(ConfigModel):
     name: Name
     window_s: TimeSpan
     polarity: Annotated[Literal["negative", "positive"], AnyCase]

@@ -8,11 +8,11 @@ from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 
+from wbsn._util.atomic import write_text
+from wbsn._util.paths import new_folder, require_writable
 from wbsn.errors import InputError
 from wbsn.hil import reports
-from wbsn.hil.results import Measurement, Record
-from wbsn.hil.runs import folder as folders
-from wbsn.hil.storage import write_whole
+from wbsn.hil.results.record import RECORD_FILE, Measurement, Record
 from wbsn.hil.validation.output import Plot, Waveform
 from wbsn.hil.validation.signals import mne
 from wbsn.hil.validation.study import comparison, views
@@ -48,7 +48,7 @@ def run_study(
     mne()
     study = Study.load(path)
     if out is not None:
-        folders.require_writable(Path(out))
+        require_writable(Path(out))
     analysed: dict[str, Analysed] = {}
     for number, entry in enumerate(study.tables.recordings, 1):
         with _blaming(f"{path}: recordings[{number}] ({entry.title})"):
@@ -136,9 +136,9 @@ def _clipped(pairs: Sequence[tuple[Analysed, Analysed]]) -> Iterator[str]:
 
 def _saved(result: StudyResult, study: Study, out: Path) -> StudyResult:
     when = f"{result.record.started_at:%Y%m%dT%H%M%SZ}"
-    folder = folders.new_folder(out, when, "study", study.identity.name)
+    folder = new_folder(out, when, "study", study.identity.name)
     record = result.record.model_copy(update={"run_id": folder.name})
-    write_whole(folder / "study.toml", study.text)
-    write_whole(folder / folders.RECORD, reports.to_json(record))
-    write_whole(folder / PAGE, views.render_page(record, result.recordings, result.compared))
+    write_text(folder / "study.toml", study.text)
+    write_text(folder / RECORD_FILE, reports.to_json(record))
+    write_text(folder / PAGE, views.render_page(record, result.recordings, result.compared))
     return replace(result, record=record, report_path=folder / PAGE)

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from wbsn.errors import InputError
-from wbsn.hil.settings import expected
+from wbsn.hil.config.parsing import expected
 from wbsn.hil.validation.cleaning import clean
 from wbsn.hil.validation.epochs import trigger_times_s
 from wbsn.hil.validation.signals import Floats, Signals

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from wbsn.hil.settings import AnyCase, NonNegative, Positive, Table
+from wbsn.hil.config.parsing import AnyCase, ConfigModel, NonNegative, Positive
 
 
 def _rising(span: tuple[float, float]) -> tuple[float, float]:
@@ -42,7 +42,7 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 Role = Annotated[Literal["device", "reference"], AnyCase]
 
 
-class Montage(Table):
+class Montage(ConfigModel):
     positions: str | None = None  # a montage of MNE's
     eeg: Names = ()
     eog: Names = ()
@@ -55,13 +55,13 @@ class Montage(Table):
         return self
 
 
-class Cleaning(Table):
+class Cleaning(ConfigModel):
     band_hz: Band = (0.5, 95.0)
     ica: bool = True  # where the montage has EOG
     reference: Annotated[Literal["average", "laplacian", "recorded"], AnyCase] = "average"
 
 
-class Source(Table):
+class Source(ConfigModel):
     """A file, and what it may not say about itself."""
 
     file: Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from wbsn.hil.reports import wording
+from wbsn.hil.reports import formatting
+from wbsn.hil.reports.console import STYLES, Screen
 from wbsn.hil.reports.page import Plot
-from wbsn.hil.reports.screen import STYLES, Screen
 from wbsn.hil.reports.templating import render_template
-from wbsn.hil.results import Measurement, Record
+from wbsn.hil.results.record import Measurement, Record
 from wbsn.hil.validation import images
 from wbsn.hil.validation.study.comparison import Analysed, Compared
 
@@ -90,7 +90,7 @@ def _plain(key: str, value: object) -> str:
 
 def _value_line(row: Measurement) -> list[str]:
     about = [_plain(key, value) for key, value in row.conditions.items() if key not in _OF_ENTRY]
-    result = wording.result_text([row]) + (f" at {row.channel}" if row.channel else "")
+    result = formatting.result_text([row]) + (f" at {row.channel}" if row.channel else "")
     return [" ".join([row.name, *about]), result, _remark(row)]
 
 
@@ -99,7 +99,9 @@ def _is_news(row: Measurement) -> bool:
 
 
 def _own_conditions(row: Measurement) -> str:
-    return wording.conditions_text([row], [key for key in row.conditions if key not in _OF_ENTRY])
+    return formatting.conditions_text(
+        [row], [key for key in row.conditions if key not in _OF_ENTRY]
+    )
 
 
 def _remark(row: Measurement) -> str:
@@ -110,13 +112,13 @@ def _number(value: float, like: float | None = None) -> str:
     """To the second digit of `like`, or to three digits of its own."""
     if not math.isfinite(value):
         return "–"
-    return wording.rounded(value, like) if like and math.isfinite(like) else f"{value:.3g}"
+    return formatting.rounded(value, like) if like and math.isfinite(like) else f"{value:.3g}"
 
 
 def _interval(each: Compared) -> str:
     bias, half = each.values.bias, each.values.half_interval
     if not math.isfinite(half):
         return "none"
-    return wording.with_unit(
+    return formatting.with_unit(
         f"{_number(bias - half, half)} to {_number(bias + half, half)}", each.unit
     )

@@ -1,8 +1,6 @@
 """The options of every command that needs a bench."""
 
-import signal
 import sys
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,10 +8,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from wbsn._util.shutdown import handle_shutdown
 from wbsn.errors import InputError, RigError
 
 if TYPE_CHECKING:
-    from wbsn.hil.bench import Bench
+    from wbsn.hil.config.bench import Bench
 
 BenchFile = Annotated[Path | None, typer.Option("--bench", metavar="FILE", help="The bench file.")]
 Sim = Annotated[bool, typer.Option("--sim", help="Use the simulated bench.")]
@@ -43,7 +42,7 @@ def chosen_bench(
     serial: str | None = None,
 ) -> Iterator["Bench"]:
     """The bench in a file, or a simulated one that lasts as long as the block."""
-    from wbsn.hil.bench import Bench
+    from wbsn.hil.config.bench import Bench
 
     if (bench is not None) == sim:
         raise InputError("give either --bench FILE or --sim")
@@ -82,22 +81,8 @@ def ask_operator(text: str) -> None:
 @contextmanager
 def interruptible() -> Iterator[None]:
     """SIGTERM acts like Ctrl-C, and a second signal cannot cut the clean-up short."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    numbers = [getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP")]
-    heeded = [n for n in numbers if n is not None and signal.getsignal(n) != signal.SIG_IGN]
-
-    def stop(*_: object) -> None:
-        for number in heeded:
-            signal.signal(number, signal.SIG_IGN)
-        raise KeyboardInterrupt
-
-    before = {number: signal.signal(number, stop) for number in heeded}
     try:
-        yield
+        with handle_shutdown():
+            yield
     except KeyboardInterrupt:
         raise RigError("interrupted; the outputs are off") from None
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

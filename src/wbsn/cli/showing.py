@@ -68,17 +68,17 @@ def require_room(junit: Path | None) -> None:
         return
     if junit.is_dir():
         raise InputError(f"--junit needs a file, and {junit} is a folder")
-    from wbsn.hil.runs.folder import require_writable
+    from wbsn._util.paths import require_writable
 
     require_writable(junit.parent, "the JUnit file")
 
 
 def conclude(run: "Run", *, as_json: bool, junit: Path | None = None) -> NoReturn:
+    from wbsn._util.atomic import write_text
     from wbsn.hil import reports
-    from wbsn.hil.storage import write_whole
 
     if junit:
-        write_whole(junit, reports.render_junit(run.record))
+        write_text(junit, reports.render_junit(run.record))
     if as_json:
         print(reports.to_json(run.record))
         if run.record.error:

@@ -11,7 +11,7 @@ import serial
 
 from tests.cext.device import emulator
 from wbsn import protocol as p
-from wbsn.host.sensor import SensorUnit
+from wbsn.host.driver.sensor import SensorUnit
 from wbsn.protocol import rhd2132
 
 TIMEOUT_S = 30

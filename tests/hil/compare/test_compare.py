@@ -7,7 +7,7 @@ import pytest
 from wbsn.errors import InputError
 from wbsn.hil import reports
 from wbsn.hil.compare import compare
-from wbsn.hil.results import Contribution, InstrumentIdentity, Measurement, Record
+from wbsn.hil.results.record import Contribution, InstrumentIdentity, Measurement, Record
 
 
 def row(name, value, scatter=0.02, bench=0.0, low=None, high=None, **fields):

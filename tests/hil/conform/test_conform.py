@@ -13,7 +13,7 @@ import pytest
 
 from tests.hil.conform.broken_builds import OTHERS
 from wbsn.errors import InputError
-from wbsn.hil.bench import Bench
+from wbsn.hil.config.bench import Bench
 from wbsn.hil.conform import conform
 from wbsn.hil.conform.checks import CHECKS
 from wbsn.hil.conform.checks.signals import coding_problem

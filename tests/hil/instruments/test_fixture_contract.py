@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from wbsn.errors import InputError, RigError
-from wbsn.hil.bench import FixtureEntry
+from wbsn.hil.config.bench import FixtureEntry
 from wbsn.hil.instruments import Routing, Unsupported, fixtures, open_fixture, ports
 
 LAYOUTS = [("numato", (32, 8)), ("numato", (16, 16, 4)), ("lcus", (8,) * 5)]

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from wbsn.errors import InputError, RigError
-from wbsn.hil.bench import FixtureEntry
+from wbsn.hil.config.bench import FixtureEntry
 from wbsn.hil.instruments import Routing, open_fixture, open_supply, opening
 
 ENTRY_POINTS = """

@@ -1,9 +1,9 @@
 import pytest
 
 from wbsn.errors import InputError
-from wbsn.hil.bench import Bench
-from wbsn.hil.examples import example_benches, example_text
+from wbsn.hil.config.bench import Bench
 from wbsn.hil.plans import Plan, plan_text, shipped_plans
+from wbsn.hil.plans.examples import example_benches, example_text
 
 STEP = '[[steps]]\nstep = "noise"\n'
 

@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 import pytest
 
-from wbsn.hil.results import (
+from wbsn.hil.results.record import (
     Contribution,
     Figure,
     InstrumentIdentity,

@@ -8,7 +8,7 @@ import pytest
 from rich.console import Console
 
 from wbsn.hil import reports
-from wbsn.hil.results import Record
+from wbsn.hil.results.record import Record
 
 
 def printed(record, encoding="utf-8"):

@@ -3,7 +3,7 @@
 import pytest
 
 from wbsn.hil import compare, reports
-from wbsn.hil.results import Record
+from wbsn.hil.results.record import Record
 
 DRAWN = "[...document.images].every(image => image.complete && image.naturalWidth > 0)"
 

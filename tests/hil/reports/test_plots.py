@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from wbsn.hil.reports import canvas, grouping, plots
-from wbsn.hil.results import Figure, Series
+from wbsn.hil.results.record import Figure, Series
 
 SVG = "{http://www.w3.org/2000/svg}"
 

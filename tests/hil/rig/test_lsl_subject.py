@@ -4,7 +4,7 @@ from tests.benches import bench_of, failures, rows, write_plan
 from tests.lsl_sandbox import isolated
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
-from wbsn.host.sensor import SensorUnit
+from wbsn.host.driver.sensor import SensorUnit
 
 
 def vendors_program(link, ready, done):

@@ -10,7 +10,7 @@ from tests.benches import GAIN, NOISE, bench_of, bench_text, failures, rows, sim
 from wbsn.errors import InputError, RigError
 from wbsn.hil.instruments import Routing, Sine, Unsupported
 from wbsn.hil.rig import open_rig
-from wbsn.hil.rig.opening import check_bench
+from wbsn.hil.rig.setup import check_bench
 from wbsn.hil.runs import recompute, run_plan
 from wbsn.hil.sim import SimulatedBench
 

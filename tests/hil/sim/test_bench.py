@@ -11,7 +11,7 @@ import pytest
 from wbsn import protocol as p
 from wbsn.cext.decoder import Block
 from wbsn.errors import InputError
-from wbsn.hil.bench import Bench
+from wbsn.hil.config.bench import Bench
 from wbsn.hil.sim import SimulatedBench
 
 TX = p.Role.TRANSMITTER

@@ -13,12 +13,12 @@ from tests.benches import (
     write_plan,
 )
 from tests.sweeps.coverage import true_value
-from wbsn.hil.bench import Bench
-from wbsn.hil.captures import Capture, FrontEnd
-from wbsn.hil.results import Measurement
+from wbsn.hil.config.bench import Bench
+from wbsn.hil.results.record import Measurement
+from wbsn.hil.rig.captures import Capture, FrontEnd
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
-from wbsn.hil.steps import Earlier, Noise
+from wbsn.hil.steps import Earlier, NoiseStep
 from wbsn.host.recording import Channel, Recording
 
 WIRING = {"step": "wiring"}
@@ -132,7 +132,9 @@ def test_hum_that_all_channels_share_fails_no_board_but_a_noisy_channel_still_fa
     microvolts = rng.normal(0, [2] * 7 + [5], (8192, 8)) + 5 * np.sin(2 * np.pi * 50 * times_s)
     recording = Recording("r", tuple(Channel(str(n), "uV") for n in range(8)), microvolts, 2048)
     setup = FrontEnd(band="eeg", gain=192, low_hz=0.1, high_hz=500, range_vpp=0.01, rate_hz=2048)
-    found = Noise(spectra=False).analyse([Capture(recording=recording, front_end=setup)], Earlier())
+    found = NoiseStep(spectra=False).analyse(
+        [Capture(recording=recording, front_end=setup)], Earlier()
+    )
     verdicts = [row.judged(None, 3).verdict for row in found if isinstance(row, Measurement)]
     assert verdicts == ["skipped"] * 7 + ["fail"]
 

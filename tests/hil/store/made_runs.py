@@ -2,9 +2,9 @@
 
 from datetime import UTC, datetime, timedelta
 
+from wbsn._util.paths import file_name
 from wbsn.hil.reports import to_json
-from wbsn.hil.results import Measurement, PlanIdentity, Record, UnitIdentity
-from wbsn.hil.storage import file_name
+from wbsn.hil.results.record import Measurement, PlanIdentity, Record, UnitIdentity
 
 START = datetime(2026, 1, 5, 12, tzinfo=UTC)
 

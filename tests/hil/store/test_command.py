@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from wbsn.hil.results import StepOutcome
+from wbsn.hil.results.record import StepOutcome
 from wbsn.hil.store.csv_export import as_text
 
 from .made_runs import START, row, write_run

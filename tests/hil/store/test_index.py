@@ -8,8 +8,9 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 
 from wbsn.errors import InputError
-from wbsn.hil.results import Contribution
-from wbsn.hil.runs import folder, load_run
+from wbsn.hil.results.record import Contribution
+from wbsn.hil.runs import directory as folder
+from wbsn.hil.runs import load_run
 from wbsn.hil.store import Index, migrations, scanning, schema
 
 from .made_runs import START, row, write_run

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from wbsn.hil.results import Measurement
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.validation.signals import Signals
 
 

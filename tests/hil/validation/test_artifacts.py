@@ -5,9 +5,9 @@ import pytest
 
 from wbsn.errors import InputError
 from wbsn.hil import validation
-from wbsn.hil.bench import Bench
+from wbsn.hil.config.bench import Bench
 from wbsn.hil.sim import SimulatedBench
-from wbsn.host.sensor import SensorUnit
+from wbsn.host.driver.sensor import SensorUnit
 
 
 def test_the_published_examples():

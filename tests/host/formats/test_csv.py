@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from wbsn._util import text
 from wbsn.errors import InputError
-from wbsn.host import text
 from wbsn.host.formats import read, source
 from wbsn.host.recording import Kind
 

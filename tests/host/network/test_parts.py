@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wbsn.cext.decoder import Block
+from wbsn.host.driver.samples import Cause
 from wbsn.host.network import Began, Ended, Lost, Note, Samples, Subscription, Tick
 from wbsn.host.network.clock import ClockWatch
 from wbsn.host.network.subscription import span_of
 from wbsn.host.network.track import Tally, Track
 from wbsn.host.recording import Channel, Gap
-from wbsn.host.samples import Cause
 
 spans = st.tuples(st.integers(-20, 220), st.integers(1, 40))
 steps = st.lists(st.tuples(st.sampled_from(["data", "data", "give up"]), spans), max_size=30)

@@ -16,10 +16,10 @@ from rich.console import Console
 from wbsn.hil.sim import SimulatedNetwork
 from wbsn.hil.sim.ports import reserve_port
 from wbsn.host import wbsn_file
+from wbsn.host.driver.sync import SyncUnit
 from wbsn.host.network import Network, Note
 from wbsn.host.recorder import Recorder, pulses
 from wbsn.host.recorder.display import table
-from wbsn.host.sync import SyncUnit
 
 from ..mock_units import MockSensor, MockSync, made, until
 

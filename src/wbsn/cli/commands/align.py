@@ -48,12 +48,12 @@ def command(
     as_json: benches.Json = False,
 ) -> None:
     """Put recordings on the first one's clock, by their sync pulses."""
+    from wbsn._util.text import printable
     from wbsn.hil import reports
     from wbsn.hil.reports.alignment import alignment_record
     from wbsn.host import export
     from wbsn.host.alignment.files import align_files
     from wbsn.host.alignment.options import Choices
-    from wbsn.host.text import printable
 
     if out:
         export.check_target(out, overwrite=overwrite, sources=files)

@@ -7,7 +7,7 @@ import typer
 from wbsn.cli import benches
 
 if TYPE_CHECKING:
-    from wbsn.hil.rig.calibration import Point
+    from wbsn.hil.rig.stimulus import Point
 
 
 def command(
@@ -23,8 +23,8 @@ def command(
     as_json: benches.Json = False,
 ) -> None:
     """Measure the generator's level with the meter, and keep the result for runs."""
-    from wbsn.hil.rig.calibrating import calibrate
-    from wbsn.hil.runs.folder import require_writable
+    from wbsn._util.paths import require_writable
+    from wbsn.hil.rig.calibration import calibrate
 
     with (
         benches.interruptible(),

@@ -15,8 +15,8 @@ def command(
 ) -> None:
     """Talk to everything in the bench file, and say what is wrong and how to mend it."""
     from wbsn.hil.reports import to_json
-    from wbsn.hil.reports.screen import Screen
-    from wbsn.hil.rig.opening import check_bench
+    from wbsn.hil.reports.console import Screen
+    from wbsn.hil.rig.setup import check_bench
 
     with (
         benches.interruptible(),

@@ -19,7 +19,7 @@ def command(
     out: Annotated[Path | None, typer.Argument(help="By default NAME.toml.")] = None,
 ) -> None:
     """Write a bench file or a plan to start from."""
-    from wbsn.hil.examples import example_benches, example_text
+    from wbsn.hil.plans.examples import example_benches, example_text
 
     text, out = example_text(name), out or Path(f"{name}.toml")
     try:

@@ -23,9 +23,9 @@ def command(
     as_json: benches.Json = False,
 ) -> None:
     """Convert a recording, exact to the count. Several streams give a file each."""
+    from wbsn._util.strict_json import strict_json
+    from wbsn._util.text import printable
     from wbsn.host import export
-    from wbsn.host.strict_json import strict_json
-    from wbsn.host.text import printable
 
     with share_bar("Exporting") as progress:
         written = export.convert(

@@ -27,11 +27,11 @@ def command(
 ) -> None:
     """Bring the database up to date with a folder of runs, and export from it."""
     from wbsn.hil import store
-    from wbsn.hil.reports.wording import printable
+    from wbsn.hil.reports.formatting import printable
 
     indexing.require_file(csv, ".csv")
     if openhtf:  # before the indexing, which can take minutes
-        from wbsn.hil.runs.folder import require_writable
+        from wbsn._util.paths import require_writable
 
         require_writable(openhtf, "the OpenHTF files")
     with indexing.current_index(runs, db, rebuild=rebuild) as (index, outcome):

@@ -28,8 +28,8 @@ def command(
 
         lines = describe_frames(file)
     else:
+        from wbsn._util.strict_json import strict_json
         from wbsn.host.formats import read_all, summary
-        from wbsn.host.strict_json import strict_json
 
         streams = read_all(file, rate_hz=rate_hz, unit=unit, scale_uv=scale_uv, salvage=salvage)
         description = summary.describe(file, streams)

@@ -13,7 +13,7 @@ from wbsn.cli.benches import Json
 from wbsn.cli.file_options import Rate, Salvage, Scale, Unit
 
 if TYPE_CHECKING:
-    from wbsn.hil.results import Record
+    from wbsn.hil.results.record import Record
     from wbsn.host.recording import Recording
 
 command = typer.Typer(help="Measure a recording with the rig's own methods.", no_args_is_help=True)

@@ -67,8 +67,8 @@ def command(
     """Record a network of sensor units to a .wbsn file."""
     from rich.console import Console
 
+    from wbsn._util.strict_json import strict_json
     from wbsn.host.recorder.run import Request, record
-    from wbsn.host.strict_json import strict_json
 
     request = Request(
         listen=listen or ["tcp://127.0.0.1:5000"],

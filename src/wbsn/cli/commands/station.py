@@ -11,8 +11,8 @@ from typer import Option
 from wbsn.cli import benches, indexing, serving
 
 if TYPE_CHECKING:
-    from wbsn.hil.bench import Bench
-    from wbsn.hil.station.production.station import BenchFor
+    from wbsn.hil.config.bench import Bench
+    from wbsn.hil.web.station.station import BenchFor
 
 
 def command(
@@ -38,13 +38,13 @@ def command(
     fault: benches.Faults = None,
 ) -> None:
     """Serve the page on which an operator tests boards."""
-    from wbsn.hil.station import require_web
+    from wbsn.hil.web import require_web
 
     require_web()
     from wbsn.hil.plans import Plan
-    from wbsn.hil.station.production.serve import serve_station
-    from wbsn.hil.station.production.station import Setup, Station
-    from wbsn.hil.station.server import Server
+    from wbsn.hil.web.server import Server
+    from wbsn.hil.web.station.serve import serve_station
+    from wbsn.hil.web.station.station import Setup, Station
 
     named = {"name": station, "serial_pattern": serial_pattern}
     given: dict[str, Any] = {key: text for key, text in named.items() if text}

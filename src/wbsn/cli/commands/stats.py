@@ -32,8 +32,8 @@ def command(
     as_json: benches.Json = False,
 ) -> None:
     """Yield, failures, capability and drift of many runs, or a gauge R&R."""
+    from wbsn._util.atomic import write_text
     from wbsn.hil import reports, stats
-    from wbsn.hil.storage import write_whole
 
     filters = stats.Filters(
         plan=plan,
@@ -53,7 +53,7 @@ def command(
     with indexing.current_index(runs, db) as (index, _):
         summary = stats.summarise(index, filters)
     if html:
-        write_whole(html, stats.render_summary(summary))
+        write_text(html, stats.render_summary(summary))
     if as_json:
         print(reports.to_json(summary))
     else:

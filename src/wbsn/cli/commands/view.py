@@ -47,15 +47,15 @@ def command(
         raise InputError(
             "--units, --seed and --fault go with --sim; every unit that dials is shown"
         )
-    from wbsn.hil.station import require_web
+    from wbsn.hil.web import require_web
 
     require_web()
-    from wbsn.hil.station.live.desk import Desk
-    from wbsn.hil.station.live.serve import serve_view
-    from wbsn.hil.station.server import Server
+    from wbsn.hil.web.live_view.desk import Desk
+    from wbsn.hil.web.live_view.serve import serve_view
+    from wbsn.hil.web.server import Server
+    from wbsn.host.driver.sync import SyncUnit
     from wbsn.host.network import Network
     from wbsn.host.recorder.run import by_serial
-    from wbsn.host.sync import SyncUnit
 
     bands = by_serial("--band", band or ())
     with Server(http, token) as server, ExitStack() as held:

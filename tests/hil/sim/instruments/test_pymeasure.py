@@ -7,7 +7,7 @@ from pymeasure.instruments.keysight import KeysightDSOX1102G
 from pymeasure.instruments.rigol import DG800
 
 from wbsn.hil.sim import SimulatedBench
-from wbsn.host.sync import SyncUnit
+from wbsn.host.driver.sync import SyncUnit
 
 # pymeasure warns that it does not know whether some of its instruments speak SCPI.
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning")

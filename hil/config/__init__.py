@@ -1,0 +1,1 @@
+"""The bench file, and the parsing that all TOML files share."""

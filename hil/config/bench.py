@@ -1,0 +1,236 @@
+"""The bench file: what is there, and what is wired where."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from wbsn.errors import InputError
+from wbsn.hil.config.parsing import (
+    AnyCase,
+    ConfigModel,
+    NonNegative,
+    Positive,
+    parse_toml,
+    read_settings,
+    validated,
+)
+
+Band = Annotated[Literal["eeg", "emg"], AnyCase]
+SyncRole = Annotated[str, AnyCase, Field(pattern=r"^(tx|rx[1-9])$")]
+Relay = Annotated[int, Field(ge=32)]  # 0 to 31 switch the inputs
+
+TRANSMITTER = "tx"
+
+
+class UnitEntry(ConfigModel):
+    link: str
+    timeout_s: Positive = 15.0
+    battery_mah: Positive | None = None
+    flash: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
+    flash_timeout_s: Positive = 120.0
+    # What an LSL stream cannot say about itself.
+    band: Band = "eeg"
+    nominal_gain: Positive = 192.0
+    range_vpp: Positive = 0.01
+    latency_s: NonNegative = 0.5  # many programs stamp a sample when it reaches them
+    channels: tuple[str, ...] | None = None  # the labels that are wired to inputs 1, 2, ...
+    unit: Literal["nV", "uV", "mV", "V"] | None = None
+
+    @property
+    def is_lsl(self) -> bool:
+        return self.link.lower().startswith("lsl://")
+
+    @model_validator(mode="after")
+    def _flash_names_the_image(self) -> Self:
+        if self.flash and not any("{image}" in argument for argument in self.flash):
+            raise ValueError("one argument of flash must hold {image}")
+        return self
+
+
+class PartnerEntry(ConfigModel):
+    """A second sensor unit on the same lines, with a sync receiver of its own."""
+
+    link: str
+    timeout_s: Positive = 15.0
+
+
+class InstrumentEntry(ConfigModel):
+    address: str
+    timeout_s: Positive = 5.0
+    delay_s: NonNegative = 0.0
+
+
+class GeneratorEntry(InstrumentEntry):
+    # Each of these four replaces the driver's data-sheet figure.
+    level_percent: NonNegative | None = None
+    level_floor_vpp: NonNegative | None = None
+    thd_percent: NonNegative | None = None
+    timebase_ppm: NonNegative | None = None
+    flatness_percent: NonNegative = 0.5  # of the level, from one frequency to another
+    drift_percent: NonNegative = 0.1  # of the level, while a calibration is valid
+
+
+class AttenuatorEntry(ConfigModel):
+    ratio: Annotated[float, Field(ge=1)]
+    ratio_uncertainty_percent: NonNegative
+    input_ohms: Positive
+    common_ratio: Annotated[float, Field(ge=1)] | None = None
+    common_ratio_uncertainty_percent: NonNegative = 2.0
+
+
+class ScopeEntry(InstrumentEntry):
+    probes: dict[SyncRole, Annotated[int, Field(ge=1, le=4)]]
+    logic_v: Positive = 3.3
+    skew_us: NonNegative = 0.01  # between channels, probes and cables included
+
+    @model_validator(mode="after")
+    def _one_probe_a_channel(self) -> Self:
+        if len(set(self.probes.values())) < len(self.probes):
+            raise ValueError("two probes name the same channel")
+        return self
+
+
+class BoardEntry(ConfigModel):
+    port: str
+    relays: Annotated[int, Field(ge=1, le=64)]
+
+
+class FixtureEntry(ConfigModel):
+    kind: Annotated[str, AnyCase]  # numato, lcus, manual, or a board that another package adds
+    boards: tuple[BoardEntry, ...] = ()
+    common_relay: Relay | None = None
+    series_relay: Relay | None = None
+    sync_relay: Relay | None = None
+    line_ohms: NonNegative = 1000.0
+    series_ohms: Positive | None = None
+    series_uncertainty_percent: NonNegative = 1.0
+    stray_pf: NonNegative = 0.0
+    stray_uncertainty_pf: NonNegative = 0.5
+    crosstalk_db: Annotated[float, Field(lt=0)] = -100.0  # its own, at the most
+
+    @model_validator(mode="after")
+    def _relays_exist(self) -> Self:
+        if self.kind == "manual":
+            return self
+        if not self.boards:
+            raise ValueError(f'kind is {self.kind!r}, and only "manual" needs no boards')
+        total = sum(board.relays for board in self.boards)
+        extras = [self.common_relay, self.series_relay, self.sync_relay]
+        named = [relay for relay in extras if relay is not None]
+        if (needed := max([31, *named]) + 1) > total:
+            raise ValueError(f"boards hold {total} relays, and {needed} are needed")
+        if len(set(named)) < len(named):
+            raise ValueError("common_relay, series_relay and sync_relay must differ")
+        return self
+
+
+class SyncEntry(ConfigModel):
+    link: str = ""
+    status: Annotated[Literal["under-test", "rig", "absent"], AnyCase] = "under-test"
+    timeout_s: Positive = 15.0
+    feeds_unit: bool = False
+
+    @model_validator(mode="after")
+    def _linked(self) -> Self:
+        if self.status != "absent" and not self.link:
+            raise ValueError('link is missing; without one, say status = "absent"')
+        return self
+
+
+class RailEntry(ConfigModel):
+    powers: Annotated[str, AnyCase, Field(pattern=r"^(unit|tx|rx[1-9])$")]
+    channel: Annotated[int, Field(ge=1)]
+    volts: Annotated[float, Field(gt=0, le=6)]  # no unit runs on more, so more is a slip
+    limit_a: Positive
+    meter: str | None = None
+
+
+class SupplyEntry(InstrumentEntry):
+    rails: Annotated[tuple[RailEntry, ...], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _one_rail_each(self) -> Self:
+        channels, loads = zip(*((rail.channel, rail.powers) for rail in self.rails), strict=True)
+        if min(len(set(channels)), len(set(loads))) < len(self.rails):
+            raise ValueError("two rails name the same channel or the same unit")
+        return self
+
+
+class Bench(ConfigModel):
+    """A bench file. Every table is optional; steps that need an absent one are skipped."""
+
+    name: str = "bench"
+    simulated: bool = False
+    mains_hz: Literal[50, 60] = 50
+    max_input_vpp: Positive = 0.2
+    calibration: str | None = None
+    unit: UnitEntry | None = None
+    partner: PartnerEntry | None = None
+    generator: GeneratorEntry | None = None
+    attenuator: AttenuatorEntry | None = None
+    meter: InstrumentEntry | None = None
+    scope: ScopeEntry | None = None
+    fixture: FixtureEntry | None = None
+    sync: dict[SyncRole, SyncEntry] = Field(default_factory=dict)
+    supply: SupplyEntry | None = None
+
+    _path: Path | None = PrivateAttr(default=None)
+    _text: str = PrivateAttr(default="")
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        bench = cls.parse(read_settings(Path(path)), str(path))
+        bench._path = Path(path).resolve()
+        return bench
+
+    @classmethod
+    def parse(cls, text: str, name: str = "the bench file") -> Self:
+        tables = parse_toml(text, name)
+        if "steps" in tables:
+            raise InputError(f"{name} is a plan, not a bench file; `wbsn example` writes either")
+        bench = validated(cls, tables, name)
+        bench._text = text
+        return bench
+
+    @property
+    def text(self) -> str:
+        return self._text
+
+    @property
+    def folder(self) -> Path:
+        """What the file's relative paths start from."""
+        return self._path.parent if self._path else Path()
+
+    @property
+    def calibration_path(self) -> Path | None:
+        if self.calibration is not None:
+            return self.folder / self.calibration
+        return self._path.with_suffix(".calibration.json") if self._path else None
+
+    @property
+    def sync_units(self) -> dict[str, SyncEntry]:
+        return {role: entry for role, entry in self.sync.items() if entry.status != "absent"}
+
+    @property
+    def resources(self) -> set[str]:
+        """Every address and port that the bench takes for itself."""
+        instruments = (self.generator, self.meter, self.scope, self.supply)
+        return {
+            *(entry.address for entry in instruments if entry),
+            *(
+                entry.link
+                for entry in (self.unit, self.partner, *self.sync_units.values())
+                if entry
+            ),
+            *(board.port for board in (self.fixture.boards if self.fixture else ())),
+            *(rail.meter for rail in (self.supply.rails if self.supply else ()) if rail.meter),
+        }
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        if self.unit is None and not self.sync_units and self.generator is None:
+            raise ValueError("the bench is empty; it needs a [unit], [sync.tx] or [generator]")
+        if self.generator and self.attenuator is None:
+            raise ValueError("[attenuator] is missing: the level at the inputs depends on it")
+        return self

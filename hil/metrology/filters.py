@@ -1,0 +1,121 @@
+"""Models of an amplifier's filters. The caller chooses one; the metrology assumes none."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Complex = NDArray[np.complex128]
+
+_HALF_POWER = math.sqrt(0.5)
+_SEARCHED_HZ = np.geomspace(1e-4, 1e6, 20_001)
+
+
+@dataclass(frozen=True)
+class Butterworth:
+    """An analog Butterworth filter. The first order is a plain RC."""
+
+    order: int
+    cutoff_hz: float
+    highpass: bool = False
+
+    @property
+    def poles(self) -> Complex:
+        """The poles of the low-pass prototype, whose cutoff is 1."""
+        angles = np.pi * (2 * np.arange(self.order) + self.order + 1) / (2 * self.order)
+        return np.asarray(np.exp(1j * angles))
+
+    def response(self, frequency_hz: ArrayLike) -> Complex:
+        s = 1j * np.asarray(frequency_hz, float) / self.cutoff_hz
+        numerator = s**self.order if self.highpass else 1
+        return np.asarray(numerator / np.prod(s[..., None] - self.poles, axis=-1))
+
+
+@dataclass(frozen=True)
+class Sinc:
+    """The decimation filter of a sigma-delta converter: moving averages over 1 / `null_hz`."""
+
+    order: int
+    null_hz: float
+
+    def response(self, frequency_hz: ArrayLike) -> Complex:
+        share = np.asarray(frequency_hz, float) / self.null_hz
+        return np.asarray((np.sinc(share) * np.exp(-1j * np.pi * share)) ** self.order)
+
+
+@dataclass(frozen=True)
+class MeasuredResponse:
+    """Magnitudes at rising frequencies, joined by straight lines on logarithmic axes.
+
+    The first and last magnitudes hold beyond the ends. The phase is unknown, and is given as 0.
+    """
+
+    frequencies_hz: tuple[float, ...]
+    gains: tuple[float, ...]
+
+    def response(self, frequency_hz: ArrayLike) -> Complex:
+        logs = np.log(np.maximum(np.abs(np.asarray(frequency_hz, float)), self.frequencies_hz[0]))
+        return np.exp(np.interp(logs, np.log(self.frequencies_hz), np.log(self.gains))) + 0j
+
+
+Filter = Butterworth | Sinc | MeasuredResponse
+
+
+@dataclass(frozen=True)
+class FilterChain:
+    """Filters in series. An empty chain is DC-coupled and flat."""
+
+    filters: tuple[Filter, ...] = ()
+
+    def response(self, frequency_hz: ArrayLike) -> Complex:
+        """Return the complex gain, relative to that of the passband."""
+        gain = np.ones(np.shape(frequency_hz), complex)
+        for each in self.filters:
+            gain = gain * each.response(frequency_hz)
+        return np.asarray(gain)
+
+    @property
+    def has_phase(self) -> bool:
+        return not any(isinstance(each, MeasuredResponse) for each in self.filters)
+
+    @cached_property
+    def low_part(self) -> "FilterChain":
+        """The filters that make the low cutoff."""
+        return FilterChain(tuple(p for each in self.filters if (p := _split(each)[0])))
+
+    @cached_property
+    def high_part(self) -> "FilterChain":
+        """The filters that make the high cutoff. Times `low_part`, they give the whole chain."""
+        return FilterChain(tuple(p for each in self.filters if (p := _split(each)[1])))
+
+    @cached_property
+    def low_hz(self) -> float:
+        """Where `low_part` alone is 3 dB down, or 0 if the chain is DC-coupled."""
+        return self.low_part._cutoff_hz(_SEARCHED_HZ[::-1]) or 0.0
+
+    @cached_property
+    def high_hz(self) -> float:
+        """Where `high_part` alone is 3 dB down, or infinity if it never is."""
+        return self.high_part._cutoff_hz(_SEARCHED_HZ) or math.inf
+
+    def _cutoff_hz(self, outwards_hz: NDArray[np.float64]) -> float | None:
+        if len(self.filters) == 1 and isinstance(self.filters[0], Butterworth):
+            return self.filters[0].cutoff_hz
+        gains = np.abs(self.response(outwards_hz))
+        first = int(np.argmax(gains < _HALF_POWER))
+        if first == 0:
+            return None
+        pair = [first, first - 1]
+        return float(np.interp(_HALF_POWER, gains[pair], outwards_hz[pair]))
+
+
+def _split(each: Filter) -> tuple[Filter | None, Filter | None]:
+    """Return the filter's high-pass and low-pass parts. Measured points divide at their peak."""
+    if not isinstance(each, MeasuredResponse):
+        return (each, None) if isinstance(each, Butterworth) and each.highpass else (None, each)
+    peak = int(np.argmax(each.gains))
+    rising = tuple(gain / each.gains[peak] for gain in each.gains[: peak + 1])
+    low = MeasuredResponse(each.frequencies_hz[: peak + 1], rising) if peak else None
+    return low, MeasuredResponse(each.frequencies_hz[peak:], each.gains[peak:])

@@ -1,0 +1,21 @@
+"""Files to start from: bench files, and the plans that ship."""
+
+from importlib import resources
+
+from wbsn.errors import InputError
+from wbsn.hil.config.parsing import expected
+from wbsn.hil.plans import plan_text, shipped_plans
+
+
+def example_benches() -> list[str]:
+    files = resources.files(__name__).iterdir()
+    return sorted(file.name.removesuffix(".toml") for file in files if file.name.endswith(".toml"))
+
+
+def example_text(name: str) -> str:
+    if name in shipped_plans():
+        return plan_text(name)[0]
+    if name in example_benches():
+        return resources.files(__name__).joinpath(f"{name}.toml").read_text("utf-8")
+    known = [*example_benches(), *shipped_plans()]
+    raise InputError(f"there is no example {name!r}; {expected(name, known)}")

@@ -1,0 +1,179 @@
+"""The bench in a firmware's own tests. See docs/pytest.md.
+
+pytest loads this in every project, so until an option asks for it, it imports nothing more.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+from wbsn.errors import RigError
+
+if TYPE_CHECKING:
+    from wbsn.hil.config.bench import Bench
+    from wbsn.hil.conform import Conformance
+    from wbsn.hil.pytest_plugin.fixtures import BenchSession, StepRunner
+    from wbsn.hil.results.limits import Limit
+    from wbsn.hil.rig import Rig
+    from wbsn.host.driver.sensor import SensorUnit
+    from wbsn.host.driver.sync import SyncUnit
+
+
+_RIG_FAILED = pytest.StashKey[bool]()
+_SESSION = pytest.StashKey["BenchSession"]()
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    add = parser.getgroup("wbsn", "hardware in the loop").addoption
+    add("--wbsn-bench", metavar="FILE", type=Path, help="Run wbsn tests on this bench.")
+    add("--wbsn-sim", action="store_true", help="Run wbsn tests on the simulated bench.")
+    add("--wbsn-seed", metavar="N", type=int, help="With --wbsn-sim: the noise, and the board.")
+    add(
+        "--wbsn-fault",
+        metavar="SPEC",
+        action="append",
+        help="With --wbsn-sim: a fault, as in noise:7=4.5.",
+    )
+    add("--wbsn-firmware", metavar="IMAGE", type=Path, help="Flash this before the first test.")
+    add("--wbsn-limits", metavar="PLAN", default="characterize", help="Judge steps by this plan.")
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line(
+        "markers", "wbsn_needs(*parts): skip unless the wbsn bench has these, such as 'scope'"
+    )
+    if config.getoption("wbsn_bench") and config.getoption("wbsn_sim"):
+        raise pytest.UsageError("give either --wbsn-bench FILE or --wbsn-sim")
+    for name in ("--wbsn-seed", "--wbsn-fault"):
+        if config.getoption(name) is not None and not config.getoption("wbsn_sim"):
+            raise pytest.UsageError(f"{name} goes with --wbsn-sim")
+    if config.getoption("wbsn_firmware") and not config.getoption("wbsn_bench"):
+        raise pytest.UsageError("--wbsn-firmware goes with --wbsn-bench FILE")
+
+
+def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
+    for item in items:
+        if item.get_closest_marker("wbsn_needs") and isinstance(item, pytest.Function):
+            item.fixturenames.insert(0, "_wbsn_needs")
+
+
+def pytest_runtest_makereport(item: pytest.Item, call: pytest.CallInfo[None]) -> None:
+    on_bench = "wbsn_bench" in getattr(item, "fixturenames", ())
+    if on_bench and call.excinfo and call.excinfo.errisinstance(RigError):
+        item.config.stash[_RIG_FAILED] = True
+
+
+def pytest_sessionfinish(session: pytest.Session) -> None:
+    if _RIG_FAILED in session.config.stash:
+        session.exitstatus = RigError.exit_status
+
+
+def pytest_terminal_summary(terminalreporter: Any, config: pytest.Config) -> None:
+    if _SESSION in config.stash and config.stash[_SESSION].simulated:
+        terminalreporter.write_line("wbsn: SIMULATED, not a test of hardware", yellow=True)
+    if _RIG_FAILED in config.stash:
+        terminalreporter.write_line("wbsn: the rig failed, so there is no verdict", purple=True)
+
+
+@pytest.fixture
+def _wbsn_needs(request: pytest.FixtureRequest, wbsn_bench: "Bench") -> None:
+    from wbsn.hil.pytest_plugin.fixtures import lacking_parts
+
+    needed = [part for mark in request.node.iter_markers("wbsn_needs") for part in mark.args]
+    if lacking := lacking_parts(wbsn_bench, needed):
+        pytest.skip(f"the bench has no {' and no '.join(lacking)}")
+
+
+@pytest.fixture(scope="session")
+def wbsn_bench(pytestconfig: pytest.Config) -> Iterator["Bench"]:
+    """The bench file's contents. Without --wbsn-bench or --wbsn-sim, the test is skipped."""
+    option = pytestconfig.getoption
+    if not (option("wbsn_bench") or option("wbsn_sim")):
+        pytest.skip("needs --wbsn-bench FILE or --wbsn-sim")
+    from wbsn.hil.config.bench import Bench
+    from wbsn.hil.pytest_plugin.fixtures import ending_pytest
+
+    with ExitStack() as held:
+        with ending_pytest():
+            if option("wbsn_sim"):
+                from wbsn.hil.sim import SimulatedBench
+
+                seed, faults = option("wbsn_seed") or 0, option("wbsn_fault") or ()
+                simulated = SimulatedBench(seed=seed, faults=faults)
+                bench = Bench.parse(held.enter_context(simulated).bench_toml)
+            else:
+                bench = Bench.load(pytestconfig.invocation_params.dir / option("wbsn_bench"))
+        yield bench
+
+
+@pytest.fixture(scope="session")
+def _wbsn_session(
+    pytestconfig: pytest.Config, wbsn_bench: "Bench", record_testsuite_property: Any
+) -> Iterator["BenchSession"]:
+    from wbsn.hil.pytest_plugin.fixtures import BenchSession
+
+    image = pytestconfig.getoption("wbsn_firmware")
+    firmware = image and pytestconfig.invocation_params.dir / image
+    with closing(BenchSession(wbsn_bench, firmware, record_testsuite_property)) as session:
+        pytestconfig.stash[_SESSION] = session
+        yield session
+
+
+@pytest.fixture
+def wbsn_rig(_wbsn_session: "BenchSession") -> Iterator["Rig"]:
+    """The opened bench. Its outputs go off after each test."""
+    rig = _wbsn_session.rig()
+    yield rig
+    rig.idle()
+
+
+@pytest.fixture
+def wbsn_conform(
+    request: pytest.FixtureRequest, _wbsn_session: "BenchSession"
+) -> Callable[..., "Conformance"]:
+    """Call it to check the bench's units against the protocol. A broken rule fails the test."""
+    if "wbsn_rig" in request.fixturenames:
+        pytest.fail(
+            "wbsn_conform takes the units' links, so give it a test of its own", pytrace=False
+        )
+    return _wbsn_session.conform
+
+
+@pytest.fixture
+def wbsn_unit(wbsn_rig: "Rig") -> "SensorUnit":
+    """The sensor unit, in its default settings."""
+    from wbsn.hil.instruments import Unsupported
+
+    try:
+        wbsn_rig.unit.configure()
+    except Unsupported as error:
+        pytest.skip(str(error))
+    return wbsn_rig.unit
+
+
+@pytest.fixture
+def wbsn_sync(wbsn_rig: "Rig") -> dict[str, "SyncUnit"]:
+    """The sync units by their role: "tx", "rx1" and so on."""
+    if not wbsn_rig.sync.units:
+        pytest.skip("the bench has no sync units")
+    return dict(wbsn_rig.sync.units)
+
+
+@pytest.fixture(scope="session")
+def _wbsn_limits(pytestconfig: pytest.Config, wbsn_bench: "Bench") -> Sequence["Limit"]:
+    from wbsn.hil.pytest_plugin.fixtures import limits_of
+
+    return limits_of(pytestconfig.getoption("wbsn_limits"))
+
+
+@pytest.fixture
+def wbsn_step(
+    request: pytest.FixtureRequest, _wbsn_limits: Sequence["Limit"], wbsn_rig: "Rig"
+) -> "StepRunner":
+    """Call it with a step's name and settings. It fails the test if a limit is not met."""
+    from wbsn.hil.pytest_plugin.fixtures import StepRunner
+
+    return StepRunner(wbsn_rig, _wbsn_limits, request.node.user_properties)

@@ -1,0 +1,1 @@
+"""Measurements, limits, the record of a run, its verdict and its diagnosis."""

@@ -1,0 +1,191 @@
+"""Measurements and the record of a run. Every verdict is derived here and nowhere else."""
+
+import math
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from typing import Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+Verdict = Literal["pass", "marginal", "fail", "skipped"]
+RunVerdict = Literal["pass", "marginal", "fail", "error"]
+Condition = str | int | float | bool
+
+RECORD_FILE = "record.json"
+INCONCLUSIVE = "inconclusive"
+_EXIT_STATUS = {None: 0, "pass": 0, "marginal": 0, "fail": 1, "error": 3}
+
+
+class _Frozen(BaseModel):
+    model_config = ConfigDict(frozen=True, validate_by_name=True, serialize_by_alias=True)
+
+
+class Contribution(_Frozen):
+    """One line of an uncertainty budget: expanded (k = 2), in the measurement's unit."""
+
+    source: str
+    uncertainty: float
+    bench: bool = False  # an error of the bench, which a repeated run shares
+
+
+class Measurement(_Frozen):
+    """One value of one channel, or of the whole device when `channel` is None."""
+
+    name: str
+    channel: str | None = None
+    value: float | None
+    unit: str
+    uncertainty: float | None = None  # expanded, k = 2
+    bound: Literal["upper", "lower"] | None = None
+    low: float | None = None
+    high: float | None = None
+    verdict: Verdict | None = None
+    flags: tuple[str, ...] = ()
+    conditions: dict[str, Condition] = Field(default_factory=dict)
+    budget: tuple[Contribution, ...] = ()
+    reason: str | None = None  # why it was skipped or has no value
+    published: str | None = None  # the published figure, for display
+    step: str | None = None
+
+    @field_validator("value", "uncertainty")
+    @classmethod
+    def _finite_or_none(cls, number: float | None) -> float | None:
+        return number if number is not None and math.isfinite(number) else None
+
+    @property
+    def bench_uncertainty(self) -> float:
+        return math.hypot(*(line.uncertainty for line in self.budget if line.bench))
+
+    def skipped(self, reason: str) -> Self:
+        return self.model_copy(update={"verdict": "skipped", "reason": reason})
+
+    def judged(self, low: float | None, high: float | None) -> Self:
+        """A copy with these limits and the verdict that they give."""
+        limited = self.model_copy(update={"low": low, "high": high})
+        if self.verdict == "skipped" or (low is None and high is None):
+            return limited
+        verdict = limited._verdict()
+        if verdict != "skipped":
+            return limited.model_copy(update={"verdict": verdict})
+        reason = "the bench is too inexact to decide this limit"
+        if of_bench := [line for line in self.budget if line.bench]:
+            reason += f" (largest error: {max(of_bench, key=lambda line: line.uncertainty).source})"
+        return limited.skipped(reason).model_copy(update={"flags": (*self.flags, INCONCLUSIVE)})
+
+    def _verdict(self) -> Verdict:
+        if self.value is None:
+            return "fail"
+        above_low = math.inf if self.low is None else self.value - self.low
+        below_high = math.inf if self.high is None else self.high - self.value
+        if self.bound is not None:
+            # A bound already holds its uncertainty, and says nothing about its open side.
+            proven, open_side = (
+                (below_high, above_low) if self.bound == "upper" else (above_low, below_high)
+            )
+            if open_side < 0:
+                return "fail"
+            return "pass" if proven >= 0 and open_side == math.inf else "skipped"
+        margin = min(above_low, below_high)
+        if margin < 0:
+            return "skipped" if -margin < self.bench_uncertainty else "fail"
+        return "marginal" if margin < (self.uncertainty or 0.0) else "pass"
+
+
+class Series(_Frozen):
+    label: str
+    x: list[float]  # in a histogram, the observations
+    y: list[float | None] = Field(default_factory=list)
+
+
+class Figure(_Frozen):
+    """The data of a plot that the measurements alone do not give, such as a spectrum."""
+
+    title: str
+    kind: Literal["lines", "points", "bars", "histogram"]
+    x_label: str
+    y_label: str
+    series: list[Series]
+    log_x: bool = False
+    log_y: bool = False
+    measurement: str | None = None  # the measurement that it is shown beside
+
+
+class StepOutcome(_Frozen):
+    name: str
+    status: Literal["done", "skipped", "error"]
+    required: bool = True
+    reason: str | None = None
+    signal_seconds: float | None = None
+
+
+class UnitIdentity(_Frozen):
+    role: str  # "sensor", "tx", "rx1", ...
+    serial: str
+    firmware: str
+    under_test: bool = True
+    image_sha256: str | None = None  # of the firmware image, when the run flashed it
+
+
+class InstrumentIdentity(_Frozen):
+    role: str
+    identity: str
+
+
+class PlanIdentity(_Frozen):
+    name: str
+    version: str
+    sha256: str
+
+
+class Record(_Frozen):
+    """What `--json` prints and `record.json` holds."""
+
+    schema_version: Literal[1] = Field(default=1, alias="schema")
+    verdict: RunVerdict | None = None
+    simulated: bool = False
+    signal_seconds: float | None = None
+    error: str | None = None  # why there is no verdict on the device
+    diagnosis: tuple[str, ...] = ()
+    run_id: str | None = None
+    serial: str | None = None
+    lot: str | None = None
+    station: str | None = None
+    operator: str | None = None
+    started_at: datetime | None = None
+    finished_at: datetime | None = None
+    software: str | None = None
+    source: str | None = None  # the file, when one was measured
+    plan: PlanIdentity | None = None
+    bench: str | None = None
+    units: tuple[UnitIdentity, ...] = ()
+    instruments: tuple[InstrumentIdentity, ...] = ()
+    warnings: tuple[str, ...] = ()
+    steps: tuple[StepOutcome, ...] = ()
+    measurements: tuple[Measurement, ...] = ()
+
+    @property
+    def exit_status(self) -> int:
+        return _EXIT_STATUS[self.verdict]
+
+    def concluded(self) -> Self:
+        """A copy with the verdict that its error, steps and measurements give."""
+        verdicts = {measurement.verdict for measurement in self.measurements}
+        error = self.error
+        if error is None and "fail" not in verdicts:
+            error = next(iter(_doubts(self.steps, self.measurements)), None)
+        worst = next((each for each in ("fail", "marginal", "pass") if each in verdicts), None)
+        return self.model_copy(update={"error": error, "verdict": "error" if error else worst})
+
+
+def _doubts(steps: Sequence[StepOutcome], measurements: Sequence[Measurement]) -> Iterable[str]:
+    """What keeps a run with no failure from passing."""
+    for step in steps:
+        if step.status == "error" or (step.required and step.status != "done"):
+            yield f"the plan requires the step {step.name}, which was not done: {step.reason}"
+    optional = {step.name for step in steps if not step.required}
+    for each in measurements:
+        limited = each.low is not None or each.high is not None
+        owed = each.step not in optional or INCONCLUSIVE in each.flags
+        if each.verdict == "skipped" and limited and owed:
+            where = f" of channel {each.channel}" if each.channel else ""
+            yield f"{each.name}{where} was not judged: {each.reason}"

@@ -1,0 +1,252 @@
+"""The stimulus path: generator, attenuator, fixture and meter. The voltage limit is held here."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from pydantic import BaseModel, ConfigDict
+
+from wbsn.errors import RigError
+from wbsn.hil.config.bench import AttenuatorEntry, Bench, GeneratorEntry
+from wbsn.hil.config.parsing import NonNegative, Positive
+from wbsn.hil.instruments.interfaces import (
+    INPUTS,
+    Fixture,
+    Generator,
+    GeneratorSpec,
+    Meter,
+    Routing,
+    Sine,
+    TwoTone,
+    Unsupported,
+    Waveform,
+)
+from wbsn.hil.rig.captures import Stimulus
+
+ALL_DRIVEN = Routing(driven=INPUTS)
+ON_REFERENCE = Routing()
+LIMIT_TO_EXPANDED = 2 / math.sqrt(3)  # a data sheet's limit, as a rectangular distribution
+METER_LOWEST_HZ = 10.0  # below this its filter takes over
+
+T = TypeVar("T")
+_OVERRIDES = ("level_percent", "level_floor_vpp", "thd_percent", "timebase_ppm")
+_GROSS_ERROR = 0.05  # beyond the data sheet by this much, the path is broken, not just inexact
+_NO_SIGNAL = 0.03  # of the stimulus; a tenth is more likely a slip in the attenuator's ratio
+
+
+class Point(BaseModel):
+    """The voltage at the attenuator's input, as a factor on what it should have been."""
+
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+    frequency_hz: Positive
+    set_vpp: Positive
+    factor: Positive
+    uncertainty_percent: NonNegative  # expanded, k = 2
+
+
+class StimulusPath:
+    """Levels are at the unit's inputs, unless a name says `set`: those are the generator's."""
+
+    def __init__(
+        self,
+        bench: Bench,
+        generator: Generator | None,
+        fixture: Fixture | None,
+        meter: Meter | None,
+        calibrated: Sequence[Point] = (),
+    ) -> None:
+        self._bench, self._generator, self._fixture, self._meter = bench, generator, fixture, meter
+        self._calibrated = calibrated
+        self._readings: list[Point] = []
+        self._playing: Waveform | None = None  # as set
+        self._routing: Routing | None = None
+
+    @property
+    def playing(self) -> bool:
+        return self._playing is not None
+
+    @property
+    def spec(self) -> GeneratorSpec:
+        given = {key: getattr(self._entry, key) for key in _OVERRIDES}
+        known = {key: value for key, value in given.items() if value is not None}
+        return replace(self._device.spec, **known)
+
+    def set_vpp(self, input_vpp: float, routing: Routing) -> float:
+        """The generator's setting that puts this on the inputs."""
+        return input_vpp * self._ratio(routing) / self._loading
+
+    def input_vpp(self, set_vpp: float, routing: Routing) -> float:
+        return set_vpp * self._loading / self._ratio(routing)
+
+    def nearest_vpp(self, input_vpp: float) -> float:
+        """The level nearest to this that the generator reaches and the bench's limit allows."""
+        lowest_vpp = self.input_vpp(self.spec.min_vpp, ALL_DRIVEN) * 1.001  # clear of rounding
+        return min(max(input_vpp, lowest_vpp), self._bench.max_input_vpp)
+
+    def check(self, waveform: Waveform, routing: Routing) -> None:
+        """Raise Unsupported unless this can be played. Sends nothing."""
+        limit_vpp = self._bench.max_input_vpp
+        if not waveform.vpp <= limit_vpp:
+            raise Unsupported(
+                f"{waveform.vpp * 1e3:g} mVpp at the inputs is over the bench's limit "
+                f"of {limit_vpp * 1e3:g} mVpp (max_input_vpp)"
+            )
+        self._device.check(replace(waveform, vpp=self.set_vpp(waveform.vpp, routing)))
+        if self._fixture:
+            self._fixture.check(routing)
+        elif routing != ALL_DRIVEN:
+            raise Unsupported("the bench has no [fixture] to switch the inputs with")
+
+    def play(self, waveform: Waveform, routing: Routing) -> None:
+        self.check(waveform, routing)
+        wanted = replace(waveform, vpp=self.set_vpp(waveform.vpp, routing))
+        if self._routing is None or routing.common != self._routing.common:
+            self.off()  # a level meant for one tap must never reach the inputs through the other
+        self.route(routing)
+        if wanted != self._playing:
+            self._playing = None
+            self._device.play(wanted)
+            self._playing = wanted
+
+    def route(self, routing: Routing) -> None:
+        if self._playing and self._routing and routing.common != self._routing.common:
+            self.off()
+        if self._fixture and routing != self._routing:
+            self._routing = None
+            self._fixture.route(routing)
+        self._routing = routing
+
+    def off(self) -> None:
+        if self._generator:
+            self._generator.off()
+        self._playing = None
+
+    def can_measure(self) -> bool:
+        sine = self._playing
+        return bool(self._meter) and isinstance(sine, Sine) and sine.frequency_hz >= METER_LOWEST_HZ
+
+    def start_measuring(self) -> None:
+        assert self._meter and isinstance(self._playing, Sine)
+        self._meter.start_ac_volts(self._expected_vrms, self._playing.frequency_hz)
+
+    def finish_measuring(self) -> Point:
+        """The meter's reading, which from now on is what is known of this level."""
+        assert self._meter and isinstance(self._playing, Sine)
+        reading = self._meter.fetch_ac_volts()
+        factor = reading.value / self._expected_vrms
+        if not abs(factor - 1) <= self._sheet_percent(self._playing.vpp) / 100 + _GROSS_ERROR:
+            raise RigError(wrong_level(factor, "the meter reads"))
+        point = Point(
+            frequency_hz=self._playing.frequency_hz,
+            set_vpp=self._playing.vpp,
+            factor=factor,
+            uncertainty_percent=100 * reading.tolerance / reading.value * LIMIT_TO_EXPANDED,
+        )
+        self._readings.insert(0, point)
+        return point
+
+    def stimulus(self) -> Stimulus | None:
+        """The best that is known of what is being played."""
+        if self._playing is None or self._routing is None:
+            return None
+        factor, budget = self._knowledge(self._playing)
+        attenuator = self._attenuator
+        budget["attenuator"] = (
+            attenuator.common_ratio_uncertainty_percent
+            if self._routing.common
+            else attenuator.ratio_uncertainty_percent
+        )
+        asked_vpp = float(f"{self.input_vpp(self._playing.vpp, self._routing):.12g}")
+        return Stimulus(
+            frequencies_hz=frequencies_hz(self._playing),
+            asked_vpp=asked_vpp,
+            vpp=asked_vpp * factor,
+            level_percent=budget,
+            flatness_percent=self._entry.flatness_percent * LIMIT_TO_EXPANDED,
+            thd_percent=self.spec.thd_percent,
+            timebase_ppm=self.spec.timebase_ppm * LIMIT_TO_EXPANDED,
+        )
+
+    def _knowledge(self, waveform: Waveform) -> tuple[float, dict[str, float]]:
+        """Of a reading, a calibration and the data sheet, whichever is the most exact."""
+        sheet = {"generator level": self._sheet_percent(waveform.vpp) * LIMIT_TO_EXPANDED}
+        flatness = {"generator flatness": self._entry.flatness_percent * LIMIT_TO_EXPANDED}
+        drift = {"drift since calibration": self._entry.drift_percent * LIMIT_TO_EXPANDED}
+        if not isinstance(waveform, Sine):
+            return 1.0, sheet
+        known = [(1.0, sheet)]
+        for name, points, aged in (
+            ("meter", self._readings, {}),
+            ("calibration", self._calibrated, drift),
+        ):
+            for point in points:
+                if math.isclose(point.set_vpp, waveform.vpp, rel_tol=1e-6):
+                    same_tone = math.isclose(point.frequency_hz, waveform.frequency_hz)
+                    budget = {name: point.uncertainty_percent, **aged}
+                    known.append((point.factor, budget if same_tone else budget | flatness))
+        return min(known, key=lambda each: math.hypot(*each[1].values()))
+
+    def _sheet_percent(self, set_vpp: float) -> float:
+        return self.spec.level_percent + 100 * self.spec.level_floor_vpp / set_vpp
+
+    def _ratio(self, routing: Routing) -> float:
+        ratio = self._attenuator.common_ratio if routing.common else self._attenuator.ratio
+        if ratio is None:
+            raise Unsupported("the attenuator has no tap for common mode (common_ratio)")
+        return ratio
+
+    @property
+    def _expected_vrms(self) -> float:
+        assert self._playing
+        return self._playing.vpp * self._loading / math.sqrt(8)
+
+    @property
+    def _loading(self) -> float:
+        ohms = self._attenuator.input_ohms
+        return ohms / (ohms + self.spec.output_ohms)
+
+    @property
+    def _device(self) -> Generator:
+        return _present(self._generator)
+
+    @property
+    def _entry(self) -> GeneratorEntry:
+        return _present(self._bench.generator)
+
+    @property
+    def _attenuator(self) -> AttenuatorEntry:
+        return _present(self._bench.attenuator)
+
+
+def _present(part: T | None) -> T:
+    if part is None:
+        raise Unsupported("the bench has no [generator]")
+    return part
+
+
+def frequencies_hz(waveform: Waveform) -> tuple[float, ...]:
+    """Its tones, or the rate at which it repeats."""
+    if isinstance(waveform, Sine):
+        return (waveform.frequency_hz,)
+    return waveform.frequencies_hz if isinstance(waveform, TwoTone) else (1 / waveform.period_s,)
+
+
+def wrong_level(factor: float, witness: str) -> str:
+    """The likely cause of a stimulus that is `factor` times what was asked for."""
+    if factor < _NO_SIGNAL:
+        return (
+            f"no stimulus: {witness} next to nothing. "
+            "Check that the generator's output is on and cabled, and the [attenuator] figures."
+        )
+    if 1.8 < factor < 2.2 or math.isinf(factor):
+        amount = "twice" if math.isfinite(factor) else "far more than"
+        return (
+            f"{witness} {amount} the voltage that was set. "
+            "Set the generator's load to high impedance, and check the [attenuator] figures."
+        )
+    return (
+        f"{witness} {factor:.2f} times the voltage that was set. "
+        "Check the generator's cable, and the [attenuator] figures in the bench file."
+    )

@@ -1,0 +1,100 @@
+"""From the metrology's estimates to measurements, with the bench's share of the uncertainty."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from wbsn.hil import metrology
+from wbsn.hil.metrology import Estimate, Tone
+from wbsn.hil.results.record import Condition, Contribution, Measurement
+from wbsn.hil.rig.captures import Capture
+
+
+def make_measurement(
+    name: str,
+    channel: str | None,
+    estimate: Estimate,
+    unit: str,
+    conditions: Mapping[str, Condition],
+    bench: Iterable[Contribution] = (),
+    own: str = "noise in the record",
+) -> Measurement:
+    """`own` names the estimate's uncertainty. A bound moves outwards by the bench's."""
+    budget = [line for line in bench if line.uncertainty > 0]
+    value, uncertainty = estimate.value, None
+    if estimate.bound:
+        outwards = 1 if estimate.bound == "upper" else -1
+        value, budget = value + outwards * math.hypot(*(line.uncertainty for line in budget)), []
+    elif math.isfinite(value):
+        if math.isfinite(estimate.uncertainty):
+            budget.insert(0, Contribution(source=own, uncertainty=estimate.uncertainty))
+        uncertainty = math.hypot(*(line.uncertainty for line in budget)) if budget else None
+    return Measurement(
+        name=name,
+        channel=channel,
+        value=value,
+        unit=unit,
+        uncertainty=uncertainty,
+        bound=estimate.bound,
+        flags=estimate.flags,
+        conditions=dict(conditions),
+        budget=tuple(budget) if uncertainty is not None else (),
+    )
+
+
+def bench_term(source: str, uncertainty: float) -> Contribution:
+    return Contribution(source=source, uncertainty=abs(uncertainty), bench=True)
+
+
+def in_decibels(percents: Mapping[str, float]) -> list[Contribution]:
+    return [bench_term(source, 20 * math.log10(1 + p / 100)) for source, p in percents.items()]
+
+
+def over_source(estimate: Estimate, floor: float) -> tuple[Estimate, float]:
+    """Distortion, given that the source's own, up to `floor`, may add to it or cancel it.
+
+    Gives the estimate, which is a bound if the source could be all of it, and the bench's term.
+    """
+    if estimate.bound:
+        return Estimate(estimate.value + floor, bound="upper", flags=estimate.flags), 0.0
+    if estimate.value < floor + estimate.uncertainty:
+        limit = estimate.value + estimate.uncertainty + floor
+        return Estimate(limit, bound="upper", flags=estimate.flags), 0.0
+    return estimate, floor
+
+
+def decibels_over_floor(ratio: Estimate, floor: float) -> tuple[Estimate, float]:
+    """The same for a ratio that is given in dB."""
+    ratio, share = over_source(ratio, floor)
+    return ratio.decibels(), -20 * math.log10(1 - share / ratio.value) if share > 0 else 0.0
+
+
+def conditions_of(capture: Capture, **more: Condition) -> dict[str, Condition]:
+    """The settings that were asked for, so that rows of different runs pair up."""
+    conditions: dict[str, Condition] = {"band": capture.setup.band}
+    if stimulus := capture.stimulus:
+        if len(stimulus.frequencies_hz) == 1:
+            conditions["frequency_hz"] = stimulus.frequencies_hz[0]
+        conditions["input_vpp"] = stimulus.asked_vpp
+    return conditions | more
+
+
+def fit_options(capture: Capture) -> dict[str, Any]:
+    return {"rails": capture.rails_uv, "mains_hz": capture.mains_hz}
+
+
+def tones_of(capture: Capture) -> dict[str, Tone]:
+    """Each channel's fit of the sine that was played."""
+    tones = metrology.fit_tone(
+        capture.microvolts,
+        capture.setup.rate_hz,
+        capture.played.frequencies_hz[0],
+        delays_s=capture.delays_s,
+        **fit_options(capture),
+    )
+    return dict(zip(capture.labels, tones, strict=True))
+
+
+def gain_of(tone: Tone, capture: Capture) -> Estimate:
+    """V/V. The recording's µV assume the nominal gain, which this takes out again."""
+    return tone.amplitude_pp.scaled(capture.setup.gain / (capture.played.vpp * 1e6))

@@ -1,0 +1,115 @@
+"""The web server that the station and the view share."""
+
+import contextlib
+import re
+import secrets
+import socket
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Self
+
+import uvicorn
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import PlainTextResponse
+from fastapi.staticfiles import StaticFiles
+
+from wbsn._util.text import printable
+from wbsn.errors import InputError, WbsnError
+from wbsn.hil.web.auth import LOCAL_HOSTS, MAX_MESSAGE_BYTES, Guard
+from wbsn.host.links.tcp import address_of, listen
+
+_EVERY_ADDRESS = ("0.0.0.0", "::")
+_PARTING_S = 3
+
+
+def new_app() -> FastAPI:
+    """With the static files, and with errors as one line of plain text."""
+    # The framework's own documentation pages load scripts from the internet.
+    app = FastAPI(openapi_url=None, docs_url=None, redoc_url=None)
+    app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
+
+    @app.exception_handler(WbsnError)
+    def refused(_: Request, error: WbsnError) -> PlainTextResponse:
+        status = 400 if isinstance(error, InputError) else 503
+        return PlainTextResponse(printable(str(error)), status)
+
+    @app.exception_handler(404)
+    def absent(*_: object) -> PlainTextResponse:
+        return PlainTextResponse("There is no such page. The first page is at /", 404)
+
+    @app.exception_handler(RequestValidationError)
+    def malformed(_: Request, error: RequestValidationError) -> PlainTextResponse:
+        first = error.errors()[0]
+        return PlainTextResponse(printable(f"{first['loc'][-1]}: {first['msg']}"), 400)
+
+    return app
+
+
+def token_for(host: str, given: str | None) -> str | None:
+    """Only the usual loopback addresses go without one."""
+    if given is None:
+        return None if host in LOCAL_HOSTS else secrets.token_urlsafe(18)
+    if not re.fullmatch(r"[A-Za-z0-9_-]{16,200}", given):
+        raise InputError("a token is 16 to 200 letters, digits, - and _; or give none, to get one")
+    return given
+
+
+class Server:
+    """Holds its port from construction, so that a busy one is found before anything starts."""
+
+    def __init__(self, address: str, token: str | None = None) -> None:
+        url = f"tcp://{address.removeprefix('http://')}"
+        try:
+            self._host, _ = address_of(url)
+        except InputError:
+            raise InputError(f"write --http like 127.0.0.1:8000, not {address!r}") from None
+        self.token = token_for(self._host, token)
+        try:
+            self._socket, bound = listen(url)
+        except WbsnError as error:
+            raise InputError(str(error).replace("tcp://", "--http ", 1)) from error
+        self._port = self._socket.getsockname()[1]
+        self.url = bound.replace("tcp", "http", 1)
+
+    @property
+    def link(self) -> str:
+        """What to open in a browser."""
+        url = self.url
+        if self._host in _EVERY_ADDRESS:
+            url = f"http://{socket.gethostname()}:{self._port}"
+        return f"{url}/?token={self.token}" if self.token else f"{url}/"
+
+    @contextlib.contextmanager
+    def serving(self, app: FastAPI) -> Iterator[None]:
+        """From a thread, which leaves the signals to the caller."""
+        config = uvicorn.Config(
+            Guard(app, self._host, self._port, self.token),
+            interface="asgi3",
+            lifespan="off",
+            log_config=None,
+            log_level="error",
+            access_log=False,
+            proxy_headers=False,
+            ws="websockets-sansio",
+            ws_max_size=MAX_MESSAGE_BYTES,
+            ws_per_message_deflate=False,
+            timeout_graceful_shutdown=_PARTING_S,
+        )
+        server = uvicorn.Server(config)
+        thread = threading.Thread(
+            target=server.run, args=([self._socket],), name="wbsn-web", daemon=True
+        )
+        thread.start()
+        try:
+            yield
+        finally:
+            server.should_exit = True
+            thread.join(2 * _PARTING_S)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._socket.close()

@@ -1,0 +1,1 @@
+"""The driver of one sensor unit or sync unit."""

@@ -1,0 +1,143 @@
+"""What a sensor unit's samples mean, for the driver and the network alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wbsn._util.validators import require_seconds, require_whole
+from wbsn.cext.decoder import Block
+from wbsn.errors import DeviceError, InputError
+from wbsn.host.recording import Channel, Kind
+from wbsn.protocol import Band, Configure, Data, End, Hello, Overrun, Settings, encode
+from wbsn.protocol.codes import BAND_HZ, MAX_CHANNELS, MAX_DSP_CUTOFF, MAX_SAMPLES_PER_FRAME
+
+StreamFrame = Block | Overrun | End
+
+SYNC_LABEL = "sync"
+MAX_CAPTURE_SAMPLES = 1 << 24  # a gigabyte, and over two hours
+_RAILS = (-32768.0, 32767.0)
+
+
+class Cause(StrEnum):
+    """Why samples are missing."""
+
+    OVERRUN = "overrun"  # the unit overwrote them before it could send them
+    LINK = "link"  # they were sent, and never arrived
+    CORRUPTION = "corruption"  # they arrived damaged
+    DROPOUT = "dropout"  # the connection was down for longer than the unit's buffer lasts
+    REBOOT = "reboot"
+    STALL = "stall"  # the unit stayed connected, but sent nothing
+    COUNTER = "counter slip"  # the unit's counter and clock disagreed, so it was started afresh
+    HOST = "host overflow"  # they arrived, but their consumer was too slow
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Samples:
+    """Consecutive samples, as they arrived. Subscribers share the arrays: do not write to them."""
+
+    stream: str
+    position: int  # of the first, counted from the stream's start with lost ones included
+    counts: NDArray[np.int16]  # samples × analog channels
+    digital: NDArray[np.bool_]
+    arrival_s: float  # on time.monotonic; when a sample was taken follows from its position
+    uv_per_count: float
+
+    @property
+    def count(self) -> int:
+        return len(self.counts)
+
+    def microvolts(self) -> NDArray[np.float64]:
+        return np.multiply(self.counts, self.uv_per_count, dtype=np.float64)
+
+
+def band_named(band: str | Band) -> Band:
+    if isinstance(band, Band) and band in BAND_HZ:
+        return band
+    if str(band).upper() not in Band.__members__:
+        raise InputError(f"there is no band {band!r}; use eeg or emg")
+    return Band[str(band).upper()]
+
+
+def capture_length(samples: int | None, seconds: float | None, rate_hz: float) -> int:
+    if seconds is not None and samples is None:
+        require_seconds("a capture", seconds)
+        samples = max(round(min(seconds * rate_hz, 2**53)), 1)
+    elif samples is None or seconds is not None:
+        raise InputError("give a capture either samples or seconds")
+    require_whole("the samples of a capture", samples, 1, MAX_CAPTURE_SAMPLES)
+    return int(samples)
+
+
+def configuration(
+    band: str | Band, dsp_cutoff: int = 0, samples_per_frame: int = 32, test_pattern: bool = False
+) -> Configure:
+    require_whole("dsp_cutoff", dsp_cutoff, 0, MAX_DSP_CUTOFF)
+    require_whole("samples_per_frame", samples_per_frame, 1, MAX_SAMPLES_PER_FRAME)
+    return Configure(band_named(band), int(dsp_cutoff), int(samples_per_frame), bool(test_pattern))
+
+
+def require_usable(hello: Hello) -> None:
+    """Without these no count can be turned into volts, or placed in time."""
+    faults = [
+        name for name in ("serial", "rate_hz", "gain", "adc_span_uv") if not vars(hello)[name]
+    ]
+    if faults or not 1 <= hello.channels <= MAX_CHANNELS:
+        name = faults[0] if faults else "channels"
+        raise DeviceError(
+            f"unit {hello.serial!r} says its {name} is {vars(hello)[name]!r}; "
+            "check the firmware with `wbsn conform`"
+        )
+
+
+def require_width(hello: Hello, counts: NDArray[np.int16]) -> None:
+    if counts.shape[1] != hello.channels:
+        raise DeviceError(
+            f"unit {hello.serial} sent {counts.shape[1]} channels and announced {hello.channels}; "
+            "check the firmware with `wbsn conform`"
+        )
+
+
+def bytes_per_s(hello: Hello, samples_per_frame: int) -> float:
+    """What a stream takes on the wire."""
+    frame = encode(Data.from_arrays(0, np.zeros((samples_per_frame, hello.channels))))
+    return len(frame) * hello.rate_hz / samples_per_frame
+
+
+def require_labels(serial: str, labels: Sequence[str]) -> None:
+    merged = [*_padded(labels, MAX_CHANNELS), SYNC_LABEL]
+    if len(labels) > MAX_CHANNELS or not all(labels) or len(set(merged)) < len(merged):
+        raise InputError(
+            f"unit {serial} takes up to {MAX_CHANNELS} labels; none may be empty, or repeat "
+            f"another, {SYNC_LABEL!r} or the number of an unlabelled channel"
+        )
+
+
+def _padded(labels: Sequence[str], channels: int) -> list[str]:
+    return [*labels[:channels], *map(str, range(len(labels) + 1, channels + 1))]
+
+
+def channels_of(hello: Hello, labels: Sequence[str] = ()) -> tuple[Channel, ...]:
+    """The analog inputs, by their numbers from "1" where labels run out, then the digital input."""
+    analog = (
+        Channel(label, "uV", hello.uv_per_count, rails=_RAILS, delay_s=n * hello.slot_ns / 1e9)
+        for n, label in enumerate(_padded(labels, hello.channels))
+    )
+    return (*analog, Channel(SYNC_LABEL, kind=Kind.DIGITAL))
+
+
+def details_of(hello: Hello, settings: Settings) -> dict[str, Any]:
+    return {
+        "serial": hello.serial,
+        "firmware": hello.firmware,
+        "boot_id": hello.boot_id,
+        "simulated": hello.simulated,
+        "gain": hello.gain,
+        "band": settings.band.name.lower(),
+        "dsp_cutoff": settings.dsp_cutoff,
+        "samples_per_frame": settings.samples_per_frame,
+        "test_pattern": settings.test_pattern,
+    }

@@ -1,0 +1,217 @@
+"""One stream of one sensor unit: live, or captured whole."""
+
+import math
+import time
+from datetime import UTC, datetime
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from wbsn.cext.decoder import Block
+from wbsn.errors import DeviceError, RigError
+from wbsn.host.driver.frame_queue import Inflow
+from wbsn.host.driver.samples import Cause, Samples, StreamFrame, channels_of, details_of
+from wbsn.host.driver.sequence import Timeline
+from wbsn.host.driver.session import RETRY_S, Session
+from wbsn.host.recording import Gap, Recording, joined_gaps
+from wbsn.protocol import (
+    Capability,
+    End,
+    GetStatus,
+    Hello,
+    Overrun,
+    Resend,
+    Settings,
+    Start,
+    StreamState,
+)
+
+_FRUITLESS_ROUNDS = 8
+
+
+class Stream:
+    """Blocks as they arrive. Nothing is resent: a block's position shows what was lost."""
+
+    def __init__(self, session: Session, hello: Hello, start: Start) -> None:
+        self._inflow, self._hello = Inflow(session, hello, start), hello
+        self.first_index = self._inflow.first_index
+        self._timeline = Timeline(self.first_index)
+        self.lost_samples = 0  # for any cause, the next two included
+        self.overrun_samples = 0
+        self._open = True
+
+    @property
+    def overflow_samples(self) -> int:
+        """Lost because the caller did not take them."""
+        return self._inflow.overflow_samples
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Samples:
+        since_s = time.monotonic()
+        while self._open:
+            item, arrival_s = self._inflow.get(0.05) or (None, 0.0)
+            if isinstance(item, Block) and (block := self._place(item, arrival_s)):
+                return block
+            if isinstance(item, End) and self._open:
+                raise DeviceError(f"unit {self._hello.serial} ended a stream that nobody stopped")
+            if isinstance(item, Overrun):
+                self.overrun_samples += item.count
+            self._inflow.require_progress(since_s)
+        raise StopIteration
+
+    def close(self) -> None:
+        if self._open:
+            self._open = False
+            self._inflow.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _place(self, item: Block, arrival_s: float) -> Samples | None:
+        timeline = self._timeline
+        start = timeline.position(item.first_index)
+        ranges = timeline.receive(start, start + len(item.samples), Cause.LINK.value)
+        self.lost_samples += sum(gap.length for gap in timeline.settle(0, timeline.high))
+        if not ranges:
+            return None
+        [(first, _)], hello = ranges, self._hello
+        counts, digital = item.samples[first - start :], item.digital[first - start :]
+        return Samples(hello.serial, first, counts, digital, arrival_s, hello.uv_per_count)
+
+
+class Capture:
+    """A stream of a set length. Resends wait for its end, so they cannot hide or cause a loss."""
+
+    def __init__(self, session: Session, hello: Hello, settings: Settings, start: Start) -> None:
+        self._session, self._hello, self._settings = session, hello, settings
+        self._counts = np.empty((start.samples, hello.channels + 1), np.int16)
+        self._length = self._left = start.samples
+        self._frames, self._ended = 0, False
+        self._started_at = datetime.now(UTC)
+        self._inflow = Inflow(session, hello, start)
+        self._timeline = Timeline(self._inflow.first_index, self._length)
+
+    def run(self) -> Recording:
+        try:
+            self._first_pass()
+            if self._inflow.overflow_samples:  # which must not count against the unit
+                raise RigError("a capture overflowed this computer's buffer; collect it sooner")
+            first_losses = self._losses()
+            if Capability.RESEND in self._hello.capabilities:
+                self._repair()
+        except BaseException:
+            self._inflow.close()
+            raise
+        self._inflow.close(stop=False)
+        return self._recording(first_losses)
+
+    def _first_pass(self) -> None:
+        since_s = time.monotonic()
+        while self._left and not self._ended:
+            left = self._left
+            if found := self._inflow.get(RETRY_S):
+                self._take(found[0])
+            elif (status := self._session.request(GetStatus())).state == StreamState.ENDED:
+                self._take_waiting()
+                self._take(End(status.stream, status.end_index))  # the marker itself was lost
+            if self._left < left:
+                since_s = time.monotonic()
+            elif not self._ended:
+                self._inflow.require_progress(since_s)
+
+    def _take_waiting(self) -> None:
+        while found := self._inflow.get(0):
+            self._take(found[0])
+
+    def _take(self, frame: StreamFrame) -> None:
+        timeline = self._timeline
+        if isinstance(frame, End):
+            if (length := timeline.position(frame.end_index)) != self._length:
+                raise self._broken(f"ended after {length}")
+            timeline.reach(length, Cause.LINK.value)
+            self._ended = True
+        elif isinstance(frame, Overrun):
+            if not frame.flags:
+                start, stop = self._span(frame.first_index, frame.count)
+                timeline.reach(start, Cause.LINK.value)
+                timeline.reach(stop, Cause.OVERRUN.value)
+        else:
+            start, stop = self._span(frame.first_index, len(frame.samples))
+            rows = self._counts[start:stop]
+            rows[:, :-1], rows[:, -1] = frame.samples, frame.digital
+            new = timeline.receive(start, stop, Cause.LINK.value)
+            self._left -= sum(end - first for first, end in new)
+            self._frames += 0 if frame.resent else frame.frames
+
+    def _span(self, first_index: int, count: int) -> tuple[int, int]:
+        start = self._timeline.position(first_index)
+        if start < 0 or start + count > self._length:
+            raise self._broken(f"sent numbers {start} to {start + count - 1}")
+        return start, start + count
+
+    def _broken(self, what: str) -> DeviceError:
+        return DeviceError(
+            f"{self._session.name} was asked for {self._length} samples and {what}; "
+            "check the firmware with `wbsn conform`"
+        )
+
+    def _gaps(self) -> list[Gap]:
+        return joined_gaps(self._timeline.holes)
+
+    def _losses(self) -> dict[str, int]:
+        gaps, per_frame = self._gaps(), self._settings.samples_per_frame or 1
+        lost_frames = sum(math.ceil(gap.length / per_frame) for gap in gaps)
+        return {
+            "lost_first_samples": self._left,
+            "lost_first_frames": lost_frames,
+            "frames": self._frames + lost_frames,
+            "overrun_samples": sum(gap.length for gap in gaps if gap.cause == Cause.OVERRUN),
+        }
+
+    def _repair(self) -> None:
+        oldest, fruitless = self._length - self._hello.ring_samples, 0
+        while fruitless < _FRUITLESS_ROUNDS and (
+            held := [gap for gap in self._gaps() if gap.stop > oldest]
+        ):
+            left = self._left
+            for gap in held:
+                start = max(gap.start, oldest)
+                index = self._timeline.index(start)
+                self._session.request(Resend(self._inflow.number, index, gap.stop - start))
+                self._await_resent()
+            fruitless = 0 if self._left < left else fruitless + 1
+
+    def _await_resent(self) -> None:
+        """A status with nothing pending comes after the last resent frame."""
+        least, since_s = math.inf, 0.0
+        while pending := self._session.request(GetStatus()).resend_pending:
+            if pending < least:
+                least, since_s = pending, time.monotonic()
+            self._inflow.require_progress(since_s)
+            time.sleep(0.005)
+        self._take_waiting()
+
+    def _received(self, gaps: list[Gap]) -> NDArray[np.int16]:
+        present = np.ones(self._length, bool)
+        for gap in gaps:
+            present[gap.start : gap.stop] = False
+        return self._counts[present]
+
+    def _recording(self, first_losses: dict[str, int]) -> Recording:
+        gaps = self._gaps()
+        details = details_of(self._hello, self._settings) | first_losses
+        return Recording(
+            name=self._hello.serial,
+            channels=channels_of(self._hello),
+            counts=self._received(gaps) if gaps else self._counts,
+            rate_hz=float(self._hello.rate_hz),
+            gaps=tuple(gaps),
+            started_at=self._started_at,
+            details=details | {"first_index": self._inflow.first_index},
+        )

@@ -1,0 +1,37 @@
+"""Handling of Ctrl-C and the other signals that ask a process to end."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+
+_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+
+
+@contextlib.contextmanager
+def handle_shutdown(interrupts: float = 1) -> Iterator[threading.Event]:
+    """Treat every shutdown signal like Ctrl-C, and yield an event that any of them sets.
+
+    The first `interrupts` signals raise KeyboardInterrupt. Later ones only set the event, so that
+    they cannot cut the clean-up short. With 0, the caller waits on the event.
+    """
+    requested, received = threading.Event(), 0
+
+    def handle(*_: object) -> None:
+        nonlocal received
+        received += 1
+        requested.set()
+        if received <= interrupts:
+            raise KeyboardInterrupt
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    with contextlib.ExitStack() as stack:
+        for name in _SIGNALS if in_main_thread else ():
+            if (number := getattr(signal, name, None)) is None:
+                continue
+            # A signal that the parent ignores, as nohup does, stays ignored. A caller that only
+            # waits has no other way to end, so it still takes SIGINT in a background job.
+            ignored = signal.getsignal(number) == signal.SIG_IGN
+            if not ignored or (interrupts == 0 and name != "SIGHUP"):
+                stack.callback(signal.signal, number, signal.signal(number, handle))
+        yield requested
