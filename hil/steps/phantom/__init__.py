@@ -39,7 +39,7 @@ class _Triggered(_Phantom):
     def _pulse_uv(self, rig: Rig) -> float:
         return 1e6 * rig.source.input_vpp(self.logic_v, _TRIGGERING)
 
-    def _record(self, rig: Rig, loop: waveforms.Loop, seconds: float) -> Capture:
+    def _record(self, rig: Rig, loop: waveforms.PhantomWaveform, seconds: float) -> Capture:
         rig.play(_waveform(loop), _TRIGGERING)
         rig.sync.relay()
         capture = rig.capture(seconds, trial_s=loop.trial_s)
@@ -140,5 +140,5 @@ class PhantomCoupling(_Phantom):
         return analysis.coupling(*captures)
 
 
-def _waveform(loop: waveforms.Loop) -> Arbitrary:
+def _waveform(loop: waveforms.PhantomWaveform) -> Arbitrary:
     return Arbitrary(loop.microvolts / loop.peak_uv, loop.period_s, 2e-6 * loop.peak_uv)

@@ -1,4 +1,4 @@
-"""The phantom's answers, recovered from its captures by the measures that studies use."""
+"""Analysis of the phantom's captures, with the same measures that studies use."""
 
 import math
 from collections.abc import Iterator
@@ -25,16 +25,18 @@ from wbsn.host.alignment import align, merge
 
 Results = Iterator[Measurement | Figure]
 
-_BASELINE_S = (-0.15, -0.05)  # the zero-phase filter spreads the trigger's pulse backwards too
+# The baseline ends early, because the zero-phase filter also spreads the trigger pulse backwards.
+_BASELINE_S = (-0.15, -0.05)
 _LOW_PASS_HZ = 95.0
 _BETA_HZ = (14.0, 30.0)
 _SCATTER = "scatter between loops"
 
 
 def evoked(capture: Capture, radio_s: float) -> Results:
+    """Yield the latency and amplitude of each evoked peak, and their errors."""
     eeg, (triggers_s, trials) = _mean_eeg(capture), _triggers(capture)
-    yield _missed(capture, trials, "evoked")
-    _require_a_loop(trials)
+    yield _trigger_errors(capture, trials, "evoked")
+    _require_whole_loop(trials)
     epochs = evoked_epochs(
         eeg.filtered(None, _LOW_PASS_HZ),
         triggers_s - radio_s,
@@ -42,13 +44,13 @@ def evoked(capture: Capture, radio_s: float) -> Results:
         baseline_s=_BASELINE_S,
         reject_uv=None,
     )
-    loops = epochs.values[:, 0][_whole_loops(trials[epochs.kept], fewest=2)].mean(axis=1)
+    loops = epochs.values[:, 0][_whole_loops(trials[epochs.kept], min_loops=2)].mean(axis=1)
     times_s, answers = (
         epochs.times_s + eeg.delay_s,
         waveforms.evoked_answers(capture.setup, _BASELINE_S),
     )
-    unswept_ms = 1e3 / eeg.rate_hz * _unswept(triggers_s * eeg.rate_hz, trials)
-    phases = Contribution(source="phases of the sample clock", uncertainty=unswept_ms)
+    phase_error_ms = 1e3 / eeg.rate_hz * _phase_coverage_error(triggers_s * eeg.rate_hz, trials)
+    phases = Contribution(source="phases of the sample clock", uncertainty=phase_error_ms)
     for name, (latency_s, size_uv) in answers.items():
         peak = Peak(
             name, (latency_s - 0.035, latency_s + 0.035), "positive" if size_uv > 0 else "negative"
@@ -56,17 +58,17 @@ def evoked(capture: Capture, radio_s: float) -> Results:
         found_s, found_uv = (
             e.flagged(*epochs.tally.flags) for e in find_peak(loops, times_s, peak)
         )
-        late = replace(found_s, value=found_s.value - latency_s).scaled(1e3)
+        latency_error = replace(found_s, value=found_s.value - latency_s).scaled(1e3)
         yield make_measurement(
             "evoked_latency", None, found_s.scaled(1e3), "ms", {"peak": name}, own=_SCATTER
         )
         yield make_measurement(
-            "evoked_latency_error", None, late, "ms", {"peak": name}, [phases], _SCATTER
+            "evoked_latency_error", None, latency_error, "ms", {"peak": name}, [phases], _SCATTER
         )
         yield make_measurement(
             "evoked_amplitude", None, found_uv, "uV", {"peak": name}, own=_SCATTER
         )
-        yield _size_error("evoked_amplitude_error", found_uv, size_uv, capture, peak=name)
+        yield _amplitude_error("evoked_amplitude_error", found_uv, size_uv, capture, peak=name)
     shown = times_s > 0.04
     named = {"average": loops.mean(axis=0)[shown], "one trial": epochs.values[0, 0, shown]}
     title, axes = "Evoked response, mean of all channels", ("time (ms)", "µV")
@@ -75,30 +77,44 @@ def evoked(capture: Capture, radio_s: float) -> Results:
 
 
 def movement(capture: Capture, epoch_s: float, overlap_s: float) -> Results:
-    """The movement is what the triggers say it was: twelve cycles from each to the next."""
+    """Yield the corticokinematic coherence and its error at each movement frequency.
+
+    The movement is reconstructed from the triggers, with twelve cycles from each to the next.
+    """
     eeg, (triggers_s, trials) = _mean_eeg(capture), _triggers(capture)
-    yield _missed(capture, trials, "movement")
-    _require_a_loop(trials)
+    yield _trigger_errors(capture, trials, "movement")
+    _require_whole_loop(trials)
     clock = np.polyfit(triggers_s, trials * capture.notes["trial_s"], 1)
     played_s = np.polyval(clock, np.arange(len(eeg)) / eeg.rate_hz)
     kinematics = np.sum([np.sin(2 * np.pi * hz * played_s) for hz in waveforms.COHERENCES], axis=0)
     hops = round(TRIALS * capture.notes["trial_s"] / (epoch_s - overlap_s))
-    windows = _one_for_each_place(slide(eeg, epoch_s, overlap_s), epoch_s - overlap_s, hops, eeg)
-    found, unfilled = coherence_in(windows, eeg, kinematics), 1 - len(windows.starts) / hops
+    windows = _one_window_per_position(
+        slide(eeg, epoch_s, overlap_s), epoch_s - overlap_s, hops, eeg
+    )
+    found, missing_fraction = coherence_in(windows, eeg, kinematics), 1 - len(windows.starts) / hops
     for hz, known in waveforms.COHERENCES.items():
-        value, about = float(found.squared[0, found.nearest(hz)]), {"frequency_hz": hz}
-        lost = bench_term("epochs lost in gaps", found.uncertainty(known) * unfilled**0.5)
+        value, conditions = float(found.squared[0, found.nearest(hz)]), {"frequency_hz": hz}
+        lost = bench_term("epochs lost in gaps", found.uncertainty(known) * missing_fraction**0.5)
         yield make_measurement(
-            "ckc", None, Estimate(value, flags=found.tally.flags), "", about, [lost]
+            "ckc", None, Estimate(value, flags=found.tally.flags), "", conditions, [lost]
         )
         yield make_measurement(
-            "ckc_error", None, Estimate(value - known, flags=found.tally.flags), "", about, [lost]
+            "ckc_error",
+            None,
+            Estimate(value - known, flags=found.tally.flags),
+            "",
+            conditions,
+            [lost],
         )
     yield from found.tally.rows("movement")
 
 
 def coupling(eeg: Capture, emg: Capture) -> Results:
-    """Each half by itself, so that a wrong drift cannot pass for the right offset."""
+    """Yield the clock drift, lag and coherence between the EEG unit and the EMG unit.
+
+    Each half of the capture is analysed separately, so that a wrong drift cannot be hidden by an
+    offset that is right on average.
+    """
     try:
         alignment = align(eeg.samples, replace(emg.samples, name="emg"))
     except InputError as error:
@@ -115,12 +131,14 @@ def coupling(eeg: Capture, emg: Capture) -> Results:
     first_half = np.arange(len(brain)) < len(brain) / 2
     for half, wanted in (("first", first_half), ("second", ~first_half)):
         found = coherence(brain, muscle.values[0], epoch_s=0.512, overlap_s=0.4, wanted=wanted)
-        lag_s, about = _lag_s(found, eeg, emg), {"half": half}
+        lag_s, conditions = _lag_s(found, eeg, emg), {"half": half}
         lag_s = replace(lag_s, value=lag_s.value + brain.delay_s - muscle.delay_s)
-        aligning = Contribution(source="alignment", uncertainty=alignment.worst_error_s * 1e3)
+        alignment_term = Contribution(source="alignment", uncertainty=alignment.worst_error_s * 1e3)
         lowest = found.squared[0, within(found.frequencies_hz, _BETA_HZ)].min()
-        yield make_measurement("coupling_lag", None, lag_s.scaled(1e3), "ms", about, [aligning])
-        yield make_measurement("coupling_coherence", None, Estimate(float(lowest)), "", about)
+        yield make_measurement(
+            "coupling_lag", None, lag_s.scaled(1e3), "ms", conditions, [alignment_term]
+        )
+        yield make_measurement("coupling_coherence", None, Estimate(float(lowest)), "", conditions)
         yield from found.tally.rows("coupling", half=half)
     shown = within(found.frequencies_hz, (2.0, 100.0))
     named: dict[str, ArrayLike] = {
@@ -132,27 +150,28 @@ def coupling(eeg: Capture, emg: Capture) -> Results:
 
 
 def beta(capture: Capture, radio_s: float) -> Results:
+    """Yield the beta suppression and rebound, and the errors of their size and latency."""
     eeg, (triggers_s, trials) = _mean_eeg(capture), _triggers(capture)
-    yield _missed(capture, trials, "beta")
-    _require_a_loop(trials)
-    # Whole loops: otherwise some of the rhythm counts as evoked, and is taken off.
-    reach = np.rint(
+    yield _trigger_errors(capture, trials, "beta")
+    _require_whole_loop(trials)
+    # Use whole loops only. Otherwise part of the rhythm looks evoked and is subtracted.
+    bounds = np.rint(
         (triggers_s[:, None] + [-1.01 - MARGIN_S, 3.01 + MARGIN_S]) * eeg.rate_hz
     ).astype(int)
     present = eeg.present
-    inside = (reach[:, 0] >= 0) & (reach[:, 1] <= len(eeg))
-    whole = inside & [present[start:stop].all() for start, stop in reach]
-    chosen_s = triggers_s[whole][_whole_loops(trials[whole], fewest=1).ravel()]
+    inside = (bounds[:, 0] >= 0) & (bounds[:, 1] <= len(eeg))
+    whole = inside & [present[start:stop].all() for start, stop in bounds]
+    chosen_s = triggers_s[whole][_whole_loops(trials[whole], min_loops=1).ravel()]
     found = induced_change(eeg, chosen_s - radio_s, reject_uv=None, independent=False)
     for name, (latency_s, size_uv) in waveforms.beta_answers(capture.setup).items():
         size, at_s, _ = found.extreme(
             1 if size_uv > 0 else -1, (latency_s - 0.25, latency_s + 0.25)
         )
-        change, about = Estimate(size, found.uncertainty), {"part": name}
-        late = Estimate(at_s - latency_s).scaled(1e3)
-        yield make_measurement("beta_change", None, change, "uV", about)
-        yield _size_error("beta_amplitude_error", change, size_uv, capture, part=name)
-        yield make_measurement("beta_latency_error", None, late, "ms", about)
+        change, conditions = Estimate(size, found.uncertainty), {"part": name}
+        latency_error = Estimate(at_s - latency_s).scaled(1e3)
+        yield make_measurement("beta_change", None, change, "uV", conditions)
+        yield _amplitude_error("beta_amplitude_error", change, size_uv, capture, part=name)
+        yield make_measurement("beta_latency_error", None, latency_error, "ms", conditions)
     yield change_figure(found).model_copy(update={"measurement": "beta_change"})
     yield from Tally(len(chosen_s), int((inside & ~whole).sum())).rows("beta")
 
@@ -162,70 +181,85 @@ def _mean_eeg(capture: Capture) -> Signals:
 
 
 def _triggers(capture: Capture) -> tuple[Floats, Floats]:
-    """Their times, and the number of the trial that each one begins."""
+    """Return the trigger times, and the number of the trial that each trigger starts."""
     times_s = trigger_times_s(capture.samples)
     steps = np.rint(np.diff(times_s, prepend=times_s[:1]) / capture.notes["trial_s"])
     return times_s, np.cumsum(steps)
 
 
-def _missed(capture: Capture, trials: Floats, of: str) -> Measurement:
-    """Triggers that are absent though the samples are there, and those that are too many."""
+def _trigger_errors(capture: Capture, trials: Floats, of: str) -> Measurement:
+    """Count the extra triggers, and the missing ones that no gap in the samples explains."""
     recording, trial = capture.samples, capture.notes["trial_s"] * capture.setup.rate_hz
-    due = int(recording.length / trial * (1 - 2e-3))  # whatever the crystals and the first phase
-    due = max(due, int(trials[-1]) + 1) if len(trials) else due
-    excused = sum(math.ceil((gap.length + 1) / trial) for gap in recording.gaps)
+    # This is a lower bound for any crystal error and any starting phase.
+    expected = int(recording.length / trial * (1 - 2e-3))
+    expected = max(expected, int(trials[-1]) + 1) if len(trials) else expected
+    in_gaps = sum(math.ceil((gap.length + 1) / trial) for gap in recording.gaps)
     seen = len(set(trials))
-    count = max(due - seen - excused, 0) + len(trials) - seen
+    count = max(expected - seen - in_gaps, 0) + len(trials) - seen
     return Measurement(name="triggers_wrong", value=count, unit="count", conditions={"of": of})
 
 
-def _whole_loops(trials: Floats, fewest: int) -> Indices:
-    """Rows of epochs with one from each place in the loop, over which the noise cancels."""
-    places = [np.flatnonzero(trials % TRIALS == place) for place in range(TRIALS)]
-    if (count := min(map(len, places))) < fewest:
+def _whole_loops(trials: Floats, min_loops: int) -> Indices:
+    """Return rows of epoch indices, each with one epoch from every position in the loop.
+
+    The noise cancels over each row.
+    """
+    positions = [np.flatnonzero(trials % TRIALS == position) for position in range(TRIALS)]
+    if (count := min(map(len, positions))) < min_loops:
         raise InputError("too many triggers or samples were lost to make up the phantom's loops")
-    return np.column_stack([each[:count] for each in places])
+    return np.column_stack([each[:count] for each in positions])
 
 
-def _require_a_loop(trials: Floats) -> None:
+def _require_whole_loop(trials: Floats) -> None:
     if len(trials) < TRIALS:
         raise InputError(f"the unit recorded {len(trials)} triggers, too few to analyse")
 
 
-def _unswept(places: Floats, trials: Floats) -> float:
-    """In samples: how far from half a sample the triggers' mean delay can be.
+def _phase_coverage_error(positions: Floats, trials: Floats) -> float:
+    """Return how far the triggers' mean delay can be from half a sample, in samples.
 
-    Some crystals make the trial a simple fraction of a sample, so that few phases are visited.
+    With some crystal errors, the trial length is close to a simple fraction of a sample, so the
+    triggers cover only a few phases of the sample clock.
     """
-    phases = np.sort(np.polyfit(trials, places, 1)[0] * trials % 1)
+    phases = np.sort(np.polyfit(trials, positions, 1)[0] * trials % 1)
     return float(np.diff(phases, append=phases[0] + 1).max() / 2 + 1 / len(trials))
 
 
-def _one_for_each_place(windows: Windows, hop_s: float, hops: int, eeg: Signals) -> Windows:
-    """One loop's worth. Where an epoch was lost, the same one of a later loop stands in."""
-    places = windows.starts // round(hop_s * eeg.rate_hz) % hops
-    starts = np.sort(windows.starts[np.unique(places, return_index=True)[1]])
+def _one_window_per_position(windows: Windows, hop_s: float, hops: int, eeg: Signals) -> Windows:
+    """Return the windows that cover one loop.
+
+    A lost window is replaced by the window at the same position in a later loop.
+    """
+    positions = windows.starts // round(hop_s * eeg.rate_hz) % hops
+    starts = np.sort(windows.starts[np.unique(positions, return_index=True)[1]])
     return Windows(starts, windows.length, replace(windows.tally, used=len(starts)))
 
 
-def _size_error(
+def _amplitude_error(
     name: str, found: Estimate, known_uv: float, capture: Capture, **conditions: Condition
 ) -> Measurement:
+    """Return the error of an amplitude in percent, with the stimulus level in its budget."""
     ratio = 100 * found.value / known_uv
     error = Estimate(ratio - 100, 100 * found.uncertainty / abs(known_uv), flags=found.flags)
     return make_measurement(name, None, error, "%", conditions, capture.played.level_budget(ratio))
 
 
 def _lag_s(found: Coherence, eeg: Capture, emg: Capture) -> Estimate:
-    """How much later the EEG is. The EMG unit's low corner turns the phase too, so it is fitted."""
+    """Return the lag of the EEG behind the EMG, from the slope of the coherency's phase.
+
+    An error in the EMG unit's high-pass cutoff frequency also shifts the phase, so the fit has a
+    term for it.
+    """
     inside = within(found.frequencies_hz, _BETA_HZ)
     hz, low_hz = found.frequencies_hz[inside], emg.setup.low_hz
-    own, theirs = (front_end_response(hz, c.setup.low_hz, c.setup.high_hz) for c in (eeg, emg))
-    turned = np.unwrap(np.angle(found.coherency[0, inside] * theirs / own))
-    slope = np.polyfit(hz, turned, 1)
-    turned -= 2 * np.pi * np.rint(slope[1] / (2 * np.pi))  # a delay turns nothing at 0 Hz
+    eeg_response, emg_response = (
+        front_end_response(hz, c.setup.low_hz, c.setup.high_hz) for c in (eeg, emg)
+    )
+    phase = np.unwrap(np.angle(found.coherency[0, inside] * emg_response / eeg_response))
+    slope = np.polyfit(hz, phase, 1)
+    phase -= 2 * np.pi * np.rint(slope[1] / (2 * np.pi))  # A pure delay has no phase at 0 Hz.
     design = np.column_stack([-2 * np.pi * hz, -hz * low_hz / (hz**2 + low_hz**2)])
-    (lag_s, _), residual, *_ = np.linalg.lstsq(design, turned)
+    (lag_s, _), residual, *_ = np.linalg.lstsq(design, phase)
     variance = residual[0] / (len(hz) - 2) * np.linalg.inv(design.T @ design)[0, 0]
     spread_s = float(coverage_factor(len(hz) - 2) * math.sqrt(variance))
     return Estimate(float(lag_s), spread_s, flags=found.tally.flags)
