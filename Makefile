@@ -48,7 +48,7 @@ generate: $(VENV)/.built
 	$(BIN)/python -m wbsn.protocol.generate
 
 pin: $(VENV)/.dev
-	$(BIN)/python -m tests.interface.surface > tests/interface/pinned.txt
+	$(BIN)/python -m tests.interface.surface
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,11 +1,14 @@
 """Measurements and the record of a run. Every verdict is derived here and nowhere else."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+if TYPE_CHECKING:
+    from wbsn.hil.metrology import Estimate
 
 Verdict = Literal["pass", "marginal", "fail", "skipped"]
 RunVerdict = Literal["pass", "marginal", "fail", "error"]
@@ -51,6 +54,43 @@ class Measurement(_Frozen):
     @classmethod
     def _finite_or_none(cls, number: float | None) -> float | None:
         return number if number is not None and math.isfinite(number) else None
+
+    @classmethod
+    def from_estimate(
+        cls,
+        name: str,
+        channel: str | None,
+        estimate: "Estimate",
+        unit: str,
+        conditions: Mapping[str, Condition],
+        bench: Iterable[Contribution] = (),
+        own: str | None = "noise in the record",
+    ) -> Self:
+        """Combine an estimate with the bench's share of the uncertainty.
+
+        `own` names the estimate's line in the budget; with None, it gets no line. A bound has
+        no budget, and moves outwards by the bench's share.
+        """
+        budget = [line for line in bench if line.uncertainty > 0]
+        value, errors = estimate.value, [line.uncertainty for line in budget]
+        if estimate.bound:
+            value += math.hypot(*errors) * (1 if estimate.bound == "upper" else -1)
+        elif math.isfinite(estimate.uncertainty):
+            errors.insert(0, estimate.uncertainty)
+            if own:
+                budget.insert(0, Contribution(source=own, uncertainty=estimate.uncertainty))
+        has_budget = estimate.is_value and bool(errors)
+        return cls(
+            name=name,
+            channel=channel,
+            value=value,
+            unit=unit,
+            uncertainty=math.hypot(*errors) if has_budget else None,
+            bound=estimate.bound,
+            flags=estimate.flags,
+            conditions=dict(conditions),
+            budget=tuple(budget) if has_budget else (),
+        )
 
     @property
     def bench_uncertainty(self) -> float:

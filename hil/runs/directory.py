@@ -113,7 +113,8 @@ def _read(path: Path, kind: TypeAdapter[T]) -> T:
     try:
         content = json.loads(path.read_bytes())
         if kind.core_schema.get("cls") is Record and not (
-            isinstance(content, dict) and "schema" in content
+            # Under pydantic 2.10, the first release wrote the field's name and not its alias.
+            isinstance(content, dict) and content.keys() & {"schema", "schema_version"}
         ):
             raise ValueError("it has no schema number")
         return kind.validate_python(content)

@@ -16,7 +16,7 @@ from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Seconds, SineStep, Step
-from wbsn.hil.steps.uncertainty import make_measurement, tones_of
+from wbsn.hil.steps.uncertainty import tones_of
 
 _MOST_LEVELS = 200
 
@@ -78,7 +78,7 @@ class InputRangeStep(SineStep):
                 below, above = levels_mv[first_bad - 1 : first_bad + 1]
                 found = Estimate((below + above) / 2, (above - below) / 2)
             budget = captures[min(first_bad, len(good) - 1)].played.level_budget(found.value)
-            yield make_measurement(
+            yield Measurement.from_estimate(
                 "input_range", label, found, "mVpp", conditions, budget, own="step in level"
             )
 

@@ -13,7 +13,7 @@ from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Sine, TwoTone
 from wbsn.hil.metrology import Estimate, Tone
-from wbsn.hil.results.record import Figure, Series
+from wbsn.hil.results.record import Figure, Measurement, Series
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
@@ -22,7 +22,6 @@ from wbsn.hil.steps.uncertainty import (
     conditions_of,
     decibels_over_floor,
     fit_options,
-    make_measurement,
     over_source,
     tones_of,
 )
@@ -55,7 +54,7 @@ class DistortionStep(Step):
             floor = _source_percent(capture)
             for label, tone in tones.items():
                 thd, source = over_source(tone.thd_percent, floor)
-                found = make_measurement(
+                found = Measurement.from_estimate(
                     "thd", label, thd, "%", conditions, [bench_term(_SOURCE, source)]
                 )
                 yield found.skipped("the channel has no signal") if label in silent else found
@@ -63,9 +62,11 @@ class DistortionStep(Step):
                 continue
             for label, tone in tones.items():
                 budget = [bench_term(_SOURCE, _sinad_shift_db(tone, floor))]
-                yield make_measurement("sinad", label, tone.sinad_db, "dB", conditions, budget)
+                yield Measurement.from_estimate(
+                    "sinad", label, tone.sinad_db, "dB", conditions, budget
+                )
                 level = capture.played.level_budget(20 / math.log(10))
-                yield make_measurement("snr", label, tone.snr_db, "dB", conditions, level)
+                yield Measurement.from_estimate("snr", label, tone.snr_db, "dB", conditions, level)
             if math.isclose(capture.played.asked_vpp, max(self.inputs_vpp)):
                 yield _harmonics(capture, tones)
 
@@ -93,7 +94,7 @@ class ImdStep(Step):
         for label, each in zip(capture.labels, found, strict=True):
             floor = capture.played.thd_percent / 100
             level, shift_db = decibels_over_floor(_ratio(each.imd3_db), floor)
-            yield make_measurement(
+            yield Measurement.from_estimate(
                 "imd3", label, level, "dB", conditions, [bench_term(_SOURCE, shift_db)]
             )
 

@@ -17,7 +17,6 @@ from wbsn.hil.steps.uncertainty import (
     bench_term,
     conditions_of,
     gain_of,
-    make_measurement,
     tones_of,
 )
 from wbsn.hil.steps.wiring import miswired
@@ -59,14 +58,16 @@ class GainStep(SineStep):
             *capture.played.level_budget(gain.value),
             bench_term("high-pass corner", correction),
         ]
-        return make_measurement("gain", label, gain, "V/V", conditions_of(capture), budget)
+        return Measurement.from_estimate("gain", label, gain, "V/V", conditions_of(capture), budget)
 
 
 def _across_channels(capture: Capture, gains: list[Measurement], of: int) -> Results:
     """These are all the board's channels, not a sample, so their spread is no uncertainty."""
     conditions, flags = conditions_of(capture), ("channels_left_out",) * (len(gains) < of)
     if not gains:
-        yield make_measurement("gain_mean", None, Estimate.missing("no_tone"), "V/V", conditions)
+        yield Measurement.from_estimate(
+            "gain_mean", None, Estimate.missing("no_tone"), "V/V", conditions
+        )
         return
     values = np.array([gain.value for gain in gains], float)
     lines = np.array([gain.budget[0].uncertainty for gain in gains])
@@ -76,7 +77,7 @@ def _across_channels(capture: Capture, gains: list[Measurement], of: int) -> Res
         shared[line.source] = shared.get(line.source, 0.0) + line.uncertainty / count
     budget: list[Contribution] = [bench_term(*each) for each in shared.items()]
     scatter = float(np.linalg.norm(lines)) / count
-    yield make_measurement(
+    yield Measurement.from_estimate(
         "gain_mean", None, Estimate(mean, scatter, flags=flags), "V/V", conditions, budget
     )
     if count > 1 and (deviation := float(values.std(ddof=1))):
@@ -84,7 +85,7 @@ def _across_channels(capture: Capture, gains: list[Measurement], of: int) -> Res
         spread = Estimate(deviation, float(np.linalg.norm(slopes * lines)), flags=flags)
         corner = shared.get("high-pass corner", 0.0) / math.sqrt(count - 1)
         budget = [bench_term("high-pass corner", corner * 100 / mean)]
-        yield make_measurement(
+        yield Measurement.from_estimate(
             "gain_spread", None, spread.scaled(100 / mean), "%", conditions, budget
         )
 
@@ -95,4 +96,6 @@ def _clock_error(capture: Capture, tones: list[Tone]) -> Measurement:
         shared = Estimate(seen.value, seen.uncertainty)  # without one channel's flags
         error = clock_error_ppm(shared, capture.played.frequencies_hz[0])
     budget = [bench_term("generator time base", capture.played.timebase_ppm)]
-    return make_measurement("clock_error", None, error, "ppm", {"band": capture.setup.band}, budget)
+    return Measurement.from_estimate(
+        "clock_error", None, error, "ppm", {"band": capture.setup.band}, budget
+    )

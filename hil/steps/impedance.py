@@ -10,6 +10,7 @@ from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Routing, Sine, Unsupported
 from wbsn.hil.instruments.interfaces import INPUTS
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture, FrontEnd
 from wbsn.hil.rig.electrodes import images_percent
@@ -17,7 +18,7 @@ from wbsn.hil.rig.impedance_test import drive_input, impedance_of
 from wbsn.hil.rig.self_check import relative_amplitudes
 from wbsn.hil.rig.stimulus import ALL_DRIVEN
 from wbsn.hil.steps.base import Earlier, Results, Seconds, SineStep, Step
-from wbsn.hil.steps.uncertainty import bench_term, conditions_of, make_measurement
+from wbsn.hil.steps.uncertainty import bench_term, conditions_of
 from wbsn.hil.steps.wiring import miswired
 
 _GAIN_SPREAD = 0.02
@@ -70,7 +71,9 @@ class InputImpedanceStep(SineStep):
             ):
                 per_pf = estimate.value / picofarads.value
                 budget = [bench_term(source, pf * per_pf) for source, pf in errors_pf.items()]
-                measured = make_measurement(name, label, estimate, unit, conditions, budget)
+                measured = Measurement.from_estimate(
+                    name, label, estimate, unit, conditions, budget
+                )
                 faulty = label in miswired(earlier)
                 yield measured.skipped("the channel is miswired") if faulty else measured
 
@@ -100,7 +103,7 @@ class ElectrodeImpedanceStep(Step):
                 bench_term("steps of the test sine", kilohms.value * images),
                 bench_term("channel gain", kilohms.value * _GAIN_SPREAD),
             ]
-            yield make_measurement(
+            yield Measurement.from_estimate(
                 "electrode_impedance", label, kilohms, "kohm", conditions, budget
             )
             budget = [
@@ -108,7 +111,9 @@ class ElectrodeImpedanceStep(Step):
                 bench_term("channel's high corner", _corner_degrees(capture.setup, self.period)),
             ]
             degrees = found.phase_rad.scaled(180 / math.pi)
-            yield make_measurement("electrode_phase", label, degrees, "deg", conditions, budget)
+            yield Measurement.from_estimate(
+                "electrode_phase", label, degrees, "deg", conditions, budget
+            )
 
 
 def _corner_degrees(setup: FrontEnd, period: int) -> float:

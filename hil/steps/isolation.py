@@ -11,6 +11,7 @@ from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Routing, Sine, Unsupported
 from wbsn.hil.instruments.interfaces import INPUTS
 from wbsn.hil.metrology import Estimate
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.rig.self_check import PROBE, prove_common, relative_amplitudes
@@ -20,7 +21,6 @@ from wbsn.hil.steps.uncertainty import (
     conditions_of,
     decibels_over_floor,
     in_decibels,
-    make_measurement,
 )
 from wbsn.hil.steps.wiring import miswired
 
@@ -53,7 +53,7 @@ class CmrrStep(SineStep):
             else:
                 percents["channel gain"] = _GAIN_SPREAD_PERCENT
             rejection = _negated(leak.scaled(1 / relative_gain).decibels())
-            found = make_measurement(
+            found = Measurement.from_estimate(
                 "cmrr",
                 labels[index],
                 rejection,
@@ -106,7 +106,7 @@ class CrosstalkStep(SineStep):
             worst = max(heard, key=_size, default=Estimate.missing("too_few"))
             level, shift_db = decibels_over_floor(worst.scaled(1 / tone), floor)
             budget = [bench_term("fixture crosstalk", shift_db)]
-            found = make_measurement("crosstalk", label, level, "dB", conditions, budget)
+            found = Measurement.from_estimate("crosstalk", label, level, "dB", conditions, budget)
             yield found.skipped("the channel is miswired") if label in faulty else found
 
 

@@ -10,11 +10,10 @@ from pydantic import Field
 
 from wbsn.hil import metrology
 from wbsn.hil.metrology import Estimate
-from wbsn.hil.results.record import Figure, Series
+from wbsn.hil.results.record import Figure, Measurement, Series
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
-from wbsn.hil.steps.uncertainty import make_measurement
 from wbsn.protocol import index_distance
 
 _LONGEST_CAPTURE_S = 30.0
@@ -37,8 +36,10 @@ class LossStep(Step):
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         lost, sent = captures[0].notes["lost_frames"], captures[0].notes["frames"]
-        yield make_measurement("frames_lost", None, Estimate(lost, 0.0), "count", {}, own="count")
-        loss = make_measurement(
+        yield Measurement.from_estimate(
+            "frames_lost", None, Estimate(lost, 0.0), "count", {}, own="count"
+        )
+        loss = Measurement.from_estimate(
             "data_loss", None, metrology.loss_percent(lost, sent), "%", {}, own="counting"
         )
         yield loss.model_copy(update={"reason": f"{lost} of {sent} frames were lost"})
@@ -86,7 +87,7 @@ class StreamLatencyStep(Step):
             ("max", latency.max_s),
         ):
             named, own = {"statistic": statistic, **conditions}, "round trip of the pings"
-            yield make_measurement(
+            yield Measurement.from_estimate(
                 "stream_latency", None, estimate.scaled(1e3), "ms", named, own=own
             )
         shown_ms = latency.latencies_s[:: len(indices) // _PLOTTED | 1] * 1e3

@@ -9,11 +9,11 @@ from wbsn.hil import metrology
 from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.metrology import Spectrum
-from wbsn.hil.results.record import Figure, Series
+from wbsn.hil.results.record import Figure, Measurement, Series
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
-from wbsn.hil.steps.uncertainty import bench_term, conditions_of, fit_options, make_measurement
+from wbsn.hil.steps.uncertainty import bench_term, conditions_of, fit_options
 
 
 class NoiseStep(Step):
@@ -40,7 +40,7 @@ class NoiseStep(Step):
         for label, noise in zip(labels, noises, strict=True):
             without_uv = math.sqrt(max(noise.rms.value**2 - min(noise.hum_rms, shared_uv) ** 2, 0))
             budget = [bench_term("mains hum", noise.rms.value - without_uv)]
-            yield make_measurement("noise_rms", label, noise.rms, "uV", conditions, budget)
+            yield Measurement.from_estimate("noise_rms", label, noise.rms, "uV", conditions, budget)
         spectrum = metrology.noise_spectrum(samples, rate_hz, max(0.5, 8 / self.seconds))
         yield _figure(spectrum, labels, [noise.rms.value for noise in noises], self.band)
         if not self.spectra:
@@ -49,12 +49,12 @@ class NoiseStep(Step):
             samples, rate_hz, band_hz=self.pp_band_hz, **fit_options(capture)
         )
         for label, noise in zip(labels, limited, strict=True):
-            yield make_measurement(
+            yield Measurement.from_estimate(
                 "noise_pp", label, noise.peak_to_peak, "uV", conditions | _span(self.pp_band_hz)
             )
         within = conditions | _span(self.density_band_hz)
         for label, density in zip(labels, spectrum.density(*self.density_band_hz), strict=True):
-            yield make_measurement(
+            yield Measurement.from_estimate(
                 "noise_density", label, density.scaled(1e3), "nV/sqrt(Hz)", within
             )
 

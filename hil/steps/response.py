@@ -10,6 +10,7 @@ from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Arbitrary, Sine
 from wbsn.hil.metrology import Corners, Estimate, Multisine
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture, FrontEnd
 from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
@@ -17,7 +18,6 @@ from wbsn.hil.steps.uncertainty import (
     bench_term,
     conditions_of,
     gain_of,
-    make_measurement,
     tones_of,
 )
 
@@ -54,7 +54,7 @@ class ResponseStep(Step):
                 gain = gain_of(tone, capture)
                 curves.setdefault(label, []).append(gain)
                 budget = capture.played.level_budget(gain.value)
-                yield make_measurement(
+                yield Measurement.from_estimate(
                     "response", label, gain, "V/V", conditions_of(capture), budget
                 )
         swept_hz = [capture.played.frequencies_hz[0] for capture in captures]
@@ -109,4 +109,6 @@ def _rows(label: str, corners: Corners, capture: Capture) -> Results:
             bench_term("generator flatness", flatness),
             bench_term("generator time base", corner.value * capture.played.timebase_ppm / 1e6),
         ]
-        yield make_measurement(name, label, corner, "Hz", {"band": capture.setup.band}, budget)
+        yield Measurement.from_estimate(
+            name, label, corner, "Hz", {"band": capture.setup.band}, budget
+        )

@@ -9,11 +9,12 @@ from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Unsupported
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.metrology.estimate import mean_of
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.rig.stimulus import LIMIT_TO_EXPANDED
 from wbsn.hil.steps.base import Earlier, Results, Step
-from wbsn.hil.steps.uncertainty import bench_term, make_measurement
+from wbsn.hil.steps.uncertainty import bench_term
 
 _READINGS = 4
 _SENSOR = "sensor"
@@ -47,7 +48,7 @@ class SupplyStep(Step):
             current = mean_of([each["value"] for each in notes["amps"]]).scaled(1e3)
             meter_ma = 1e3 * max(each["tolerance"] for each in notes["amps"]) * LIMIT_TO_EXPANDED
             budget = [bench_term(notes["read_by"], meter_ma)]
-            yield make_measurement(
+            yield Measurement.from_estimate(
                 "supply_current", channel, current, "mA", conditions, budget, own=_SCATTER
             )
             voltage_mw = current.value * notes["volts"]["tolerance"] * LIMIT_TO_EXPANDED
@@ -55,7 +56,7 @@ class SupplyStep(Step):
                 bench_term(notes["read_by"], meter_ma * volts),
                 bench_term("voltage", voltage_mw),
             ]
-            yield make_measurement(
+            yield Measurement.from_estimate(
                 "supply_power",
                 channel,
                 current.scaled(volts),
@@ -67,7 +68,7 @@ class SupplyStep(Step):
             if capacity_mah := notes["battery_mah"]:
                 life = Estimate(capacity_mah, 0.0).over(current)
                 budget = [bench_term(notes["read_by"], life.value**2 * meter_ma / capacity_mah)]
-                yield make_measurement(
+                yield Measurement.from_estimate(
                     "battery_life",
                     channel,
                     life,

@@ -18,7 +18,7 @@ from wbsn.hil.rig.captures import Capture
 from wbsn.hil.rig.stimulus import LIMIT_TO_EXPANDED
 from wbsn.hil.rig.sync import PulseTrain
 from wbsn.hil.steps.base import Earlier, Results, Step
-from wbsn.hil.steps.uncertainty import bench_term, make_measurement
+from wbsn.hil.steps.uncertainty import bench_term
 
 _US = 1e6
 
@@ -93,7 +93,7 @@ class SyncStep(Step):
         if len(pulses.receivers) > 1:
             budget = [bench_term("scope channel skew", notes["skew_us"] * LIMIT_TO_EXPANDED)]
             widest = pulses.skew_s.scaled(_US)
-            skew = make_measurement(
+            skew = Measurement.from_estimate(
                 "sync_skew", pulses.outlier, widest, "us", {}, budget, own="scope time step"
             )
             yield skew if skew.value is not None else skew.skipped("no two receivers answered")
@@ -116,10 +116,10 @@ class SyncStep(Step):
                 # A record is thinned from its trigger on, so the transmitter's edge is rounded
                 # alike in every sweep, and the mean keeps that.
                 budget.append(bench_term("scope time step", step_us / 2 * LIMIT_TO_EXPANDED))
-            yield make_measurement(
+            yield Measurement.from_estimate(
                 name, role, estimate, "us", conditions, budget, own="scatter of the pulses"
             )
-        yield make_measurement(
+        yield Measurement.from_estimate(
             "sync_missed", role, Estimate(receiver.missed, 0.0), "count", conditions, own="count"
         )
 
@@ -139,7 +139,7 @@ class SyncStep(Step):
                 floor = step_s / 2 / conditions["tau_s"]
                 share = math.hypot(deviation.value, floor) - deviation.value
                 budget = [bench_term("scope time step", share * 1e6)]
-                yield make_measurement(
+                yield Measurement.from_estimate(
                     "sync_allan", role, deviation.scaled(1e6), "ppm", conditions, budget
                 )
 

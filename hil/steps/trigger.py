@@ -10,10 +10,10 @@ from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Pulses, Routing, Unsupported
 from wbsn.hil.instruments.interfaces import INPUTS
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Step
-from wbsn.hil.steps.uncertainty import make_measurement
 
 # A golden fraction of a sample visits all phases of the clock evenly, whatever the crystal's error.
 _PERIOD_SAMPLES = 48.381966
@@ -55,6 +55,6 @@ class TriggerOffsetStep(Step):
         conditions = {"band": self.band}
         for label, offset in zip(capture.labels, offsets, strict=True):
             own = "phases of the sample clock"
-            yield make_measurement(
+            yield Measurement.from_estimate(
                 "trigger_offset", label, offset.scaled(1e6), "us", conditions, own=own
             )

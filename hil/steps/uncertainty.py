@@ -1,45 +1,13 @@
 """From the metrology's estimates to measurements, with the bench's share of the uncertainty."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from wbsn.hil import metrology
 from wbsn.hil.metrology import Estimate, Tone
-from wbsn.hil.results.record import Condition, Contribution, Measurement
+from wbsn.hil.results.record import Condition, Contribution
 from wbsn.hil.rig.captures import Capture
-
-
-def make_measurement(
-    name: str,
-    channel: str | None,
-    estimate: Estimate,
-    unit: str,
-    conditions: Mapping[str, Condition],
-    bench: Iterable[Contribution] = (),
-    own: str = "noise in the record",
-) -> Measurement:
-    """`own` names the estimate's uncertainty. A bound moves outwards by the bench's."""
-    budget = [line for line in bench if line.uncertainty > 0]
-    value, uncertainty = estimate.value, None
-    if estimate.bound:
-        outwards = 1 if estimate.bound == "upper" else -1
-        value, budget = value + outwards * math.hypot(*(line.uncertainty for line in budget)), []
-    elif math.isfinite(value):
-        if math.isfinite(estimate.uncertainty):
-            budget.insert(0, Contribution(source=own, uncertainty=estimate.uncertainty))
-        uncertainty = math.hypot(*(line.uncertainty for line in budget)) if budget else None
-    return Measurement(
-        name=name,
-        channel=channel,
-        value=value,
-        unit=unit,
-        uncertainty=uncertainty,
-        bound=estimate.bound,
-        flags=estimate.flags,
-        conditions=dict(conditions),
-        budget=tuple(budget) if uncertainty is not None else (),
-    )
 
 
 def bench_term(source: str, uncertainty: float) -> Contribution:

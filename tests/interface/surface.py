@@ -1,4 +1,4 @@
-"""The public interface, a line for each promise. `python -m tests.interface.surface` prints it."""
+"""The public interface, a line for each promise. `python -m tests.interface.surface` pins it."""
 
 import dataclasses
 import enum
@@ -30,6 +30,7 @@ from wbsn.host.driver.streaming import Capture, Stream
 from wbsn.host.links.base import Link
 
 ROOT = Path(__file__).resolve().parents[2]
+PINNED = Path(__file__).with_name("pinned.txt")
 RETURNED = (Agreement, Capture, Cleaned, Link, Progress, Stimulus, Stream, Truth)
 # The manual uses these words for other things.
 NAMESAKES = {
@@ -186,5 +187,26 @@ def surface():
     return sorted({*python(), *command_line(), *steps(), *documents(), *others()} - NAMESAKES)
 
 
+def pinned():
+    return PINNED.read_text("utf-8").splitlines()
+
+
+def parameters(line):
+    """The positional and the keyword-only parameters of a signature, as text."""
+    parts = re.split(r", (?![^(]*\))", line.partition("(")[2].removesuffix(")"))
+    star = next((i for i, part in enumerate(parts) if part.startswith("*")), len(parts))
+    return list(filter(None, parts[:star])), set(parts[star:])
+
+
+def extends(new, old):
+    """Whether every call that fits the signature `old` also fits `new`."""
+    if "(" not in old or not new.startswith(old.partition("(")[0] + "("):
+        return False
+    (old_places, old_keywords), (places, keywords) = parameters(old), parameters(new)
+    added = [*places[len(old_places) :], *(keywords - old_keywords)]
+    kept = places[: len(old_places)] == old_places and old_keywords <= keywords
+    return kept and all("=" in each or each.startswith("*") for each in added)
+
+
 if __name__ == "__main__":
-    print(*surface(), sep="\n")
+    PINNED.write_text("".join(f"{line}\n" for line in sorted({*pinned(), *surface()})), "utf-8")

@@ -1,13 +1,31 @@
 import importlib
-from pathlib import Path
 
-from tests.interface.surface import ROOT, listed, surface
+import pytest
+
+from tests.interface.surface import ROOT, extends, listed, pinned, surface
 
 
 def test_the_interface_is_as_pinned():
-    pinned, now = Path(__file__).with_name("pinned.txt").read_text("utf-8").splitlines(), surface()
-    assert not set(pinned) - set(now), "a released program may rely on these; only add to a line"
-    assert not set(now) - set(pinned), "if these are to be public for good, run `make pin`"
+    before, now = set(pinned()), set(surface())
+    lost = {old for old in before - now if not any(extends(new, old) for new in now)}
+    assert not lost, "a released program may rely on these; only add optional arguments"
+    assert not now - before, "if these are to be public for good, run `make pin`"
+
+
+@pytest.mark.parametrize(
+    ("new", "fits"),
+    [
+        ("f(a, b=(1, 2), c=0, *, d=1)", True),
+        ("f(a, b=(1, 2), *, e=None, d=1)", True),
+        ("f(a, b=(1, 2), *, d=1, e)", False),
+        ("f(a, c=0, b=(1, 2), *, d=1)", False),
+        ("f(a, b=(1, 3), *, d=1)", False),
+        ("f(a, b=(1, 2))", False),
+        ("g(a, b=(1, 2), *, d=1)", False),
+    ],
+)
+def test_a_signature_may_only_gain_optional_arguments(new, fits):
+    assert extends(new, "f(a, b=(1, 2), *, d=1)") == fits
 
 
 def test_the_page_lists_what_each_module_exports():

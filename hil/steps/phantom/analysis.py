@@ -14,7 +14,7 @@ from wbsn.hil.results.record import Condition, Contribution, Figure, Measurement
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.phantom import waveforms
 from wbsn.hil.steps.phantom.waveforms import TRIALS
-from wbsn.hil.steps.uncertainty import bench_term, make_measurement
+from wbsn.hil.steps.uncertainty import bench_term
 from wbsn.hil.validation.coherence import Coherence, coherence, coherence_in
 from wbsn.hil.validation.epochs import Tally, Windows, slide, trigger_times_s
 from wbsn.hil.validation.evoked import Peak, evoked_epochs, find_peak
@@ -59,13 +59,13 @@ def evoked(capture: Capture, radio_s: float) -> Results:
             e.flagged(*epochs.tally.flags) for e in find_peak(loops, times_s, peak)
         )
         latency_error = replace(found_s, value=found_s.value - latency_s).scaled(1e3)
-        yield make_measurement(
+        yield Measurement.from_estimate(
             "evoked_latency", None, found_s.scaled(1e3), "ms", {"peak": name}, own=_SCATTER
         )
-        yield make_measurement(
+        yield Measurement.from_estimate(
             "evoked_latency_error", None, latency_error, "ms", {"peak": name}, [phases], _SCATTER
         )
-        yield make_measurement(
+        yield Measurement.from_estimate(
             "evoked_amplitude", None, found_uv, "uV", {"peak": name}, own=_SCATTER
         )
         yield _amplitude_error("evoked_amplitude_error", found_uv, size_uv, capture, peak=name)
@@ -95,10 +95,10 @@ def movement(capture: Capture, epoch_s: float, overlap_s: float) -> Results:
     for hz, known in waveforms.COHERENCES.items():
         value, conditions = float(found.squared[0, found.nearest(hz)]), {"frequency_hz": hz}
         lost = bench_term("epochs lost in gaps", found.uncertainty(known) * missing_fraction**0.5)
-        yield make_measurement(
+        yield Measurement.from_estimate(
             "ckc", None, Estimate(value, flags=found.tally.flags), "", conditions, [lost]
         )
-        yield make_measurement(
+        yield Measurement.from_estimate(
             "ckc_error",
             None,
             Estimate(value - known, flags=found.tally.flags),
@@ -118,13 +118,13 @@ def coupling(eeg: Capture, emg: Capture) -> Results:
     try:
         alignment = align(eeg.samples, replace(emg.samples, name="emg"))
     except InputError as error:
-        unaligned = make_measurement(
+        unaligned = Measurement.from_estimate(
             "coupling_lag", None, Estimate.missing("not_aligned"), "ms", {}
         )
         yield unaligned.model_copy(update={"reason": str(error)})
         return
     drift = Estimate(alignment.drift_ppm, alignment.drift_uncertainty_ppm)
-    yield make_measurement("clock_drift", None, drift, "ppm", {}, own="pulse timing")
+    yield Measurement.from_estimate("clock_drift", None, drift, "ppm", {}, own="pulse timing")
     brain = _mean_eeg(eeg)
     merged = merge(eeg.samples, [(replace(emg.samples, name="emg"), alignment)])
     muscle = Signals.of(merged, [f"emg:{label}" for label in emg.labels]).mean()
@@ -135,10 +135,12 @@ def coupling(eeg: Capture, emg: Capture) -> Results:
         lag_s = replace(lag_s, value=lag_s.value + brain.delay_s - muscle.delay_s)
         alignment_term = Contribution(source="alignment", uncertainty=alignment.worst_error_s * 1e3)
         lowest = found.squared[0, within(found.frequencies_hz, _BETA_HZ)].min()
-        yield make_measurement(
+        yield Measurement.from_estimate(
             "coupling_lag", None, lag_s.scaled(1e3), "ms", conditions, [alignment_term]
         )
-        yield make_measurement("coupling_coherence", None, Estimate(float(lowest)), "", conditions)
+        yield Measurement.from_estimate(
+            "coupling_coherence", None, Estimate(float(lowest)), "", conditions
+        )
         yield from found.tally.rows("coupling", half=half)
     shown = within(found.frequencies_hz, (2.0, 100.0))
     named: dict[str, ArrayLike] = {
@@ -169,9 +171,9 @@ def beta(capture: Capture, radio_s: float) -> Results:
         )
         change, conditions = Estimate(size, found.uncertainty), {"part": name}
         latency_error = Estimate(at_s - latency_s).scaled(1e3)
-        yield make_measurement("beta_change", None, change, "uV", conditions)
+        yield Measurement.from_estimate("beta_change", None, change, "uV", conditions)
         yield _amplitude_error("beta_amplitude_error", change, size_uv, capture, part=name)
-        yield make_measurement("beta_latency_error", None, latency_error, "ms", conditions)
+        yield Measurement.from_estimate("beta_latency_error", None, latency_error, "ms", conditions)
     yield change_figure(found).model_copy(update={"measurement": "beta_change"})
     yield from Tally(len(chosen_s), int((inside & ~whole).sum())).rows("beta")
 
@@ -241,7 +243,9 @@ def _amplitude_error(
     """Return the error of an amplitude in percent, with the stimulus level in its budget."""
     ratio = 100 * found.value / known_uv
     error = Estimate(ratio - 100, 100 * found.uncertainty / abs(known_uv), flags=found.flags)
-    return make_measurement(name, None, error, "%", conditions, capture.played.level_budget(ratio))
+    return Measurement.from_estimate(
+        name, None, error, "%", conditions, capture.played.level_budget(ratio)
+    )
 
 
 def _lag_s(found: Coherence, eeg: Capture, emg: Capture) -> Estimate:
