@@ -2,14 +2,12 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterator
 from textwrap import wrap
 from typing import Literal, Self
 
 from pydantic import BaseModel
 from rich.console import Console
-from rich.text import Text
 
 from wbsn.hil.conform.rules import Line
 from wbsn.hil.reports.console import STYLES, Screen
@@ -54,14 +52,6 @@ class Conformance(Record):
     @property
     def failures(self) -> list[RuleResult]:
         return [result for result in self.rules if result.verdict == "fail"]
-
-
-@contextmanager
-def progress_line() -> Iterator[Callable[[str], None]]:
-    """What is being checked, on standard error if that is a terminal."""
-    console = Console(stderr=True)
-    with console.status("") if console.is_terminal else nullcontext() as status:
-        yield lambda text: status.update(Text(text)) if status else None
 
 
 def print_conformance(

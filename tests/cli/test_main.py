@@ -1,8 +1,18 @@
 import os
+import re
 import subprocess
 import sys
 
+import pytest
+
+from tests.interface.surface import commands
+
 HEAVY = {"numpy", "scipy", "pydantic", "construct", "pyvisa", "jinja2", "fastapi", "sqlalchemy"}
+
+
+def plain(text):
+    """Remove the colours, which typer forces on under some CI systems."""
+    return re.sub(r"\x1b\[[\d;]*m", "", text)
 
 
 def test_the_command_line_starts_without_the_heavy_packages():
@@ -29,3 +39,23 @@ def test_output_that_cannot_carry_a_label_still_gets_an_answer(tmp_path):
 
 def test_the_version(cli):
     assert cli("--version")[1].startswith("wbsn 0.")
+
+
+def test_the_help_groups_the_commands_by_who_uses_them(cli):
+    panels = re.findall(r"─ ([\w ]+) ─+.\n((?:│.*\n)+)", plain(cli("--help")[1]))
+    groups = {heading: " ".join(re.findall(r"^│ (\w+)", rows, re.M)) for heading, rows in panels}
+    assert list(groups.items()) == [
+        ("Options", ""),
+        ("Bench engineer", "example check calibrate run report compare sim"),
+        ("Production", "station index stats"),
+        ("Firmware developer", "sdk conform"),
+        ("Recording and files", "record view info export align"),
+        ("Signal analysis", "validate measure"),
+    ]
+
+
+@pytest.mark.parametrize("name", [name for name, _ in commands()])
+def test_the_help_shows_no_type_beside_a_flag(cli, name):
+    status, out, _ = cli(*name.split()[1:], "--help")
+    assert status == 0 and re.search(r"--help +Show this message", plain(out))
+    assert "<bool" not in plain(out)

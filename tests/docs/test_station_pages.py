@@ -8,7 +8,7 @@ from pathlib import Path
 import httpx
 import pytest
 
-from wbsn.cli import serving
+from wbsn.cli import output
 from wbsn.hil.sim import SimulatedBench
 from wbsn.hil.store import Index
 
@@ -38,7 +38,7 @@ def visit(page, monkeypatch):
                 fetched.append(httpx.get(found[1] + path, trust_env=False, timeout=PATIENCE_S))
                 raise KeyboardInterrupt
 
-        monkeypatch.setattr(serving, "say", say)
+        monkeypatch.setattr(output, "print_now", say)
         return page.run(words), fetched[0].raise_for_status().text
 
     page.swap = dict(ANY_PORT)

@@ -161,3 +161,14 @@ def test_the_folder_is_runs_and_a_database_is_exported_without_any(cli, tmp_path
     assert "SU-1" in (tmp_path / "all.csv").read_text("utf-8")
     status, _, err = cli("index", *db, "--rebuild")
     assert status == 2 and "needs the folder" in err
+
+
+def test_replacing_a_csv_file_gives_a_warning(cli, tmp_path):
+    write_run(tmp_path / "runs", "SU-1")
+    path = tmp_path / "all.csv"
+    status, _, err = cli("index", tmp_path / "runs", "--csv", path)
+    assert (status, err) == (0, "")
+    path.write_text("earlier contents")
+    status, out, err = cli("index", tmp_path / "runs", "--csv", path, "--json")
+    assert (status, err) == (0, f"warning: replaced the existing file {path}\n")
+    assert json.loads(out)["runs"] == 1 and "SU-1" in path.read_text("utf-8-sig")

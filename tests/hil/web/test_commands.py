@@ -6,8 +6,8 @@ import sys
 import httpx
 import pytest
 
-from wbsn.cli import serving
-from wbsn.cli.commands.station import _benches
+from wbsn.cli import output
+from wbsn.cli.commands.production import _bench_factory
 from wbsn.hil.runs import load_run, run_plan
 from wbsn.host import wbsn_file
 
@@ -63,7 +63,7 @@ def test_ctrl_c_ends_the_views_recording_whole(cli, tmp_path, monkeypatch):
             until(lambda: next(tmp_path.iterdir()).stat().st_size > 20_000, PATIENCE_S)
             signal.raise_signal(signal.SIGTERM)
 
-    monkeypatch.setattr(serving, "say", say)
+    monkeypatch.setattr(output, "print_now", say)
     options = "--sim", "--units", "1", "--band", "emg", "--http", "127.0.0.1:0"
     status, said, _ = cli("view", *options, "--out", tmp_path)
     (path,) = tmp_path.resolve().iterdir()
@@ -74,7 +74,7 @@ def test_ctrl_c_ends_the_views_recording_whole(cli, tmp_path, monkeypatch):
 
 def test_each_serial_is_its_own_simulated_board(plan_file):
     plan = plan_file('[[steps]]\nstep = "gain"\nseconds = 0.3')
-    here, there = (_benches(None, True, None, ["gain:3=150"], name) for name in "ab")
+    here, there = (_bench_factory(None, True, None, ["gain:3=150"], name) for name in "ab")
     gains = []
     for bench_for, serial in ((here, "A1"), (here, "A1"), (here, "B2"), (there, "A1")):
         with bench_for(serial) as bench:

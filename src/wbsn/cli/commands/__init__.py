@@ -1,1 +1,4 @@
-"""One module a command. Each imports its work late, to keep `wbsn --help` quick."""
+"""The commands, grouped by who uses them.
+
+Each command imports what it needs inside its function, which keeps `wbsn --help` fast.
+"""

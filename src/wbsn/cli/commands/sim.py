@@ -1,29 +1,34 @@
-"""`wbsn sim`"""
+"""The `wbsn sim` command, which serves a simulated bench or network to other programs."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
+from typer import Option
 
 from wbsn.errors import InputError
 
 
 def _option(help: str, metavar: str, panel: str | None = None) -> Any:
-    return typer.Option(help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
+    return Option(help=help, metavar=metavar, rich_help_panel=panel, show_default=False)
 
 
-def command(
-    seed: Annotated[int, _option("Chooses the noise. Default: 0.", "N")] = 0,
-    unit_seed: Annotated[int | None, _option("Chooses the board. Default: --seed.", "N")] = None,
+def sim(
+    seed: Annotated[int, _option("Seed for the noise. Default: 0.", "N")] = 0,
+    unit_seed: Annotated[
+        int | None, _option("Seed for the board's parameters. Default: --seed.", "N")
+    ] = None,
     fault: Annotated[
-        list[str] | None, _option("A fault such as noise:7=4.5. May be repeated.", "SPEC")
+        list[str] | None, _option("Inject a fault, such as noise:7=4.5. May be repeated.", "SPEC")
     ] = None,
     speed: Annotated[
         float | None,
-        _option("Times real time. Default: streams at 1, captures flat out.", "X"),
+        _option(
+            "Speed as a multiple of real time. Default: 1 for streams, unlimited for captures.", "X"
+        ),
     ] = None,
     bench_out: Annotated[
-        Path | None, _option("Put the bench file here, not on standard output.", "FILE", "Bench")
+        Path | None,
+        _option("Write the bench file here instead of to standard output.", "FILE", "Bench"),
     ] = None,
     unit_link: Annotated[str | None, _option("tcp (default) or serial.", "LINK", "Bench")] = None,
     generator: Annotated[
@@ -36,30 +41,36 @@ def command(
     fixture: Annotated[
         str | None, _option("numato (default), lcus or none.", "KIND", "Bench")
     ] = None,
-    serial: Annotated[str | None, _option("The sensor unit's serial.", "SN", "Bench")] = None,
+    serial: Annotated[
+        str | None, _option("The sensor unit's serial number.", "SN", "Bench")
+    ] = None,
     connect: Annotated[
         str | None,
-        _option("Simulate a network that dials this host.", "tcp://HOST:PORT", "Network"),
+        _option("Simulate a network that connects to this host.", "tcp://HOST:PORT", "Network"),
     ] = None,
-    units: Annotated[int | None, _option("How many units. Default: 1.", "N", "Network")] = None,
+    units: Annotated[
+        int | None, _option("The number of units. Default: 1.", "N", "Network")
+    ] = None,
     eeg_units: Annotated[
-        int | None, _option("How many of them are EEG units. Default: 1.", "N", "Network")
+        int | None, _option("How many of the units are EEG units. Default: 1.", "N", "Network")
     ] = None,
     transmitter: Annotated[
         str | None,
-        _option("The sync transmitter dials this. Default: a serial port.", "URL", "Network"),
+        _option("The sync transmitter connects here. Default: a serial port.", "URL", "Network"),
     ] = None,
 ) -> None:
     """Run the simulated bench, or a simulated network, until Ctrl-C."""
-    shared = _given(seed=seed, unit_seed=unit_seed, faults=fault, speed=speed)
-    bench = _given(
+    shared = _without_none(seed=seed, unit_seed=unit_seed, faults=fault, speed=speed)
+    bench = _without_none(
         unit_link=unit_link, generator=generator, scope=scope, fixture=fixture, serial=serial
     )
-    network = _given(units=units, eeg_units=eeg_units, transmitter=transmitter)
+    network = _without_none(units=units, eeg_units=eeg_units, transmitter=transmitter)
     if connect is None:
-        _refuse(network, "needs --connect tcp://HOST:PORT")
+        _reject_options(network, "needs --connect tcp://HOST:PORT")
     else:
-        _refuse(bench | _given(bench_out=bench_out), "is for the bench; leave out --connect")
+        _reject_options(
+            bench | _without_none(bench_out=bench_out), "is for the bench; leave out --connect"
+        )
 
     from wbsn.hil.sim.serve import serve_bench, serve_network
 
@@ -69,10 +80,10 @@ def command(
         serve_network(connect, **shared, **network)
 
 
-def _given(**options: object) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
+def _without_none(**values: object) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
 
 
-def _refuse(options: dict[str, Any], why: str) -> None:
-    for name in options:
-        raise InputError(f"--{name.replace('_', '-')} {why}")
+def _reject_options(given: dict[str, Any], reason: str) -> None:
+    for name in given:
+        raise InputError(f"--{name.replace('_', '-')} {reason}")

@@ -1,26 +1,25 @@
-"""`wbsn validate`."""
+"""The `wbsn validate` command, which analyses a study of physiological recordings."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
-import typer
+from typer import Argument, Exit, Option
 
-from wbsn.cli import benches
-from wbsn.cli.share_bar import share_bar
+from wbsn.cli import options, output
+from wbsn.cli.progress import ProgressDisplay
 from wbsn.errors import InputError
 
 
-def command(
-    study: Annotated[Path | None, typer.Argument(help="The study's TOML file.")] = None,
+def validate(
+    study: Annotated[Path | None, Argument(help="The study's TOML file.")] = None,
     example: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Write an example study, with made-up recordings, here."),
+        Option(metavar="DIR", help="Write an example study, with synthetic recordings, here."),
     ] = None,
     out: Annotated[
-        Path, typer.Option(metavar="DIR", help="Where the results' new folder goes.")
+        Path, Option(metavar="DIR", help="Create the results folder in this directory.")
     ] = Path("runs"),
-    as_json: benches.Json = False,
+    as_json: options.Json = False,
 ) -> None:
     """Measure physiological signals in recordings, and compare a device with a reference."""
     if example is not None and study is None and not as_json:
@@ -28,22 +27,22 @@ def command(
 
         print(f"Wrote the example. Run it with: wbsn validate {write_example(example)}")
     elif study is not None and example is None:
-        _run(study, out, as_json)
+        _run_study(study, out, as_json)
     else:
         raise InputError("give either STUDY.toml, or --example DIR alone")
 
 
-def _run(study: Path, out: Path, as_json: bool) -> None:
+def _run_study(study: Path, out: Path, as_json: bool) -> None:
     from wbsn.hil import reports
     from wbsn.hil.validation.study import run, views
 
-    with share_bar("Analysing") as progress:
-        result = run.run_study(study, out=out, progress=progress)
+    with ProgressDisplay("Analysing") as progress:
+        result = run.run_study(study, out=out, progress=progress.show_fraction)
     if as_json:
         print(reports.to_json(result.record))
         if result.record.error:
-            print(f"error: {result.record.error}", file=sys.stderr)
+            output.print_error(result.record.error)
     else:
         views.print_summary(result.record, result.recordings, result.compared)
         print(f"\nReport: {result.report_path}")
-    raise typer.Exit(result.record.exit_status)
+    raise Exit(result.record.exit_status)

@@ -1,0 +1,247 @@
+"""The bench engineer's commands, which set up a bench, run plans on it and review the runs."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from wbsn.cli import options, output
+from wbsn.cli.progress import ProgressDisplay
+from wbsn.errors import InputError
+
+if TYPE_CHECKING:
+    from wbsn.hil.rig.stimulus import Point
+
+
+def example(
+    name: Annotated[
+        str,
+        Argument(
+            help="A bench file (generator-only, manual, sync-only, lsl, full), "
+            "or a plan (quick, characterize, production, sync, phantom)."
+        ),
+    ],
+    out: Annotated[
+        Path | None, Argument(help="The file to write.", show_default="NAME.toml")
+    ] = None,
+) -> None:
+    """Write an example bench file or plan for you to edit."""
+    from wbsn.hil.plans.examples import example_benches, example_text
+
+    text, out = example_text(name), out or Path(f"{name}.toml")
+    try:
+        with out.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise InputError(f"{out} exists; name another file") from None
+    except OSError as error:
+        raise InputError(f"cannot write {out}: {error.strerror}") from error
+    if name in example_benches():
+        print(f"Wrote {out}. Put in your own addresses, then: wbsn check --bench {out}")
+    else:
+        print(f"Wrote {out}. Change its steps and limits, then: wbsn run {out} --sim")
+
+
+def check(
+    bench: options.BenchFile = None,
+    sim: options.Sim = False,
+    seed: options.Seed = None,
+    fault: options.Faults = None,
+    trace: options.TraceFile = None,
+    as_json: options.Json = False,
+) -> None:
+    """Check every device in the bench file, and explain how to fix any problem."""
+    from wbsn.hil.reports import to_json
+    from wbsn.hil.reports.console import Screen
+    from wbsn.hil.rig.setup import check_bench
+
+    with (
+        options.interruptible(),
+        options.open_bench(bench, sim, seed=seed, faults=fault) as chosen,
+        options.open_trace(trace) as tracer,
+    ):
+        record = check_bench(chosen, trace=tracer, prompt=output.prompt_operator)
+    if as_json:
+        print(to_json(record))
+        raise Exit(record.exit_status)
+    screen = Screen(None)
+    for step in record.steps:
+        word, style = ("ok", "green") if step.status == "done" else ("WRONG", "bold red")
+        screen.notes(f"{word:5} {step.name:10}", [step.reason or ""], style)
+    screen.notes("Warning", record.warnings, "bold yellow")
+    ending = "The bench is not ready." if record.error else "The bench is ready."
+    screen.line(screen.text("SIMULATED. " * record.simulated + ending))
+    raise Exit(record.exit_status)
+
+
+def calibrate(
+    bench: options.BenchFile = None,
+    sim: options.Sim = False,
+    meter: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="Use this meter, which is not in the bench file."),
+    ] = None,
+    valid_days: Annotated[
+        int, Option(min=0, max=3650, help="The number of days until the calibration expires.")
+    ] = 90,
+    seed: options.Seed = None,
+    fault: options.Faults = None,
+    trace: options.TraceFile = None,
+    as_json: options.Json = False,
+) -> None:
+    """Calibrate the generator's level against the meter, for use in later runs."""
+    from wbsn._util.paths import require_writable
+    from wbsn.hil.rig import calibration
+
+    with (
+        options.interruptible(),
+        options.open_bench(bench, sim, seed=seed, faults=fault) as chosen,
+        options.open_trace(trace) as tracer,
+    ):
+        if path := chosen.calibration_path:
+            require_writable(path.parent, "the calibration")
+        result = calibration.calibrate(
+            chosen,
+            valid_days=valid_days,
+            meter=meter,
+            trace=tracer,
+            prompt=output.prompt_operator,
+            on_point=None if as_json else _print_calibration_point,
+        )
+    if path:
+        result.save(path)
+    if as_json:
+        print(result.model_dump_json())
+    else:
+        kept = f"kept in {path}" if path else "not kept"
+        print(f"{'SIMULATED. ' * result.simulated}Valid until {result.valid_until}; {kept}")
+
+
+def _print_calibration_point(point: "Point") -> None:
+    print(
+        f"Set to {point.set_vpp:.3f} Vpp at {point.frequency_hz:3.0f} Hz, the generator is off by "
+        f"{100 * (point.factor - 1):+.2f} ± {point.uncertainty_percent:.2f} %"
+    )
+
+
+def run(
+    plan: Annotated[
+        str,
+        Argument(help="A plan (quick, characterize, production, sync, phantom) or a TOML file."),
+    ],
+    bench: options.BenchFile = None,
+    sim: options.Sim = False,
+    serial: Annotated[
+        str | None, Option(metavar="SN", help="The serial number that the unit must report.")
+    ] = None,
+    out: Annotated[
+        Path, Option(metavar="DIR", help="Create the run folder in this directory.")
+    ] = Path("runs"),
+    junit: options.JunitFile = None,
+    firmware: Annotated[
+        Path | None, Option(metavar="IMAGE", help="Flash this firmware image before the run.")
+    ] = None,
+    operator: Annotated[str | None, Option(help="The operator's name to record.")] = None,
+    station: Annotated[
+        str | None, Option(help="The station name to record.", show_default="this host's name")
+    ] = None,
+    lot: Annotated[str | None, Option(help="The production lot to record.")] = None,
+    seed: options.Seed = None,
+    unit_seed: options.UnitSeed = None,
+    fault: options.Faults = None,
+    trace: options.TraceFile = None,
+    as_json: options.Json = False,
+) -> None:
+    """Run a test plan on a bench, and produce a verdict and a report."""
+    from wbsn.hil.plans import Plan
+    from wbsn.hil.runs import run_plan
+
+    loaded = Plan.load(plan)
+    options.check_junit_path(junit)
+    with (
+        options.interruptible(),
+        options.open_bench(
+            bench, sim, seed=seed, unit_seed=unit_seed, faults=fault, serial=serial
+        ) as chosen,
+        options.open_trace(trace) as tracer,
+        ProgressDisplay(intro=f"The run will be kept under {out.resolve()}") as progress,
+    ):
+        result = run_plan(
+            loaded,
+            chosen,
+            out=out,
+            serial=serial,
+            operator=operator,
+            station=station,
+            lot=lot,
+            firmware=firmware,
+            trace=tracer,
+            prompt=progress.prompt,
+            observer=progress.show_step,
+        )
+    output.finish_run(result, as_json=as_json, junit=junit)
+
+
+def report(
+    folder: Annotated[Path, Argument(help="A run folder, or the record or report in it.")],
+    recompute: Annotated[
+        bool, Option("--recompute", help="Analyse the raw captures again.")
+    ] = False,
+    limits: Annotated[
+        str | None, Option(metavar="PLAN", help="Recompute the run with this plan's limits.")
+    ] = None,
+    junit: options.JunitFile = None,
+    as_json: options.Json = False,
+) -> None:
+    """Rebuild a run's report. Recomputed results go in a new subfolder of the run."""
+    from wbsn.hil import runs
+
+    options.check_junit_path(junit)
+    if recompute or limits:
+        saved = runs.recompute(folder, limits=limits)
+    else:
+        saved = runs.load_run(folder)
+        saved.write_report()
+    output.finish_run(saved, as_json=as_json, junit=junit)
+
+
+def compare(
+    old: Annotated[
+        Path, Argument(metavar="OLD", help="The earlier run's folder, or its record.json.")
+    ],
+    new: Annotated[
+        Path, Argument(metavar="NEW", help="The later run's folder, or its record.json.")
+    ],
+    out: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE", help="Write the HTML page here.", show_default="compare.html beside NEW"
+        ),
+    ] = None,
+    same_bench: Annotated[
+        bool | None,
+        Option(
+            "--same-bench/--different-bench",
+            help="Whether the runs share the same bench errors. By default the records decide.",
+        ),
+    ] = None,
+    allow_missing: Annotated[
+        bool,
+        Option("--allow-missing", help="Pass even if NEW lacks measurements that OLD has."),
+    ] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Show which measurements changed between two runs. Exit with 1 on a regression."""
+    from wbsn.hil import reports, runs
+    from wbsn.hil.compare import compare as compare_records
+    from wbsn.hil.compare import print_comparison, write_view
+
+    records = (runs.load_run(path).record for path in (old, new))
+    comparison = compare_records(*records, same_bench=same_bench, allow_missing=allow_missing)
+    page = write_view(comparison, out or (new if new.is_dir() else new.parent))
+    if as_json:
+        print(reports.to_json(comparison))
+    else:
+        print_comparison(comparison)
+        print(f"\nView: {page}")
+    raise Exit(comparison.exit_status)

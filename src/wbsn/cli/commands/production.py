@@ -1,0 +1,214 @@
+"""The production commands: the operator's station, the run index and the statistics."""
+
+import atexit
+import dataclasses
+import gc
+import itertools
+import json
+import zlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from wbsn.cli import options, output
+from wbsn.cli.progress import ProgressDisplay
+
+if TYPE_CHECKING:
+    from wbsn.hil.config.bench import Bench
+    from wbsn.hil.web.station.station import BenchFor
+
+OptionalText = str | None
+
+
+def station(
+    bench: options.BenchFile = None,
+    sim: options.Sim = False,
+    plan: Annotated[str, Option(help="The name of a plan, or a TOML file.")] = "production",
+    out: Annotated[Path, Option(metavar="DIR", help="Store the runs in this directory.")] = Path(
+        "runs"
+    ),
+    db: options.Database = None,
+    http: options.Http = "127.0.0.1:8000",
+    token: options.Token = None,
+    serial_pattern: Annotated[
+        str | None,
+        Option(metavar="REGEX", help="A pattern that the whole scanned serial number must match."),
+    ] = None,
+    max_failures: Annotated[
+        int,
+        Option(min=0, help="Refuse a board after this many consecutive failures. 0 means never."),
+    ] = 3,
+    station: Annotated[
+        str | None, Option(help="The station name to record.", show_default="this host's name")
+    ] = None,
+    operator: Annotated[str | None, Option(help="The operator, until changed on the page.")] = None,
+    lot: Annotated[str | None, Option(help="The lot, until changed on the page.")] = None,
+    seed: options.Seed = None,
+    fault: options.Faults = None,
+) -> None:
+    """Serve the web page on which an operator tests boards."""
+    from wbsn.hil.web import require_web
+
+    require_web()
+    from wbsn.hil.plans import Plan
+    from wbsn.hil.web.server import Server
+    from wbsn.hil.web.station.serve import serve_station
+    from wbsn.hil.web.station.station import Setup, Station
+
+    named = {"name": station, "serial_pattern": serial_pattern}
+    given: dict[str, Any] = {key: text for key, text in named.items() if text}
+    setup = Setup(plan=Plan.load(plan), runs=out, max_failures=max_failures, **given)
+    with Server(http, token) as server:
+        tester = Station(setup, _bench_factory(bench, sim, seed, fault, station))
+        with tester.memory.claimed():
+            tester.sign_in(operator, lot)
+            serve_station(tester, server, db, output.print_now)
+
+
+def _bench_factory(
+    bench: Path | None, sim: bool, seed: int | None, faults: list[str] | None, station: str | None
+) -> "BenchFor":
+    """Return a function that opens the bench for a serial number.
+
+    With --sim, a serial number always gets the same board, and every test at every station gets
+    different noise.
+    """
+    noise_seeds = itertools.count(zlib.crc32(ascii((seed or 0, station)).encode()) << 20)
+
+    def bench_for(serial: str) -> AbstractContextManager["Bench"]:
+        if not sim:
+            return options.open_bench(bench, sim, seed=seed, faults=faults)
+        unit_seed = zlib.crc32(f"{seed or 0}:{serial}".encode())
+        return options.open_bench(
+            bench, sim, seed=next(noise_seeds), unit_seed=unit_seed, faults=faults, serial=serial
+        )
+
+    return bench_for
+
+
+def index(
+    runs: options.RunsFolder = None,
+    db: options.Database = None,
+    rebuild: Annotated[
+        bool,
+        Option("--rebuild", help="Read every folder again, and drop runs that no longer exist."),
+    ] = False,
+    csv: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Export every measurement of every run, replacing FILE."),
+    ] = None,
+    openhtf: Annotated[
+        Path | None, Option(metavar="DIR", help="Export each run as OpenHTF JSON.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Update the database from a folder of runs, and optionally export them."""
+    from wbsn.hil import store
+    from wbsn.hil.reports.formatting import printable
+
+    options.check_output_path(csv, ".csv")
+    if openhtf:  # Check this first, because indexing can take minutes.
+        from wbsn._util.paths import require_writable
+
+        require_writable(openhtf, "the OpenHTF files")
+    with options.open_index(runs, db, rebuild=rebuild) as (database, outcome):
+        rows = database.runs()
+        replaces_csv = csv is not None and csv.exists()
+        for path, write in ((csv, store.write_csv), (openhtf, store.write_openhtf)):
+            if path:
+                with ProgressDisplay("Exporting") as progress:
+                    write(path, database.records(rows, progress=progress.show_count))
+    if replaces_csv:
+        output.print_warning(printable(f"replaced the existing file {csv}"))
+    for warning in database.warnings:
+        output.print_warning(printable(warning))
+    if as_json:
+        counts = dataclasses.asdict(outcome or store.CatchUp())
+        print(json.dumps({"schema": 1, "database": database.name, "runs": len(rows), **counts}))
+        return
+    detail = f", of which {outcome.added} indexed just now" if outcome else "; no folder was read"
+    print(f"Runs in {printable(database.name)}: {len(rows)}{detail}")
+    for path in filter(None, [csv, openhtf]):
+        print(f"Exported to {path}")
+
+
+@contextmanager
+def _infrequent_gc() -> Iterator[None]:
+    """Run the garbage collector rarely. It would otherwise take a fifth of `wbsn stats`."""
+    thresholds = gc.get_threshold()
+    gc.set_threshold(1_000_000)
+    atexit.register(gc.freeze)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*thresholds)
+
+
+@_infrequent_gc()
+def stats(
+    runs: options.RunsFolder = None,
+    db: options.Database = None,
+    plan: Annotated[
+        OptionalText, Option(help="Only runs of this plan.", show_default="production")
+    ] = None,
+    since: Annotated[
+        OptionalText, Option(metavar="DATE", help="The first day to include, such as 2026-03-01.")
+    ] = None,
+    until: Annotated[OptionalText, Option(metavar="DATE", help="The last day to include.")] = None,
+    station: Annotated[OptionalText, Option(help="Only this station.")] = None,
+    operator: Annotated[OptionalText, Option(help="Only this operator.")] = None,
+    firmware: Annotated[OptionalText, Option(help="Only this firmware.")] = None,
+    lot: Annotated[OptionalText, Option(help="Only this lot.")] = None,
+    serial: Annotated[
+        OptionalText, Option(help="Only serial numbers that contain this text.")
+    ] = None,
+    measurement: Annotated[
+        OptionalText, Option(metavar="NAME", help="Show this measurement in detail.")
+    ] = None,
+    gauge: Annotated[
+        OptionalText,
+        Option(
+            metavar="station|operator",
+            help="Run a gauge R&R with stations or operators as the appraisers.",
+        ),
+    ] = None,
+    simulated: Annotated[bool, Option("--simulated", help="Include simulated runs.")] = False,
+    errors: Annotated[
+        bool, Option("--errors", help="Include rig errors, counted as not passed.")
+    ] = False,
+    html: Annotated[Path | None, Option(metavar="FILE", help="Also write an HTML page.")] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Report yield, failures, capability and drift over many runs, or a gauge R&R."""
+    from wbsn._util.atomic import write_text
+    from wbsn.hil import reports
+    from wbsn.hil.stats import Filters, print_summary, render_summary, summarise
+
+    filters = Filters(
+        plan=plan,
+        since=since,
+        until=until,
+        station=station,
+        operator=operator,
+        firmware=firmware,
+        lot=lot,
+        serial=serial,
+        measurement=measurement,
+        simulated=simulated,
+        errors=errors,
+        gauge=gauge and gauge.lower(),
+    )
+    options.check_output_path(html, ".html")
+    with options.open_index(runs, db) as (database, _):
+        summary = summarise(database, filters)
+    if html:
+        write_text(html, render_summary(summary))
+    if as_json:
+        print(reports.to_json(summary))
+    else:
+        print_summary(summary)
+        if html:
+            print(f"\nPage: {html}")

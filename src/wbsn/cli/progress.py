@@ -1,0 +1,75 @@
+"""The progress display of every long-running command."""
+
+import sys
+from typing import TYPE_CHECKING, Self
+
+from wbsn.cli.output import prompt_operator
+
+if TYPE_CHECKING:
+    import rich.progress
+
+    from wbsn.hil.runs import Progress
+
+
+class ProgressDisplay:
+    """A progress bar on standard error, which is erased when the block ends.
+
+    Nothing is shown unless standard error is a terminal. `intro` is a line that is printed above
+    the bar and stays. The bar pulses until the amount of work is known.
+    """
+
+    def __init__(self, title: str = "", *, intro: str = "") -> None:
+        self._title, self._intro = title, intro
+        self._bar = _make_bar(title) if sys.stderr.isatty() else None
+
+    def __enter__(self) -> Self:
+        if self._bar:
+            if self._intro:
+                print(self._intro, file=sys.stderr)
+            self._bar.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar:
+            self._bar.stop()
+
+    def show_text(self, text: str) -> None:
+        self._update(text, None, None)
+
+    def show_fraction(self, fraction: float) -> None:
+        self._update(f"{self._title}: {fraction:.0%}", fraction, 1)
+
+    def show_count(self, done: int, total: int) -> None:
+        self._update(f"{self._title}: {done} of {total}", done, total)
+
+    def show_step(self, progress: "Progress") -> None:
+        done, total = len(progress.outcomes), len(progress.steps)
+        self._update(f"{done}/{total} {progress.current}", done, total)
+
+    def prompt(self, text: str) -> None:
+        """Prompt the operator, hiding the bar meanwhile so that it cannot overwrite the prompt."""
+        if self._bar:
+            self._bar.stop()
+        prompt_operator(text)
+        if self._bar:
+            self._bar.start()
+
+    def _update(self, text: str, done: float | None, total: float | None) -> None:
+        if self._bar:
+            self._bar.update(self._bar.task_ids[0], description=text, completed=done, total=total)
+
+
+def _make_bar(title: str) -> "rich.progress.Progress":
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    bar.add_task(title, total=None)
+    return bar
