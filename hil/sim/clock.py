@@ -5,12 +5,12 @@ import time
 from dataclasses import dataclass
 
 from wbsn.errors import InputError
-from wbsn.hil.sim.registers import NOMINAL_RATE_HZ
+from wbsn.hil.sim.frontend.registers import NOMINAL_RATE_HZ
 
 _ROUNDING = 1e-4  # of a sample or microsecond: far more than a float loses in a year
 
 
-class Clock:
+class SimulatedClock:
     """The true time. It stands still unless it is advanced, or paced by the wall clock."""
 
     def __init__(self) -> None:

@@ -27,7 +27,7 @@ class _Range:
 
 
 @dataclass(frozen=True)
-class _Form:
+class _FaultSyntax:
     example: str
     channel: _Range | None = None
     value: _Range | None = None
@@ -43,46 +43,46 @@ _SECONDS = _Range("a time in s", 0.01, 1e6)
 _PPM = _Range("an error in ppm", -100_000, 100_000)
 
 
-def _by_kind(*forms: _Form) -> dict[str, _Form]:
+def _by_kind(*forms: _FaultSyntax) -> dict[str, _FaultSyntax]:
     return {re.split("[:=]", form.example)[0]: form for form in forms}
 
 
 BENCH_FAULTS = _by_kind(
-    _Form("noise:7=4.5", _INPUT, _Range("an RMS noise in µV", 0, 10_000)),
-    _Form("gain:7=185", _INPUT, _Range("a gain in V/V", 0, 10_000)),
-    _Form("distortion:7=1.5", _INPUT, _Range("a THD in % at 8 mVpp", 0, 8)),
-    _Form("open:7", _INPUT),
-    _Form("short:7=8", _INPUT, _Range("another input", 1, 32, whole=True)),
-    _Form("swap:7=8", _INPUT, _Range("another input", 1, 32, whole=True)),
-    _Form("low-corner:7=1", _INPUT, _Range("a frequency in Hz", 0.001, 1000)),
-    _Form("high-corner:7=400", _INPUT, _Range("a frequency in Hz", 1, 30_000)),
-    _Form("cmrr:7=60", _INPUT, _Range("a rejection in dB", 0, 200)),
-    _Form("stuck-bit=3", None, _Range("a bit", 0, 15, whole=True)),
-    _Form("clock=550", None, _PPM),
-    _Form("loss=1", None, _PERCENT),
-    _Form("sync-delay:2=20", _RECEIVER, _Range("a delay in µs", -300, 100_000)),
-    _Form("sync-jitter:2=10", _RECEIVER, _Range("a standard deviation in µs", 0, 100)),
-    _Form("sync-miss:2=5", _RECEIVER, _PERCENT),
-    _Form("trigger-delay=2", None, _Range("a delay in ms", 0, 1000)),
-    _Form("electrode-motion:7=100", _ANY_INPUT, _ARTIFACT),
-    _Form("cable-motion:7=2500", _ANY_INPUT, _ARTIFACT),
-    _Form("mains-motion:7=3", _ANY_INPUT, _Range("an imbalance in kΩ", 0, 1000)),
-    _Form("corruption=1", None, _PERCENT),
-    _Form("generator-off"),
-    _Form("generator-load"),
-    _Form("scope-unplugged", _Range("a probe", 1, 4, whole=True, optional=True)),
-    _Form("relay-stuck", _ANY_INPUT),
+    _FaultSyntax("noise:7=4.5", _INPUT, _Range("an RMS noise in µV", 0, 10_000)),
+    _FaultSyntax("gain:7=185", _INPUT, _Range("a gain in V/V", 0, 10_000)),
+    _FaultSyntax("distortion:7=1.5", _INPUT, _Range("a THD in % at 8 mVpp", 0, 8)),
+    _FaultSyntax("open:7", _INPUT),
+    _FaultSyntax("short:7=8", _INPUT, _Range("another input", 1, 32, whole=True)),
+    _FaultSyntax("swap:7=8", _INPUT, _Range("another input", 1, 32, whole=True)),
+    _FaultSyntax("low-corner:7=1", _INPUT, _Range("a frequency in Hz", 0.001, 1000)),
+    _FaultSyntax("high-corner:7=400", _INPUT, _Range("a frequency in Hz", 1, 30_000)),
+    _FaultSyntax("cmrr:7=60", _INPUT, _Range("a rejection in dB", 0, 200)),
+    _FaultSyntax("stuck-bit=3", None, _Range("a bit", 0, 15, whole=True)),
+    _FaultSyntax("clock=550", None, _PPM),
+    _FaultSyntax("loss=1", None, _PERCENT),
+    _FaultSyntax("sync-delay:2=20", _RECEIVER, _Range("a delay in µs", -300, 100_000)),
+    _FaultSyntax("sync-jitter:2=10", _RECEIVER, _Range("a standard deviation in µs", 0, 100)),
+    _FaultSyntax("sync-miss:2=5", _RECEIVER, _PERCENT),
+    _FaultSyntax("trigger-delay=2", None, _Range("a delay in ms", 0, 1000)),
+    _FaultSyntax("electrode-motion:7=100", _ANY_INPUT, _ARTIFACT),
+    _FaultSyntax("cable-motion:7=2500", _ANY_INPUT, _ARTIFACT),
+    _FaultSyntax("mains-motion:7=3", _ANY_INPUT, _Range("an imbalance in kΩ", 0, 1000)),
+    _FaultSyntax("corruption=1", None, _PERCENT),
+    _FaultSyntax("generator-off"),
+    _FaultSyntax("generator-load"),
+    _FaultSyntax("scope-unplugged", _Range("a probe", 1, 4, whole=True, optional=True)),
+    _FaultSyntax("relay-stuck", _ANY_INPUT),
 )
 
 NETWORK_FAULTS = _by_kind(
-    _Form("dropout:2=1.5", _UNIT, _SECONDS),
-    _Form("stall:2=1.5", _UNIT, _SECONDS),
-    _Form("reboot:2=5", _UNIT, _SECONDS),
-    _Form("wrap:2=5", _UNIT, _SECONDS),
-    _Form("corruption:2=1", _UNIT, _PERCENT),
-    _Form("loss:2=1", _UNIT, _PERCENT),
-    _Form("clock:2=550", _UNIT, _PPM),
-    _Form("sync-miss:2=5", _UNIT, _PERCENT),
+    _FaultSyntax("dropout:2=1.5", _UNIT, _SECONDS),
+    _FaultSyntax("stall:2=1.5", _UNIT, _SECONDS),
+    _FaultSyntax("reboot:2=5", _UNIT, _SECONDS),
+    _FaultSyntax("wrap:2=5", _UNIT, _SECONDS),
+    _FaultSyntax("corruption:2=1", _UNIT, _PERCENT),
+    _FaultSyntax("loss:2=1", _UNIT, _PERCENT),
+    _FaultSyntax("clock:2=550", _UNIT, _PPM),
+    _FaultSyntax("sync-miss:2=5", _UNIT, _PERCENT),
 )
 
 
@@ -91,7 +91,7 @@ def parse_fault(spec: str, *, network: bool = False) -> Fault:
     head, equals, value = spec.partition("=")
     kind, colon, channel = head.partition(":")
     kind = kind.strip().lower()
-    form = _form_of(kind, network)
+    form = _syntax_of(kind, network)
     try:
         number = _number(channel if colon else None, form.channel, ":")
         amount = _number(value if equals else None, form.value, "=")
@@ -102,8 +102,8 @@ def parse_fault(spec: str, *, network: bool = False) -> Fault:
     return Fault(kind, None if number is None else int(number), amount)
 
 
-def _form_of(kind: str, network: bool) -> _Form:
-    known: Mapping[str, _Form] = NETWORK_FAULTS if network else BENCH_FAULTS
+def _syntax_of(kind: str, network: bool) -> _FaultSyntax:
+    known: Mapping[str, _FaultSyntax] = NETWORK_FAULTS if network else BENCH_FAULTS
     if kind in known:
         return known[kind]
     if kind in BENCH_FAULTS or kind in NETWORK_FAULTS:
@@ -140,7 +140,7 @@ class Faults:
 
     def __init__(self, specs: Iterable[str | Fault] = (), *, network: bool = False) -> None:
         specs = [specs] if isinstance(specs, str) else specs
-        self.all = [parse_fault(_written(spec), network=network) for spec in specs]
+        self.all = [parse_fault(_as_text(spec), network=network) for spec in specs]
 
     def of(self, kind: str) -> list[Fault]:
         return [fault for fault in self.all if fault.kind == kind]
@@ -157,7 +157,7 @@ class Faults:
         return [default, *self.values(kind, channel)][-1]
 
 
-def _written(spec: str | Fault) -> str:
+def _as_text(spec: str | Fault) -> str:
     if isinstance(spec, str):
         return spec
     channel = "" if spec.channel is None else f":{spec.channel}"

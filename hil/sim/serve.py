@@ -10,7 +10,7 @@ from wbsn._util.atomic import write_text
 from wbsn._util.shutdown import handle_shutdown
 from wbsn.errors import InputError, RigError
 from wbsn.hil.sim.bench import SimulatedBench
-from wbsn.hil.sim.bench_file import HEADING
+from wbsn.hil.sim.bench.bench_file import HEADING
 from wbsn.hil.sim.network import SimulatedNetwork
 
 

@@ -19,7 +19,7 @@ from wbsn.hil.results.limits import Limit
 from wbsn.hil.rig.calibration import Calibration
 from wbsn.hil.rig.captures import Stimulus
 from wbsn.hil.runs import Progress
-from wbsn.hil.sim.truth import Truth
+from wbsn.hil.sim.frontend.truth import Truth
 from wbsn.hil.stats import Summary
 from wbsn.hil.steps import STEPS
 from wbsn.hil.validation.cleaning import Cleaned

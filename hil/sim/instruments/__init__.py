@@ -5,13 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from wbsn.errors import InputError
-from wbsn.hil.sim.instruments import generators, infiniivision, siglent
+from wbsn.hil.sim.instruments import generators, scopes
 from wbsn.hil.sim.instruments import relays as boards
-from wbsn.hil.sim.instruments.dp832 import Dp832
-from wbsn.hil.sim.instruments.ds1000z import Ds1000z
-from wbsn.hil.sim.instruments.multimeter import Multimeter
-from wbsn.hil.sim.instruments.source import Amplifier
-from wbsn.hil.sim.terminals import Endpoint, Terminals
+from wbsn.hil.sim.instruments.generator_base import OutputStage
+from wbsn.hil.sim.instruments.meter_and_supply import Simulated34461a, SimulatedDp832
+from wbsn.hil.sim.instruments.scopes import SimulatedDs1000z
+from wbsn.hil.sim.signals import Endpoint, Terminals
 
 _GENERATORS = {
     "33500b": (
@@ -23,7 +22,7 @@ _GENERATORS = {
         generators.KEYSIGHT_33600A,
     ),
     "dg1000z": ("Rigol Technologies,DG1062Z,SIMULATED,03.01.12  ", generators.DG1000Z),
-    "sdg": ("Siglent Technologies,SDG1032X,SIMULATED,1.01.01.33R1B5", siglent.SDG1000X),
+    "sdg": ("Siglent Technologies,SDG1032X,SIMULATED,1.01.01.33R1B5", generators.SDG1000X),
 }
 GENERATORS = tuple(_GENERATORS)
 SCOPES = ("msox3000", "msox2000", "ds1000z")
@@ -40,12 +39,12 @@ def generator(
     """`stuck_off` gives nothing and `doubled` twice the voltage. Neither shows in a read-back."""
     _require(model, GENERATORS, "generator")
     identity, sheet = _GENERATORS[model]
-    amplifier = Amplifier(sheet, terminals, rng, stuck_off=stuck_off, doubled=doubled)
+    amplifier = OutputStage(sheet, terminals, rng, stuck_off=stuck_off, doubled=doubled)
     if model == "sdg":
-        return siglent.Sdg(identity, amplifier)
+        return generators.SimulatedSdg(identity, amplifier)
     if model == "dg1000z":
-        return generators.Dg1000z(identity, amplifier).scpi
-    return generators.Trueform(identity, sheet, amplifier).scpi
+        return generators.SimulatedDg1000z(identity, amplifier).scpi
+    return generators.SimulatedTrueform(identity, sheet, amplifier).scpi
 
 
 def scope(
@@ -65,34 +64,36 @@ def scope(
     """
     _require(model, SCOPES[:2] if wavegen else SCOPES, "scope" + " with a WaveGen" * wavegen)
     if model == "ds1000z":
-        return Ds1000z(terminals, rng).scpi
-    fitted = infiniivision.MSOX3000 if model == "msox3000" else infiniivision.MSOX2000
+        return SimulatedDs1000z(terminals, rng).scpi
+    fitted = scopes.MSOX3000 if model == "msox3000" else scopes.MSOX2000
     fitted = replace(
         fitted,
         segments=fitted.segments if segments is None else segments,
         memory_points=memory_points or fitted.memory_points,
     )
-    scpi = infiniivision.InfiniiVision(fitted, terminals, rng).scpi
+    scpi = scopes.SimulatedInfiniiVision(fitted, terminals, rng).scpi
     if wavegen:
         sheet = generators.WAVEGEN
-        amplifier = Amplifier(sheet, terminals, rng, stuck_off=stuck_off, doubled=doubled)
-        generators.WaveGen(scpi, amplifier, arbs=fitted.arbs)
+        amplifier = OutputStage(sheet, terminals, rng, stuck_off=stuck_off, doubled=doubled)
+        generators.SimulatedWaveGen(scpi, amplifier, arbs=fitted.arbs)
     return scpi
 
 
 def meter(terminals: Terminals, rng: np.random.Generator, *, rail: int | None = None) -> Endpoint:
     """Across the attenuator's input, or in series with the supply's channel `rail`."""
-    return Multimeter(terminals, rng, rail).scpi
+    return Simulated34461a(terminals, rng, rail).scpi
 
 
 def supply(terminals: Terminals, rng: np.random.Generator) -> Endpoint:
     """Its outputs start off, and it leaves a rail alone until a client switches it."""
-    return Dp832(terminals, rng).scpi
+    return SimulatedDp832(terminals, rng).scpi
 
 
 def relay_board(kind: str, terminals: Terminals, *, first_relay: int, relays: int) -> Endpoint:
     _require(kind, ("numato", "lcus"), "relay board")
-    return (boards.Numato if kind == "numato" else boards.Lcus)(terminals, first_relay, relays)
+    return (boards.SimulatedNumato if kind == "numato" else boards.SimulatedLcus)(
+        terminals, first_relay, relays
+    )
 
 
 def _require(name: str, known: tuple[str, ...], what: str) -> None:

@@ -1,23 +1,39 @@
 """The SCPI generators: Keysight 33500B and 33600A, Rigol DG1000Z, InfiniiVision WaveGen."""
 
 import math
+import re
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.hil.sim.instruments.scpi import Call, Choice, Number, Refused, Scpi, Switch, numbered
-from wbsn.hil.sim.instruments.source import Amplifier, Arb, Channel, DataSheet, Program
+from wbsn.hil.sim.instruments.generator_base import (
+    Arb,
+    GeneratorChannel,
+    GeneratorSettings,
+    GeneratorSpecs,
+    OutputStage,
+)
+from wbsn.hil.sim.instruments.scpi import (
+    Boolean,
+    Choice,
+    Number,
+    ScpiCall,
+    ScpiError,
+    ScpiParser,
+    numbered,
+)
 
-KEYSIGHT_33500B = DataSheet(0.002, 20, 10, 1e-6, 30e6, 1, 0.04, 2, 16, (8, 1_000_000))
-KEYSIGHT_33600A = DataSheet(0.002, 20, 10, 1e-6, 80e6, 1, 0.03, 2, 14, (32, 4_000_000))
-DG1000Z = DataSheet(0.002, 20, 10, 1e-6, 60e6, 1, 0.075, 1, 14, (8, 2_000_000), False)
-WAVEGEN = DataSheet(0.02, 5, 5, 0.1, 20e6, 2, 1, 130, 10, (2, 8192))
+KEYSIGHT_33500B = GeneratorSpecs(0.002, 20, 10, 1e-6, 30e6, 1, 0.04, 2, 16, (8, 1_000_000))
+KEYSIGHT_33600A = GeneratorSpecs(0.002, 20, 10, 1e-6, 80e6, 1, 0.03, 2, 14, (32, 4_000_000))
+DG1000Z = GeneratorSpecs(0.002, 20, 10, 1e-6, 60e6, 1, 0.075, 1, 14, (8, 2_000_000), False)
+WAVEGEN = GeneratorSpecs(0.02, 5, 5, 0.1, 20e6, 2, 1, 130, 10, (2, 8192))
 
 
-def _words(call: Call, dtype: str) -> NDArray[np.float64]:
+def _words(call: ScpiCall, dtype: str) -> NDArray[np.float64]:
     if not call.block or len(call.block) % np.dtype(dtype).itemsize:
-        raise Refused(-161)
+        raise ScpiError(-161)
     return np.frombuffer(call.block, dtype).astype(np.float64)
 
 
@@ -25,18 +41,20 @@ def _listed(arguments: list[str]) -> NDArray[np.float64]:
     return np.array([Number().parse(text) for text in arguments])
 
 
-class _Dialect:
-    def __init__(self, scpi: Scpi, channels: list[Channel], amplifier: Amplifier) -> None:
+class _ScpiGenerator:
+    def __init__(
+        self, scpi: ScpiParser, channels: list[GeneratorChannel], amplifier: OutputStage
+    ) -> None:
         self.scpi = scpi
         self._channels = channels
         scpi.watchers.append(lambda: amplifier.follow(channels[0].program))
         scpi.resets += [channel.reset for channel in channels]
 
-    def channel(self, suffix: int) -> Channel:
-        channel: Channel = numbered(self._channels, suffix)
+    def channel(self, suffix: int) -> GeneratorChannel:
+        channel: GeneratorChannel = numbered(self._channels, suffix)
         return channel
 
-    def program(self, suffix: int) -> Program:
+    def program(self, suffix: int) -> GeneratorSettings:
         return self.channel(suffix).program
 
     def add_levels(self, root: str, form: str) -> None:
@@ -48,7 +66,7 @@ class _Dialect:
         duty = Number(0.01, 99.99, form)
         setting(f"{root}:FUNCtion:SQUare:DCYCle", duty, self.program, "duty_percent")
 
-    def add_extras(self, form: str, switch: Switch) -> None:
+    def add_extras(self, form: str, switch: Boolean) -> None:
         """What the two bench generators have in common beyond the levels."""
         setting, root = self.scpi.setting, "[:SOURce#]"
         setting(f"{root}:VOLTage:UNIT", Choice("VPP|VRMS"), self.channel, "unit")
@@ -65,7 +83,7 @@ class _Dialect:
     def add_fixed(self, pattern: str, words: str) -> None:
         """A setting of which only one value is modelled. The others are refused."""
 
-        def accept(call: Call) -> None:
+        def accept(call: ScpiCall) -> None:
             Choice(words).parse(call.argument())
 
         self.scpi.on(pattern, accept)
@@ -79,14 +97,14 @@ class _ArbMemory:
     byte_order: str = "NORM"
 
 
-class Trueform(_Dialect):
-    def __init__(self, identity: str, sheet: DataSheet, amplifier: Amplifier) -> None:
-        channels = [Channel(sheet, 50), Channel(sheet, 50)]
-        super().__init__(Scpi(identity), channels, amplifier)
+class SimulatedTrueform(_ScpiGenerator):
+    def __init__(self, identity: str, sheet: GeneratorSpecs, amplifier: OutputStage) -> None:
+        channels = [GeneratorChannel(sheet, 50), GeneratorChannel(sheet, 50)]
+        super().__init__(ScpiParser(identity), channels, amplifier)
         self._memory = _ArbMemory()
         scpi, root = self.scpi, "[:SOURce#]"
         self.add_levels(root, "+.15E")
-        self.add_extras("+.15E", Switch())
+        self.add_extras("+.15E", Boolean())
         shapes = Choice("SINusoid|SQUare|PULSe|ARBitrary|DC")
         scpi.setting(f"{root}:FUNCtion", shapes, self.program, "function")
         scpi.setting(":FORMat:BORDer", Choice("NORMal|SWAPped"), self._arbs, "byte_order")
@@ -107,27 +125,27 @@ class Trueform(_Dialect):
     def _arbs(self, _: int) -> _ArbMemory:
         return self._memory
 
-    def _set_rate(self, call: Call) -> None:
+    def _set_rate(self, call: ScpiCall) -> None:
         self.program(call.suffix).arb_rate_hz = Number(1e-6, 250e6).parse(call.argument())
 
-    def _rate(self, call: Call) -> str:
+    def _rate(self, call: ScpiCall) -> str:
         return Number().show(self.program(call.suffix).arb_rate_hz or 40e3)
 
-    def _points(self, call: Call) -> str:
+    def _points(self, call: ScpiCall) -> str:
         return f"{len(self.program(call.suffix).arb.points):+d}"
 
-    def _store(self, call: Call) -> None:
+    def _store(self, call: ScpiCall) -> None:
         name = call.argument().strip('"').upper()
         if name in self._memory.stored:
-            raise Refused(786)
+            raise ScpiError(786)
         dtype = ">i2" if self._memory.byte_order == "NORM" else "<i2"
         codes = _listed(call.arguments[1:]) if call.block is None else _words(call, dtype)
         self._memory.stored[name] = self.channel(call.suffix).arb(codes / 32767)
 
-    def _select(self, call: Call) -> None:
+    def _select(self, call: ScpiCall) -> None:
         name = call.argument().strip('"').upper()
         if name not in self._memory.stored:
-            raise Refused(785)
+            raise ScpiError(785)
         program = self.program(call.suffix)
         self._memory.selected, program.arb = name, self._memory.stored[name]
         program.arb_rate_hz = program.arb_rate_hz or 40e3
@@ -141,16 +159,16 @@ class _RigolShape(Choice):
         return {"ARB": "USER", "PULS": "PULSE"}.get(value, value)
 
 
-class Dg1000z(_Dialect):
+class SimulatedDg1000z(_ScpiGenerator):
     PACKET_POINTS = 16384
 
-    def __init__(self, identity: str, amplifier: Amplifier) -> None:
-        channels = [Channel(DG1000Z, math.inf), Channel(DG1000Z, math.inf)]
-        super().__init__(Scpi(identity, error_form="d"), channels, amplifier)
+    def __init__(self, identity: str, amplifier: OutputStage) -> None:
+        channels = [GeneratorChannel(DG1000Z, math.inf), GeneratorChannel(DG1000Z, math.inf)]
+        super().__init__(ScpiParser(identity, error_form="d"), channels, amplifier)
         self._packets: list[NDArray[np.float64]] = []
         scpi, root, form = self.scpi, "[:SOURce#]", ".6E"
         self.add_levels(root, form)
-        self.add_extras(form, Switch(("OFF", "ON")))
+        self.add_extras(form, Boolean(("OFF", "ON")))
         shapes = _RigolShape("SINusoid|SQUare|PULSe|USER|DC")
         scpi.setting(f"{root}:FUNCtion[:SHAPe]", shapes, self.program, "function")
         scpi.setting(":OUTPut#:IMPedance", Number(1, math.inf, form), self.channel, "load_ohms")
@@ -165,7 +183,7 @@ class Dg1000z(_Dialect):
         self.add_fixed(f"{root}:MOD[:STATe]", "0|OFF")
         self.add_fixed(f"{root}:HARMonic[:STATe]", "0|OFF")
 
-    def _apply(self, function: str, call: Call) -> None:
+    def _apply(self, function: str, call: ScpiCall) -> None:
         channel = self.channel(call.suffix)
         values = [*_listed(call.arguments), *(1000.0, 5.0, 0.0)[len(call.arguments) :]]
         if function == "ARB":
@@ -176,22 +194,22 @@ class Dg1000z(_Dialect):
         channel.offset_v = 0
         channel.amplitude, channel.offset_v = values[1:3]
 
-    def _applied(self, call: Call) -> str:
+    def _applied(self, call: ScpiCall) -> str:
         channel = self.channel(call.suffix)
         numbers = (channel.frequency_hz, channel.amplitude, channel.offset_v, 0)
         shape = _RigolShape("").show(channel.program.function)
         return f'"{shape},{",".join(f"{number:.6E}" for number in numbers)}"'
 
-    def _rate(self, call: Call) -> str:
+    def _rate(self, call: ScpiCall) -> str:
         return f"{self.program(call.suffix).arb_rate_hz or 20e6:.6E}"
 
-    def _store(self, call: Call) -> None:
+    def _store(self, call: ScpiCall) -> None:
         Choice("VOLATILE").parse(call.argument())
         last = Choice("CON|END").parse(call.argument(1)) == "END"
         codes = _words(call, "<u2")
         if not 8 <= len(codes) <= self.PACKET_POINTS:
             self._packets.clear()
-            raise Refused(-222)
+            raise ScpiError(-222)
         self._packets.append(codes)
         if last:
             codes, self._packets = np.concatenate(self._packets), []
@@ -208,15 +226,15 @@ class _WaveGenLoad:
         return "FIFT" if value == 50 else "ONEM"
 
 
-class WaveGen(_Dialect):
+class SimulatedWaveGen(_ScpiGenerator):
     """Adds the generator's commands to a scope."""
 
-    def __init__(self, scpi: Scpi, amplifier: Amplifier, *, arbs: bool) -> None:
-        super().__init__(scpi, [Channel(WAVEGEN, math.inf)], amplifier)
+    def __init__(self, scpi: ScpiParser, amplifier: OutputStage, *, arbs: bool) -> None:
+        super().__init__(scpi, [GeneratorChannel(WAVEGEN, math.inf)], amplifier)
         self.add_levels(":WGEN", "+.6E")
         shapes = Choice("SINusoid|SQUare|PULSe|DC" + "|ARBitrary" * arbs)
         scpi.setting(":WGEN:FUNCtion", shapes, self.program, "function")
-        scpi.setting(":WGEN:OUTPut", Switch(), self.program, "on")
+        scpi.setting(":WGEN:OUTPut", Boolean(), self.program, "on")
         scpi.setting(":WGEN:OUTPut:LOAD", _WaveGenLoad(), self.channel, "load_ohms")
         scpi.on(":WGEN:RST", lambda _: self.channel(1).reset())
         if arbs:
@@ -224,8 +242,123 @@ class WaveGen(_Dialect):
             scpi.on(":WGEN:ARBitrary:DATA", self._store)
             scpi.on(":WGEN:ARBitrary:DATA:ATTRibute:POINts?", self._points)
 
-    def _store(self, call: Call) -> None:
+    def _store(self, call: ScpiCall) -> None:
         self.program(1).arb = self.channel(1).arb(_listed(call.arguments))
 
-    def _points(self, _: Call) -> str:
+    def _points(self, _: ScpiCall) -> str:
         return f"{len(self.program(1).arb.points):+d}"
+
+
+SDG1000X = GeneratorSpecs(0.002, 20, 10, 1e-6, 30e6, 1, 0.075, 25, 14, (2, 16384), False)
+_SHAPES = {"SINE": "SIN", "SQUARE": "SQU", "PULSE": "PULS", "ARB": "ARB", "DC": "DC"}
+_NUMBERS = {"FRQ": "frequency_hz", "AMP": "amplitude", "OFST": "offset_v", "WIDTH": "width_s"}
+_LONG = {
+    "BASIC_WAVE": "BSWV",
+    "OUTPUT": "OUTP",
+    "ARBWAVE": "ARWV",
+    "BURSTWAVE": "BTWV",
+    "MODULATEWAVE": "MDWV",
+    "SWEEPWAVE": "SWWV",
+    "COMBINE": "CMBN",
+}
+_UPLOAD = re.compile(rb"C[12]:WVDT WVNM,(\w+),(?:LENGTH,(\d+)B?,)?[^\n]*?WAVEDATA,", re.IGNORECASE)
+_COMMAND = re.compile(r"C([12]):(\w+)(\?)?\s*(.*)")
+
+
+class SimulatedSdg:
+    def __init__(self, identity: str, amplifier: OutputStage) -> None:
+        self._identity = identity
+        self._amplifier = amplifier
+        self._channels = [
+            GeneratorChannel(SDG1000X, math.inf),
+            GeneratorChannel(SDG1000X, math.inf),
+        ]
+        self._stored: dict[str, Arb] = {}
+        self._selected = "StairUp"
+        self._combined = False
+        self._input = b""
+
+    def feed(self, received: bytes) -> bytes:
+        self._input += received
+        replies = ""
+        while True:
+            # Wave data has no block header. Without LENGTH, its first LF byte cuts it short.
+            upload = _UPLOAD.match(self._input)
+            end = self._input.find(b"\n", upload.end() + int(upload[2] or 0) if upload else 0)
+            if end < 0:
+                return replies.encode()
+            line, self._input = self._input[:end], self._input[end + 1 :]
+            with suppress(ScpiError):
+                if upload:
+                    self._store(upload[1].decode().upper(), line[upload.end() :])
+                elif reply := self._execute(line.decode("latin-1").strip().upper()):
+                    replies += reply + "\n"
+            self._amplifier.follow(self._channels[0].program)
+
+    def disconnected(self) -> None:
+        self._input = b""
+
+    def _store(self, name: str, data: bytes) -> None:
+        codes = np.frombuffer(data, "<i2", len(data) // 2)
+        self._stored[name] = self._channels[0].arb(np.maximum(codes / 32767, -1))
+
+    def _execute(self, line: str) -> str | None:
+        if line == "*RST":
+            for channel in self._channels:
+                channel.reset()
+        if not (match := _COMMAND.fullmatch(line)):
+            return {"*IDN?": self._identity, "*OPC?": "1"}.get(line)
+        channel, name = self._channels[int(match[1]) - 1], _LONG.get(match[2], match[2])
+        if match[3]:
+            return f"C{match[1]}:{name} {self._describe(channel, name)}"
+        words = [word.strip() for word in match[4].split(",")]
+        if name == "OUTP" and words[0] in ("ON", "OFF"):
+            channel.program.on = words.pop(0) == "ON"
+        if name == "CMBN":
+            self._combined = Choice("ON|OFF").parse(words[0]) == "ON"
+        for key, value in zip(words[::2], words[1::2], strict=False):
+            self._set(channel, name, key, value)
+        self._combine()
+        return None
+
+    def _set(self, channel: GeneratorChannel, name: str, key: str, value: str) -> None:
+        program = channel.program
+        if (name, key) == ("OUTP", "LOAD"):
+            channel.load_ohms = math.inf if value == "HZ" else Number(50, 1e5).parse(value)
+        elif (name, key) == ("BSWV", "WVTP"):
+            program.function = _SHAPES.get(value, program.function)
+        elif (name, key) == ("BSWV", "DUTY"):
+            program.duty_percent = Number(0.001, 99.999).parse(value)
+        elif name == "BSWV" and key in _NUMBERS:
+            setattr(channel, _NUMBERS[key], Number().parse(value.rstrip("HZVS")))
+        elif (name, key) == ("BTWV", "STATE"):
+            program.gated = value == "ON"
+        elif (name, key) == ("ARWV", "NAME") and value in self._stored:
+            self._selected, program.arb, program.function = value, self._stored[value], "ARB"
+
+    def _combine(self) -> None:
+        """Channel 2's tone is added even while its own output is off."""
+        first, second = (channel.program for channel in self._channels)
+        first.sum_on, first.sum_hz = self._combined, second.frequency_hz
+        first.sum_percent = 100 * second.open_vpp / first.open_vpp
+
+    def _describe(self, channel: GeneratorChannel, name: str) -> str:
+        program, state = channel.program, ("OFF", "ON")
+        load = "HZ" if math.isinf(channel.load_ohms) else f"{channel.load_ohms:g}"
+        shape = next(word for word, short in _SHAPES.items() if short == program.function)
+        wave = (
+            f"WVTP,{shape},FRQ,{channel.frequency_hz:.10g}HZ,PERI,{1 / channel.frequency_hz:g}S,"
+            f"AMP,{channel.amplitude:.4g}V,OFST,{channel.offset_v:.4g}V,"
+        ) + (f"WIDTH,{channel.width_s:g}" if shape == "PULSE" else "PHSE,0")
+        replies = {
+            "OUTP": f"{state[program.on]},LOAD,{load},PLRT,NOR",
+            "BSWV": wave,
+            "ARWV": f"INDEX,0,NAME,{self._selected.lower()}.bin",
+            "BTWV": f"STATE,{state[program.gated]}",
+            "MDWV": "STATE,OFF",
+            "SWWV": "STATE,OFF",
+            "CMBN": state[self._combined],
+        }
+        if name not in replies:
+            raise ScpiError(-113)
+        return replies[name]

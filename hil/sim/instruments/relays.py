@@ -2,10 +2,10 @@
 
 import re
 
-from wbsn.hil.sim.terminals import Terminals
+from wbsn.hil.sim.signals import Terminals
 
 
-class _Board:
+class _RelayBoard:
     def __init__(self, terminals: Terminals, first_relay: int, relays: int) -> None:
         self._terminals = terminals
         self._first_relay = first_relay
@@ -21,7 +21,7 @@ class _Board:
             self._terminals.set_relay(self._first_relay + relay, closed)
 
 
-class Numato(_Board):
+class SimulatedNumato(_RelayBoard):
     """Echoes what it gets, answers, then prompts. A command it does not know gets no answer."""
 
     def feed(self, received: bytes) -> bytes:
@@ -50,7 +50,7 @@ class Numato(_Board):
         return {"ver": "00000008", "id get": "SIMULATE"}.get(line)
 
 
-class Lcus(_Board):
+class SimulatedLcus(_RelayBoard):
     """Never answers. Relays count from 1, and a frame with a wrong sum is dropped."""
 
     def feed(self, received: bytes) -> bytes:

@@ -30,7 +30,7 @@ _ERRORS = {
 }
 
 
-class Refused(Exception):
+class ScpiError(Exception):
     """A command failed, which only the error queue will tell."""
 
     def __init__(self, code: int) -> None:
@@ -38,21 +38,21 @@ class Refused(Exception):
 
 
 @dataclass(frozen=True)
-class Call:
+class ScpiCall:
     suffix: int  # of the header's numbered node; 1 when left out
     arguments: list[str]
     block: bytes | None
 
     def argument(self, index: int = 0) -> str:
         if index >= len(self.arguments):
-            raise Refused(-109)
+            raise ScpiError(-109)
         return self.arguments[index]
 
 
-Handler = Callable[[Call], str | bytes | None]
+Handler = Callable[[ScpiCall], str | bytes | None]
 
 
-class Kind(Protocol):
+class ParameterType(Protocol):
     def parse(self, text: str) -> Any: ...
 
     def show(self, value: Any) -> str: ...
@@ -70,9 +70,9 @@ class Number:
         elif _NUMBER.fullmatch(text):
             value = float(text)
         else:
-            raise Refused(-104)
+            raise ScpiError(-104)
         if not self.low <= value <= self.high:
-            raise Refused(-222)
+            raise ScpiError(-222)
         return value
 
     def show(self, value: float) -> str:
@@ -89,14 +89,14 @@ class Choice:
         for word in self.words.split("|"):
             if text.upper() in (word.upper(), _short(word)):
                 return _short(word)
-        raise Refused(-224)
+        raise ScpiError(-224)
 
     def show(self, value: str) -> str:
         return value
 
 
 @dataclass(frozen=True)
-class Switch:
+class Boolean:
     words: tuple[str, str] = ("0", "1")
 
     def parse(self, text: str) -> bool:
@@ -127,7 +127,7 @@ def _compile(pattern: str) -> re.Pattern[str]:
     )
 
 
-class Scpi:
+class ScpiParser:
     """An Endpoint. A dialect adds its commands with `on` and `setting`."""
 
     def __init__(self, identity: str, *, error_form: str = "+d") -> None:
@@ -148,12 +148,14 @@ class Scpi:
     def on(self, pattern: str, handler: Handler) -> None:
         self._handlers.append((_compile(pattern), handler))
 
-    def setting(self, pattern: str, kind: Kind, owner: Callable[[int], object], name: str) -> None:
+    def setting(
+        self, pattern: str, kind: ParameterType, owner: Callable[[int], object], name: str
+    ) -> None:
         """A command and its query, kept in the attribute `name` of `owner(suffix)`."""
 
-        def change(call: Call) -> None:
+        def change(call: ScpiCall) -> None:
             if len(call.arguments) > 1:
-                raise Refused(-108)
+                raise ScpiError(-108)
             setattr(owner(call.suffix), name, kind.parse(call.argument()))
 
         self.on(pattern, change)
@@ -211,8 +213,8 @@ class Scpi:
     ) -> str | bytes | None:
         try:
             handler, suffix = self._known.get(header) or self._look_up(header)
-            return handler(Call(suffix, arguments, payload))
-        except Refused as refusal:
+            return handler(ScpiCall(suffix, arguments, payload))
+        except ScpiError as refusal:
             self._errors.append(refusal.code)
             if len(self._errors) > QUEUE_LENGTH:
                 self._errors[QUEUE_LENGTH - 1 :] = [-350]
@@ -227,13 +229,13 @@ class Scpi:
             if match := pattern.fullmatch(header):
                 self._known[header] = handler, int(next(filter(None, match.groups()), 1))
                 return self._known[header]
-        raise Refused(-113)
+        raise ScpiError(-113)
 
-    def _reset(self, _: Call) -> None:
+    def _reset(self, _: ScpiCall) -> None:
         for reset in self.resets:
             reset()
 
-    def _next_error(self, _: Call) -> str:
+    def _next_error(self, _: ScpiCall) -> str:
         code = self._errors.pop(0) if self._errors else 0
         return f'{code:{self._error_form}},"{_ERRORS.get(code, "No error")}"'
 
@@ -241,5 +243,5 @@ class Scpi:
 def numbered(items: list[Any], suffix: int) -> Any:
     """The channel that a header's suffix names."""
     if not 1 <= suffix <= len(items):
-        raise Refused(-114)
+        raise ScpiError(-114)
     return items[suffix - 1]

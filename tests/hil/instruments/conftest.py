@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from wbsn.hil.sim import instruments as twins
-from wbsn.hil.sim.terminals import Line
+from wbsn.hil.sim.signals import LogicTrace
 
 
 class Wires:
@@ -41,7 +41,7 @@ class Wires:
         rises_s = self.rises_s + self.latencies_s[: len(self.rises_s), channel - 1]
         toggles_s = np.add.outer(rises_s, [0, 0.001]).ravel()
         first, last = np.searchsorted(toggles_s, [start_s, stop_s])
-        return Line(bool(first % 2), toggles_s[first:last], self.high_v[channel])
+        return LogicTrace(bool(first % 2), toggles_s[first:last], self.high_v[channel])
 
     def set_relay(self, relay, closed):
         (self.relays.add if closed else self.relays.discard)(relay)

@@ -5,7 +5,7 @@ import pytest
 
 from wbsn.errors import RigError
 from wbsn.hil.instruments import Unsupported, open_meter, open_supply
-from wbsn.hil.sim.terminals import Tones
+from wbsn.hil.sim.signals import Tones
 
 
 def sine(frequency_hz, vrms):

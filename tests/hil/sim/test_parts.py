@@ -11,11 +11,11 @@ from scipy import signal, stats
 
 from wbsn.errors import InputError
 from wbsn.hil.sim.clock import Crystal
-from wbsn.hil.sim.draws import Keyed, cut_normal
 from wbsn.hil.sim.faults import BENCH_FAULTS, NETWORK_FAULTS, Fault, Faults, parse_fault
-from wbsn.hil.sim.recursion import Recursion
-from wbsn.hil.sim.tones import ToneGrid
-from wbsn.hil.sim.truth import draw_truth
+from wbsn.hil.sim.frontend.noise import SosFilter
+from wbsn.hil.sim.frontend.truth import draw_truth
+from wbsn.hil.sim.rng import IndexedDraws, truncated_normal
+from wbsn.hil.sim.signals import ToneGrid
 
 
 @given(st.lists(st.integers(0, 200), max_size=5))
@@ -24,7 +24,7 @@ def test_the_recursion_equals_scipy_s_in_any_chunks(cuts):
         [signal.butter(1, 1e-4, "high", output="sos"), signal.butter(3, 0.4, output="sos")]
     )
     inputs = np.random.default_rng(0).normal(size=(200, 3))
-    recursion = Recursion([tuple(np.delete(row, 3)) for row in sos], 3)
+    recursion = SosFilter([tuple(np.delete(row, 3)) for row in sos], 3)
     outputs = np.concatenate([recursion(part) for part in np.split(inputs, sorted(cuts))])
     np.testing.assert_allclose(outputs, signal.sosfilt(sos, inputs, axis=0), atol=1e-11)
 
@@ -46,7 +46,7 @@ def test_a_sample_s_instant_has_just_the_samples_before_it(boot_s, error_ppm, nu
 
 
 def test_keyed_draws_are_a_normal_cut_at_three_sd():
-    draws = cut_normal(Keyed(0, "test")[np.arange(50_000)])
+    draws = truncated_normal(IndexedDraws(0, "test")[np.arange(50_000)])
     assert stats.kstest(draws, stats.truncnorm(-3, 3).cdf).pvalue > 0.01
     assert abs(np.corrcoef(draws[1:], draws[:-1])[0, 1]) < 0.015
 

@@ -14,7 +14,7 @@ import pytest
 from wbsn.errors import InputError
 from wbsn.hil import reports
 from wbsn.hil.config.bench import Bench
-from wbsn.hil.sim.ports import reserve_port
+from wbsn.hil.sim.transport.ports import reserve_port
 
 from ...host.mock_units import MockSensor, until
 from .conftest import SHORT_PLAN

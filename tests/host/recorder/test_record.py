@@ -14,7 +14,7 @@ import pytest
 from rich.console import Console
 
 from wbsn.hil.sim import SimulatedNetwork
-from wbsn.hil.sim.ports import reserve_port
+from wbsn.hil.sim.transport.ports import reserve_port
 from wbsn.host import wbsn_file
 from wbsn.host.driver.sync import SyncUnit
 from wbsn.host.network import Network, Note

@@ -1,0 +1,78 @@
+"""The bench file that describes the simulated bench."""
+
+import json
+from collections.abc import Mapping, Sequence
+
+from wbsn.hil.sim.frontend import truth as bench
+
+HEADING = "# Written by the wbsn simulator, and good for as long as it runs."
+
+
+def bench_toml(
+    addresses: Mapping[str, str], fixture: str, boards: Sequence[tuple[str, int]]
+) -> str:
+    """`addresses` has every unit's link, every instrument, and "meter-tx" and so on."""
+    sections = [
+        _table(HEADING, name="simulated bench", simulated=True),
+        _table("[unit]", link=addresses["unit"], battery_mah=bench.BATTERY_MAH),
+        _table("[partner]", link=addresses["partner"]),
+        _table("[generator]", address=addresses["generator"]),
+        _table(
+            "[attenuator]",
+            ratio=bench.ATTENUATOR_RATIO,
+            ratio_uncertainty_percent=bench.RATIO_UNCERTAINTY_PERCENT,
+            input_ohms=bench.ATTENUATOR_OHMS,
+            common_ratio=bench.COMMON_RATIO,
+        ),
+        _table("[meter]", address=addresses["meter"]),
+        _table("[scope]", address=addresses["scope"]),
+        _table("[scope.probes]", **{name: n for n, name in enumerate(bench.SYNC_UNITS, 1)}),
+        *_fixture(fixture, boards),
+        *_sync_units(addresses),
+        *_supply(addresses),
+    ]
+    return "\n".join(sections)
+
+
+def _fixture(kind: str, boards: Sequence[tuple[str, int]]) -> list[str]:
+    if kind == "none":
+        return []
+    head = _table(
+        "[fixture]",
+        kind=kind,
+        common_relay=bench.COMMON_RELAY,
+        series_relay=bench.SERIES_RELAY,
+        sync_relay=bench.SYNC_RELAY,
+        line_ohms=bench.LINE_OHMS,
+        series_ohms=bench.SERIES_OHMS,
+        stray_pf=bench.STRAY_PF,
+    )
+    return [head, *(_table("[[fixture.boards]]", port=port, relays=n) for port, n in boards)]
+
+
+def _sync_units(addresses: Mapping[str, str]) -> list[str]:
+    return [
+        _table(f"[sync.{name}]", link=addresses[name], feeds_unit=name == "rx1")
+        for name in bench.SYNC_UNITS
+    ]
+
+
+def _supply(addresses: Mapping[str, str]) -> list[str]:
+    rails = [
+        _table(
+            "[[supply.rails]]",
+            powers=name,
+            channel=channel,
+            volts=volts,
+            limit_a=limit_a,
+            meter=addresses[f"meter-{name}"],
+        )
+        for name, (channel, volts, limit_a) in bench.RAILS.items()
+    ]
+    return [_table("[supply]", address=addresses["supply"]), *rails]
+
+
+def _table(heading: str, **entries: str | float) -> str:
+    """JSON and TOML write these values alike."""
+    lines = [heading, *(f"{key} = {json.dumps(value)}" for key, value in entries.items())]
+    return "".join(f"{line}\n" for line in lines)

@@ -1,0 +1,118 @@
+"""The front end's noise, shaped at the sample rate. Its values do not depend on the chunking."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from wbsn.hil.sim.frontend.registers import CHANNELS, NOMINAL_RATE_HZ
+from wbsn.hil.sim.rng import Floats
+
+Section = tuple[float, float, float, float, float]  # b0, b1, b2, a1, a2
+
+_BLOCK = 64
+
+
+class SosFilter:
+    """Second-order sections in series, run a block at a time as matrix products."""
+
+    def __init__(self, sections: Sequence[Section], channels: int) -> None:
+        self._sections = sections
+        order = 2 * len(sections)
+        self.state = np.zeros((order, channels))  # transposed direct form II, as scipy's
+        # Each column follows one element of the starting state, or one input of the block.
+        state, inputs = np.split(np.eye(order + _BLOCK), [order])
+        self._outputs = np.empty((_BLOCK, order + _BLOCK))
+        self._states = np.empty((_BLOCK, order, order + _BLOCK))
+        for row, value in enumerate(inputs):
+            for n, (b0, b1, b2, a1, a2) in enumerate(sections):
+                out = b0 * value + state[2 * n]
+                state[2 * n] = b1 * value - a1 * out + state[2 * n + 1]
+                state[2 * n + 1] = b2 * value - a2 * out
+                value = out
+            self._outputs[row], self._states[row] = value, state
+
+    def __call__(self, inputs: Floats) -> Floats:
+        """Samples by channels."""
+        outputs = np.empty(inputs.shape)
+        for first in range(0, len(inputs), _BLOCK):
+            known = np.concatenate([self.state, inputs[first : first + _BLOCK]])
+            rows = len(known) - len(self.state)
+            outputs[first : first + rows] = self._outputs[:rows, : len(known)] @ known
+            self.state = self._states[rows - 1, :, : len(known)] @ known
+        return outputs
+
+    def power_gain(self, cycles_per_sample: Floats) -> Floats:
+        delay = np.exp(-2j * np.pi * cycles_per_sample)
+        gains = [
+            (b0 + delay * (b1 + delay * b2)) / (1 + delay * (a1 + delay * a2))
+            for b0, b1, b2, a1, a2 in self._sections
+        ]
+        return np.asarray(np.abs(np.prod(gains, axis=0)) ** 2)
+
+
+_FLICKER_CORNER_HZ = 5.0
+_CONVERTER_SHARE = 0.15  # of the power is added after the filters, flat up to Nyquist
+_FOUR_KT = 4 * 1.380649e-23 * 296.0
+
+
+class _ColouredNoise:
+    """White noise through a filter, scaled to an RMS of 1."""
+
+    def __init__(self, sections: list[Section]) -> None:
+        self._filter = SosFilter(sections, CHANNELS)
+        cycles = np.geomspace(1e-7, 0.5, 1500)
+        self._scale = float(2 * np.trapezoid(self._filter.power_gain(cycles), cycles)) ** -0.5
+
+    def __call__(self, white: Floats, rms: Floats) -> Floats:
+        return np.asarray(self._filter(white) * (rms * self._scale))
+
+
+class FrontEndNoise:
+    """The amplifiers' own noise, white with 1/f, and the thermal noise of their sources."""
+
+    def __init__(self, low_hz: float, high_hz: float) -> None:
+        band = _band(low_hz, high_hz)
+        self._own = _ColouredNoise(band + _flicker())
+        self._thermal = _ColouredNoise(band)
+
+    def draw(
+        self, rng: np.random.Generator, count: int, own_v: Floats, thermal_v: Floats | None
+    ) -> Floats:
+        white = rng.standard_normal((count, 2 if thermal_v is None else 3, CHANNELS))
+        volts = self._own(white[:, 0], own_v * (1 - _CONVERTER_SHARE) ** 0.5)
+        volts += white[:, 1] * (own_v * _CONVERTER_SHARE**0.5)
+        if thermal_v is not None:
+            volts += self._thermal(white[:, 2], thermal_v)
+        return volts
+
+
+def thermal_volts(ohms: Floats, source_s: Floats, low_hz: Floats, high_hz: Floats) -> Floats:
+    """The RMS that each channel passes of a resistor's noise."""
+    hz = np.geomspace(1e-4, 1e5, 600)[:, None]
+    passed = 1 / (1 + (low_hz / hz) ** 2) / (1 + (hz / high_hz) ** 6)
+    passed /= 1 + (2 * np.pi * hz * source_s) ** 2
+    return np.asarray(np.sqrt(_FOUR_KT * ohms * np.trapezoid(passed, hz, axis=0)))
+
+
+def _band(low_hz: float, high_hz: float) -> list[Section]:
+    """A first-order high-pass and a third-order Butterworth, by the bilinear transform."""
+    low, high = (math.tan(math.pi * min(hz / NOMINAL_RATE_HZ, 0.45)) for hz in (low_hz, high_hz))
+    pair = 1 + high + high**2
+    return [
+        (1, -1, 0, (low - 1) / (low + 1), 0),
+        (1, 1, 0, (high - 1) / (high + 1), 0),
+        (1, 2, 1, 2 * (high**2 - 1) / pair, (1 - high + high**2) / pair),
+    ]
+
+
+def _flicker() -> list[Section]:
+    """Power of 1 + corner / f, as a sum of one relaxation for each decade."""
+    poles_hz = _FLICKER_CORNER_HZ * 10.0 ** np.arange(1, -4, -1)
+    weights = _FLICKER_CORNER_HZ * 2 * math.log(10) / math.pi * poles_hz
+    power = np.poly(-(poles_hz**2))  # in f², over the common denominator
+    for n, weight in enumerate(weights):
+        power = np.polyadd(power, weight * np.poly(-(np.delete(poles_hz, n) ** 2)))
+    zeros_hz = np.sort(np.sqrt(-np.roots(power).real))[::-1]
+    roots = np.exp(-2 * np.pi * np.column_stack([zeros_hz, poles_hz]) / NOMINAL_RATE_HZ)
+    return [(1, -zero, 0, -pole, 0) for zero, pole in roots.tolist()]

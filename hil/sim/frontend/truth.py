@@ -1,0 +1,130 @@
+"""The true values of a simulated board and its bench. Only tests may read them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wbsn.hil.sim.faults import Faults
+from wbsn.hil.sim.frontend.registers import CHANNELS, NOMINAL_GAIN
+from wbsn.hil.sim.rng import Floats, draw_spread, random_stream
+
+# The bench as its file describes it.
+ATTENUATOR_RATIO = 1000.0
+RATIO_UNCERTAINTY_PERCENT = 0.1  # expanded, k = 2
+ATTENUATOR_OHMS = 10_000.0
+COMMON_RATIO = 20.0
+LINE_OHMS = 1000.0
+SERIES_OHMS = 10e6
+STRAY_PF = 1.0
+BATTERY_MAH = 360.0  # three hours
+COMMON_RELAY, SERIES_RELAY, SYNC_RELAY = 32, 33, 34
+RAILS = {"tx": (1, 5.0, 0.1), "rx1": (2, 3.3, 0.1), "unit": (3, 3.7, 0.5)}  # channel, V, limit A
+SYNC_UNITS = ("tx", "rx1", "rx2", "rx3")  # in the order of the scope's probes
+
+CRYSTAL_PPM = 50.0
+_BAND_HZ = {"eeg": (0.094529, 499.94), "emg": (9.924, 499.94)}  # what the registers give
+
+
+@dataclass(frozen=True, eq=False)
+class RadioTruth:
+    """An array holds one value for each receiver."""
+
+    latency_us: Floats  # the mean
+    own_jitter_us: Floats
+    miss_percent: Floats
+    shared_jitter_us: float = 1.5  # the transmitter's, which moves all receivers together
+
+    @property
+    def jitter_us(self) -> Floats:
+        return np.hypot(self.own_jitter_us, self.shared_jitter_us)
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """An array holds one value for each channel, from channel 1 at index 0. Faults are in it."""
+
+    gain: Floats  # in the pass band, at 2 mVpp
+    noise_uv: Floats  # RMS, at the nominal scale, in any band
+    offset_uv: Floats
+    thd_percent: Floats  # in the pass band, at 8 mVpp
+    second_harmonic: Floats  # its amplitude as a signed part of the THD; the rest is the third
+    cmrr_db: Floats
+    common_sign: Floats
+    crosstalk_db: Floats  # between a channel and the next, either way: 31 values
+    capacitance_pf: Floats
+    corner_errors: Floats  # low and high by channel, as factors on what the registers set
+    clock_error_ppm: float
+    sync_clock_ppm: dict[str, float]
+    radio: RadioTruth
+    attenuator_ratio: float
+    supply_amps: dict[str, float]
+    stuck_relays: frozenset[int]  # welded shut, counted from 0
+    unplugged_probes: frozenset[int]
+    faults: Faults
+
+    def corners_hz(self, low_hz: float, high_hz: float) -> tuple[Floats, Floats]:
+        """Every channel's corners when the registers ask for these."""
+        low, high = self.corner_errors * [[low_hz], [high_hz]]
+        return _with_faults(low, self.faults, "low-corner"), _with_faults(
+            high, self.faults, "high-corner"
+        )
+
+    def cutoff_low_hz(self, band: str) -> Floats:
+        """The high-pass's pole in the band "eeg" or "emg"."""
+        return self.corners_hz(*_BAND_HZ[band.lower()])[0]
+
+    def cutoff_high_hz(self, band: str) -> Floats:
+        return self.corners_hz(*_BAND_HZ[band.lower()])[1]
+
+
+def draw_truth(unit_seed: int, faults: Faults) -> Truth:
+    def each(name: str, mean: float, sd: float, count: int = CHANNELS) -> Floats:
+        return _with_faults(
+            draw_spread(random_stream(unit_seed, name), mean, sd, count), faults, name
+        )
+
+    rng = random_stream(unit_seed, "board")
+    crystals_ppm = rng.uniform(-CRYSTAL_PPM, CRYSTAL_PPM, 1 + len(SYNC_UNITS)).tolist()
+    signs = rng.choice([-1.0, 1.0], (2, CHANNELS))
+    any_input = int(rng.integers(CHANNELS)) + 1
+    # Cut at its expanded uncertainty, so that the calibration in the bench file is true.
+    ratio_error = each("attenuator", 0, RATIO_UNCERTAINTY_PERCENT / 100 / 3, 1)[0]
+    amps = np.array([6.5e-3, 6.5e-3, 0.12]) * each("current", 1, 0.03, len(RAILS))
+    return Truth(
+        gain=each("gain", NOMINAL_GAIN, 1.0),
+        noise_uv=each("noise", 2.0, 0.2),
+        offset_uv=each("offset", 0.0, 30.0),
+        thd_percent=each("distortion", 0.2, 0.025),
+        second_harmonic=signs[0] * each("second harmonic", 0.4, 0.05),
+        cmrr_db=each("cmrr", 82.0, 1.5),
+        common_sign=signs[1],
+        crosstalk_db=each("crosstalk", -68.0, 1.0, CHANNELS - 1),
+        capacitance_pf=each("capacitance", 12.0, 0.3),
+        corner_errors=np.stack([each("low", 1.0, 0.015), each("high", 1.0, 0.01)]),
+        clock_error_ppm=faults.value("clock", crystals_ppm[0]),
+        sync_clock_ppm=dict(zip(SYNC_UNITS, crystals_ppm[1:], strict=True)),
+        radio=draw_radio(unit_seed, faults, receivers=len(SYNC_UNITS) - 1),
+        attenuator_ratio=ATTENUATOR_RATIO * (1 + float(ratio_error)),
+        supply_amps=dict(zip(RAILS, amps.tolist(), strict=True)),
+        stuck_relays=frozenset((f.channel or any_input) - 1 for f in faults.of("relay-stuck")),
+        unplugged_probes=frozenset(f.channel for f in faults.of("scope-unplugged") if f.channel),
+        faults=faults,
+    )
+
+
+def draw_radio(unit_seed: int, faults: Faults, receivers: int) -> RadioTruth:
+    # ±0.9 µs fixed and ±3 × 0.35 µs on each pulse keep any two receivers within 4 µs.
+    latency_us = draw_spread(random_stream(unit_seed, "latency"), 400.0, 0.3, receivers)
+    own_jitter_us = np.full(receivers, 0.35)
+    for index, more_us in faults.by_index("sync-delay").items():
+        latency_us[index] += more_us
+    for index, total_us in faults.by_index("sync-jitter").items():
+        own_jitter_us[index] = max(total_us**2 - RadioTruth.shared_jitter_us**2, 0.0) ** 0.5
+    misses = [faults.value("sync-miss", 0.0, index + 1) for index in range(receivers)]
+    return RadioTruth(latency_us, own_jitter_us, np.array(misses))
+
+
+def _with_faults(values: Floats, faults: Faults, kind: str) -> Floats:
+    for index, value in faults.by_index(kind).items():
+        values[index] = value
+    return values

@@ -1,0 +1,116 @@
+"""What the attenuator, the fixture and the board's own wiring put on each amplifier."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from wbsn.hil.sim.frontend import truth as bench
+from wbsn.hil.sim.frontend.linear_response import Drive
+from wbsn.hil.sim.frontend.registers import CHANNELS
+from wbsn.hil.sim.frontend.truth import Truth
+from wbsn.hil.sim.rng import Floats
+from wbsn.hil.sim.signals import Signal, Tones
+
+STEP_HZ = 2.0
+_TIMES_S = np.arange(512) / 512 / STEP_HZ
+_STEP_PHASE = 2 * np.pi * STEP_HZ * _TIMES_S
+
+# The body on the mains, as in the published example.
+_MAINS_HZ, _MAINS_VRMS, _COUPLING_F, _INPUT_OHMS = 50.0, 110.0, 10e-12, 80e6
+
+
+def motion_drives(truth: Truth) -> Iterator[Drive]:
+    for fault in truth.faults.of("electrode-motion"):
+        # With no input named it is the reference that moves, which every channel subtracts.
+        sign = 1 if fault.channel else -1
+        wave = _scaled_to_pp(np.sin(_STEP_PHASE) + 0.4 * np.sin(2 * _STEP_PHASE + 1), fault.value)
+        yield _drive(wave, sign * _inputs(fault.channel))
+    for fault in truth.faults.of("cable-motion"):
+        # The wires part for a moment: their charge stays, so the voltage goes as 1 / C.
+        capacitance = 1 - 0.5 * np.exp(-(((_TIMES_S - 0.25) / 0.012) ** 2))
+        yield _drive(_scaled_to_pp(1 / capacitance, fault.value), _inputs(fault.channel))
+    for fault in truth.faults.of("mains-motion"):
+        mismatch_ohms = 1e3 * (fault.value or 0.0) * (1 - np.cos(_STEP_PHASE)) / 2
+        common_v, inputs = _common_mode_v(), _inputs(fault.channel)
+        yield _drive(common_v * mismatch_ohms / _INPUT_OHMS, inputs)
+        yield _drive(common_v, inputs * 10 ** (-truth.cmrr_db / 20))
+
+
+def _common_mode_v() -> Floats:
+    """The mains, divided between the body's capacitance to them and all inputs in parallel."""
+    inputs, coupling = _INPUT_OHMS / CHANNELS, 1 / (2j * np.pi * _MAINS_HZ * _COUPLING_F)
+    phasor = np.sqrt(2) * _MAINS_VRMS * inputs / (inputs + coupling)
+    return np.asarray((phasor * np.exp(2j * np.pi * _MAINS_HZ * _TIMES_S)).real)
+
+
+def _inputs(number: int | None) -> Floats:
+    return np.ones(CHANNELS) if number is None else np.eye(CHANNELS)[number - 1]
+
+
+def _scaled_to_pp(wave: Floats, microvolts_pp: float | None) -> Floats:
+    return np.asarray(wave * (microvolts_pp or 0.0) * 1e-6 / np.ptp(wave))
+
+
+def _drive(volts: Floats, shares: Floats) -> Drive:
+    phasors = np.fft.rfft(volts)[1:-1] * 2 / len(volts)
+    kept = np.flatnonzero(np.abs(phasors) >= 1e-5 * np.abs(phasors).max())
+    return Drive(Tones(STEP_HZ * (kept + 1.0), phasors[kept]), np.zeros(CHANNELS), shares)
+
+
+_OPEN_OHMS = 1e11  # the leakage of a pin that is connected to nothing
+_MAINS = Tones(np.array([50.0, 150.0]), np.array([60e-6, 9e-6j]))  # on an open pin
+
+
+@dataclass(frozen=True, eq=False)
+class PinSources:
+    """What each amplifier's pin is connected to."""
+
+    ohms: Floats
+    farads: Floats
+    drives: list[Drive]
+
+
+def pin_sources(truth: bench.Truth, signal: Signal | None, contacts: frozenset[int]) -> PinSources:
+    """`signal` is at the attenuator's input, and `contacts` are the relays that are closed."""
+    joined = _board_wiring(truth)
+    lines = np.count_nonzero(joined, axis=1)  # how many of the fixture's lines reach each pin
+    series = bench.SERIES_RELAY in contacts
+    line_ohms = bench.LINE_OHMS + series * bench.SERIES_OHMS
+    ohms = np.where(lines, line_ohms / np.maximum(lines, 1), _OPEN_OHMS)
+    shorted = (joined @ joined.T > 0) | np.eye(CHANNELS, dtype=bool)
+    farads = (shorted @ truth.capacitance_pf + series * lines * bench.STRAY_PF) * 1e-12
+
+    drives = list(motion_drives(truth))
+    if signal is not None:
+        reference = (bench.COMMON_RELAY in contacts) / bench.COMMON_RATIO
+        driven = np.array([relay in contacts for relay in range(CHANNELS)])
+        pins = joined @ np.where(driven, 1 / truth.attenuator_ratio, reference)
+        # The amplifier's common mode is the reference, so a monopolar input's gain stays as stated.
+        leak = reference * truth.common_sign * 10 ** (-truth.cmrr_db / 20)
+        if reference or pins.any():
+            drives.append(Drive(signal, pins, leak - reference + _crosstalk(truth, pins)))
+    if not lines.all():
+        floating = (lines == 0).astype(float)
+        drives.append(Drive(_MAINS, np.zeros(CHANNELS), floating + _crosstalk(truth, floating)))
+    return PinSources(ohms, farads, drives)
+
+
+def _board_wiring(truth: bench.Truth) -> Floats:
+    """Pins by the fixture's lines: the share that each line has in each pin's voltage."""
+    joined = np.eye(CHANNELS)
+    for fault in truth.faults.all:
+        pair = [(fault.channel or 0) - 1, int(fault.value or 0) - 1]
+        if fault.kind == "swap":
+            joined[pair] = joined[pair[::-1]]
+        elif fault.kind == "short":
+            lines = joined[pair].any(axis=0)
+            joined[joined[:, lines].any(axis=1)] = lines / lines.sum()
+    joined[list(truth.faults.by_index("open"))] = 0
+    return joined
+
+
+def _crosstalk(truth: bench.Truth, pins: Floats) -> Floats:
+    """Neighbours pull each other: nothing passes between two that carry the same voltage."""
+    pull = 10 ** (truth.crosstalk_db / 20) * np.diff(pins)
+    return np.diff(pull, prepend=0.0, append=0.0)

@@ -1,0 +1,270 @@
+"""A sensor unit on a body. What it makes depends on the index alone, so it can be asked later."""
+
+import math
+import time
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from wbsn.hil.sim import sync_unit
+from wbsn.hil.sim.clock import Crystal, SimulatedClock
+from wbsn.hil.sim.faults import Faults
+from wbsn.hil.sim.frontend.linear_response import Drive, Rhd2132Circuit
+from wbsn.hil.sim.frontend.registers import (
+    CHANNELS,
+    NOMINAL_RATE_HZ,
+    VOLTS_PER_COUNT,
+    RegisterSettings,
+    read_settings,
+)
+from wbsn.hil.sim.frontend.rhd2132 import staircase_slope
+from wbsn.hil.sim.frontend.truth import CRYSTAL_PPM
+from wbsn.hil.sim.rng import Floats, random_stream
+from wbsn.hil.sim.sensor_unit import (
+    RING_SAMPLES,
+    SLOT_NS,
+    Counts,
+    CountsAndLevels,
+    Levels,
+    LinkImpairments,
+    SimulatedSensorUnit,
+)
+from wbsn.hil.sim.transport.ports import TcpClient
+from wbsn.protocol import INDEX_MODULUS, Band, Configure, encode, impedance_dac_codes
+from wbsn.protocol.codes import MAX_SAMPLES_PER_FRAME
+
+# 32 s. Odd, so that no slip by a whole number of frames or rings finds the same samples again.
+LOOP_SAMPLES = 3 * 5**5 * 7
+
+_HZ = np.fft.rfftfreq(LOOP_SAMPLES, 1 / NOMINAL_RATE_HZ)[:, None]
+_PLACES = np.arange(CHANNELS)
+_ROW_DELAY_S = 2.5e-3  # 10 mm between the grid's rows, at 4 m/s along the fibres
+
+
+@lru_cache(maxsize=4)
+def loop_counts(seed: int, eeg: bool) -> NDArray[np.int16]:
+    """Samples by channels, which join up end to start."""
+    rng = random_stream(seed, "eeg" if eeg else "emg")
+    microvolts = (_eeg if eeg else _emg)(rng) + rng.normal(0, 2.0, (LOOP_SAMPLES, CHANNELS))
+    return np.rint(microvolts * 1e-6 / VOLTS_PER_COUNT).astype(np.int16)
+
+
+def _eeg(rng: np.random.Generator) -> Floats:
+    """A 1/f background that neighbours share, and alpha that grows towards the last channels."""
+    sources = _shaped(rng, _HZ / (0.25 + _HZ**2) ** 0.75 / np.hypot(1, _HZ / 40), 8)
+    weights = np.exp(-(((_PLACES - np.linspace(0, 31, 8)[:, None]) / 4) ** 2))
+    alpha = _shaped(rng, np.exp(-((_HZ - 10) ** 2)), 1)
+    return np.asarray(12 * sources @ weights + alpha * np.linspace(4, 16, CHANNELS))
+
+
+def _emg(rng: np.random.Generator) -> Floats:
+    """Eight contractions, travelling down a grid of 8 rows and 4 columns."""
+    columns = _shaped(rng, _HZ / np.hypot(_HZ, 60) / (1 + (_HZ / 120) ** 2) * (_HZ < 500), 4)
+    effort = np.maximum(np.sin(2 * np.pi * 8 * np.arange(LOOP_SAMPLES) / LOOP_SAMPLES), 0)
+    columns *= (5 + 250 * effort**2)[:, None]
+    rows = [np.roll(columns, round(row * _ROW_DELAY_S * NOMINAL_RATE_HZ), 0) for row in range(8)]
+    return np.stack(rows, axis=2).reshape(LOOP_SAMPLES, CHANNELS)
+
+
+def _shaped(rng: np.random.Generator, amplitudes: Floats, count: int) -> Floats:
+    """Independent noises with this spectrum and an RMS of 1."""
+    phases = np.exp(2j * np.pi * rng.random((len(_HZ), count)))
+    noise = np.fft.irfft(amplitudes * phases, LOOP_SAMPLES, axis=0)
+    return np.asarray(noise / noise.std(axis=0))
+
+
+_LOST_IN_FLIGHT_S = 0.25  # of a dropout pass before the unit notices, and its frames are gone
+_CONNECT_S, _HANDSHAKE_S = 2.0, 0.3  # of wall time that a host is given for each
+_BATTERY_MV, _MV_PER_S = (3400, 4200), 800 / (3 * 3600)
+
+
+@dataclass
+class _Boot:
+    crystal: Crystal
+    place: int  # in the loop of signal, of index 0
+    first_index: int = 0  # what the counter would have read at the boot
+
+
+class NetworkUnit(SimulatedSensorUnit):
+    backlog_bytes = 1 << 16
+
+    def __init__(
+        self,
+        number: int,
+        eeg: bool,
+        seeds: tuple[int, int],
+        faults: Faults,
+        clock: SimulatedClock,
+        port: TcpClient,
+        receiver: sync_unit.RadioReceiver,
+    ) -> None:
+        seed, unit_seed = seeds
+        serial, rng = serial_of(number), random_stream(unit_seed, "unit", number)
+        self.error_ppm = faults.value("clock", rng.uniform(-CRYSTAL_PPM, CRYSTAL_PPM), number)
+        damage = (faults.value(kind, 0.0, number) for kind in ("loss", "corruption"))
+        link = LinkImpairments(seed, serial, *damage)
+        super().__init__(serial, seed, self.error_ppm, clock, port, link)
+        self.busy_until_s = 0.0  # on the wall clock: the host is still taking it on
+        self._number, self._eeg, self._receiver = number, eeg, receiver
+        self._rssi_dbm = int(rng.integers(-70, -40))
+        self.electrode_ohms = draw_electrode_ohms(unit_seed, number)
+        self._loop = loop_counts(seed, eeg)
+        self._wrap_s = faults.values("wrap", number)[-1:]
+        self._boots: dict[int, _Boot] = {}
+        self._outage: str | None = None
+        self._outage_s = (0.0, 0.0)
+        self._unheard = bytearray()
+        port.may_dial = lambda: self._outage is None
+        port.on_disconnect = self._unheard.clear
+
+    def boot(self) -> None:
+        super().boot()
+        place = 1021 * self._number + 331 * len(self._boots)
+        self._boot = self._boots[self.boot_ids[-1]] = _Boot(self.crystal, place)
+        self._tone: Floats | None = None
+        self._tone_registers = (b"", 0)
+        self.forget_pulses()
+        self.device.rssi_dbm = self._rssi_dbm
+        self.device.receive(encode(Configure(Band.EEG if self._eeg else Band.EMG)))
+
+    def made(self, first_index: int, count: int, boot_id: int) -> CountsAndLevels:
+        times_s = self.sample_times_s(first_index + np.arange(count), boot_id)
+        return self._counts(self._boots[boot_id], first_index, count), self._levels(times_s)
+
+    def sample_times_s(self, indices: ArrayLike, boot_id: int) -> Floats:
+        boot = self._boots[boot_id]
+        numbers = (np.asarray(indices, np.int64) - boot.first_index) % INDEX_MODULUS
+        return boot.crystal.boot_s + numbers * boot.crystal.step_s
+
+    def forget_pulses(self) -> None:
+        """The transmitter has changed its plans."""
+        self._ahead = (0, np.empty(0, np.uint8))
+
+    def interrupt(self, kind: str, seconds: float) -> None:
+        """Begin a "dropout", a "stall" or a "reboot"."""
+        self.catch_up()
+        if self._outage == "dropout" and kind == "stall":
+            kind = "dropout"
+        self._outage = kind
+        self._outage_s = (self._clock.now_s, max(self._clock.now_s + seconds, self._outage_s[1]))
+        if kind == "reboot":
+            self.port.hang_up()
+            self.boot()
+
+    @property
+    def resumes_s(self) -> float:
+        return math.inf if self._outage is None else self._outage_s[1]
+
+    def resume(self) -> None:
+        self.catch_up()
+        outage, self._outage = self._outage, None
+        if outage == "dropout":
+            self.port.hang_up()  # only now does the host hear of it
+        if not self.port.connected:
+            self.busy_until_s = time.monotonic() + _CONNECT_S
+        unheard = bytes(self._unheard)
+        self._unheard.clear()
+        self.receive(unheard)
+
+    @property
+    def clear_to_send(self) -> bool:
+        return self._outage is None and super().clear_to_send
+
+    @property
+    def held_up(self) -> bool:
+        """Whether whole frames are waiting for the host to read the ones before them."""
+        if self._outage is not None or not self.port.connected:
+            return False
+        return bool(self.port.unsent) or RING_SAMPLES - self.device.room > MAX_SAMPLES_PER_FRAME
+
+    def receive(self, data: bytes) -> None:
+        if self._outage is None:
+            drained_mv = int(_MV_PER_S * self._clock.now_s)
+            self.device.battery_mv = max(_BATTERY_MV[1] - drained_mv, _BATTERY_MV[0])
+            super().receive(data)
+        elif self._outage == "stall":
+            self._unheard += data
+
+    def transmit(self) -> None:
+        taken_s = self.crystal.sample_s(self.taken)
+        if self._outage == "dropout" and taken_s <= self._outage_s[0] + _LOST_IN_FLIGHT_S:
+            self.device.transmit()
+        super().transmit()
+
+    @property
+    def next_event_s(self) -> float:
+        """When its link next changes, so that the clock does not stride past."""
+        noticed_s = self._outage_s[0] + _LOST_IN_FLIGHT_S - 2 * self.crystal.step_s
+        pending = self._outage == "dropout" and self._clock.now_s < noticed_s
+        return min(noticed_s if pending else math.inf, self.resumes_s)
+
+    def _connected(self) -> None:
+        self.busy_until_s = time.monotonic() + _HANDSHAKE_S
+        if self._wrap_s:
+            self.catch_up()
+            self.device.skip(-round(self._wrap_s.pop() * NOMINAL_RATE_HZ) - self.device.counter)
+            self._commanded()
+        super()._connected()
+
+    def _commanded(self) -> None:
+        self._boot.first_index = self.device.counter - self.taken
+        registers, period = bytes(self.registers.registers), self.device.settings.impedance_period
+        if (registers, period) != self._tone_registers:
+            self._tone_registers, self._tone = (registers, period), None
+            if period:
+                settings = read_settings(registers)
+                self._tone = impedance_tone_counts(self.electrode_ohms, settings, period)
+
+    def _convert(self, count: int) -> CountsAndLevels:
+        first, levels = self._ahead
+        if self.taken + count > first + len(levels):
+            numbers = self.taken + np.arange(RING_SAMPLES)
+            times_s = self.crystal.boot_s + numbers * self.crystal.step_s
+            first, levels = self._ahead = self.taken, self._levels(times_s)
+        index = self._boot.first_index + self.taken
+        counts = self._counts(self._boot, index, count)
+        if self._tone is not None:
+            tone = self._tone[(index + np.arange(count)) % len(self._tone)]
+            counts = np.clip(np.rint(counts + tone), -32768, 32767).astype(np.int16)
+        return counts, levels[self.taken - first :][:count]
+
+    def _counts(self, boot: _Boot, first_index: int, count: int) -> Counts:
+        first_index %= INDEX_MODULUS
+        place = (first_index + boot.place) % LOOP_SAMPLES
+        if place + count <= LOOP_SAMPLES and first_index + count <= INDEX_MODULUS:
+            return self._loop[place : place + count]
+        indices = (first_index + np.arange(count)) % INDEX_MODULUS
+        return self._loop[(indices + boot.place) % LOOP_SAMPLES]
+
+    def _levels(self, times_s: Floats) -> Levels:
+        if not len(times_s):
+            return np.empty(0, np.uint8)
+        return sync_unit.logic_levels(self._receiver.pulses(times_s.min(), times_s.max()), times_s)
+
+
+def serial_of(number: int) -> str:
+    return f"SIM-{number:02d}"
+
+
+_OHMS = (5e3, 80e3)
+_INPUT_FARADS = 12e-12
+
+
+def draw_electrode_ohms(unit_seed: int, number: int) -> Floats:
+    low, high = _OHMS
+    return np.asarray(
+        low * (high / low) ** random_stream(unit_seed, "electrodes", number).random(CHANNELS)
+    )
+
+
+def impedance_tone_counts(ohms: Floats, settings: RegisterSettings, period: int) -> Floats:
+    """One settled period of the test's tone from index 0, samples by channels."""
+    step_s, channels = 1 / NOMINAL_RATE_HZ, np.arange(CHANNELS, dtype=np.float64)
+    farads = np.where(channels == settings.test_input, settings.test_farads, 0.0)
+    corners_hz = (np.full(CHANNELS, hz) for hz in (settings.low_hz, settings.high_hz))
+    circuit = Rhd2132Circuit(ohms * (_INPUT_FARADS + farads), *corners_hz)
+    slope = staircase_slope(impedance_dac_codes(0, period, period), step_s, 0.0)
+    response = circuit.respond(Drive(slope, ohms * farads, np.zeros(CHANNELS)))
+    return response.output(0.0, step_s, period, channels * (SLOT_NS * 1e-9)) / VOLTS_PER_COUNT

@@ -1,0 +1,290 @@
+"""The simulator's ends of sockets and ptys. Nothing here ever blocks."""
+
+import contextlib
+import errno
+import os
+import selectors
+import socket
+import struct
+import sys
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+
+LOOPBACK = "127.0.0.1"
+HAS_PTYS = sys.platform != "win32"
+
+_RECONNECT_S = 0.02
+_CONNECT_DEADLINE_S = 3.0
+_READ_BYTES = 1 << 16
+_MAX_UNSENT_BYTES = 1 << 25  # beyond this a client that only writes is no longer heard
+
+
+def _nothing(*_: object) -> None:
+    pass
+
+
+class Port(ABC):
+    """One byte stream. Its owner sets the three callbacks."""
+
+    def __init__(self, selector: selectors.BaseSelector) -> None:
+        self.on_bytes: Callable[[bytes], None] = _nothing
+        self.on_connect: Callable[[], None] = _nothing
+        self.on_disconnect: Callable[[], None] = _nothing
+        self.unsent = bytearray()
+        self._selector = selector
+        self._fd: int | None = None
+        self._events = 0
+
+    @property
+    def connected(self) -> bool:
+        return self._fd is not None
+
+    def send(self, data: bytes) -> None:
+        if self.connected and data:
+            self.unsent += data
+            self.flush()
+
+    def flush(self) -> None:
+        try:
+            if self.unsent:
+                del self.unsent[: self._write(self.unsent)]
+        except BlockingIOError:
+            pass
+        except OSError:
+            self.hang_up()
+        self._watch()
+
+    def receive(self) -> bool:
+        """Pass on what has arrived, and say whether anything had."""
+        if not self.connected:
+            return False
+        try:
+            data = self._read()
+        except BlockingIOError:
+            return False
+        except OSError:
+            data = b""
+        if data:
+            self.on_bytes(data)
+        else:
+            self.hang_up()
+        return bool(data)
+
+    def upkeep(self) -> float | None:
+        """Do what is due, and say in how many seconds more will be."""
+        return None
+
+    @abstractmethod
+    def hang_up(self) -> None: ...
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    @abstractmethod
+    def _read(self) -> bytes: ...
+
+    @abstractmethod
+    def _write(self, data: bytearray) -> int: ...
+
+    def _ready(self, events: int) -> None:
+        if events & selectors.EVENT_WRITE:
+            self.flush()
+        if events & selectors.EVENT_READ:
+            self.receive()
+
+    def _attach(self, fd: int) -> None:
+        self._fd, self._events = fd, selectors.EVENT_READ
+        self._selector.register(fd, self._events, self._ready)
+
+    def _detach(self) -> None:
+        if self._fd is not None:
+            self._selector.unregister(self._fd)
+        self._fd = None
+        self.unsent.clear()
+
+    def _watch(self) -> None:
+        events = selectors.EVENT_READ * (len(self.unsent) < _MAX_UNSENT_BYTES)
+        events |= selectors.EVENT_WRITE * bool(self.unsent)
+        if self._fd is not None and events != self._events:
+            self._events = events
+            self._selector.modify(self._fd, events, self._ready)
+
+
+class Pty(Port):
+    """A serial port. Like a UART, it cannot tell whether a host has it open."""
+
+    def __init__(self, selector: selectors.BaseSelector) -> None:
+        import fcntl
+        import termios
+        import tty
+
+        super().__init__(selector)
+        self._master, self._slave = os.openpty()  # the slave stays open, or reads would fail
+        tty.setraw(self._slave)
+        # In packet mode the first byte of each read says whether data follows, or news of a flush.
+        fcntl.ioctl(self._master, termios.TIOCPKT, struct.pack("i", 1))
+        self._flushed = termios.TIOCPKT_FLUSHREAD
+        os.set_blocking(self._master, False)
+        self.path = os.ttyname(self._slave)
+        self._sizes: deque[int] = deque(maxlen=4096)  # of the latest sends
+        self._attach(self._master)
+
+    def send(self, data: bytes) -> None:
+        if data:
+            self._sizes.append(len(data))
+            super().send(data)
+
+    def hang_up(self) -> None:
+        self.unsent.clear()
+        self._watch()
+
+    def close(self) -> None:
+        self._detach()
+        os.close(self._master)
+        os.close(self._slave)
+
+    def _read(self) -> bytes:
+        while (packet := os.read(self._master, _READ_BYTES))[0] or len(packet) == 1:
+            if packet[0] & self._flushed:
+                self._drop_backlog()
+        return packet[1:]
+
+    def _drop_backlog(self) -> None:
+        """A wire keeps nothing for a new host, but neither does it cut a frame short."""
+        while self._sizes and self._sizes[-1] <= len(self.unsent):
+            del self.unsent[-self._sizes.pop() :]
+        self._watch()
+
+    def _write(self, data: bytearray) -> int:
+        return os.write(self._master, data)
+
+
+class _Tcp(Port):
+    _socket: socket.socket
+
+    def hang_up(self) -> None:
+        if self.connected:
+            self._detach()
+            self._socket.close()
+            self.on_disconnect()
+
+    def _adopt(self, connection: socket.socket) -> None:
+        connection.setblocking(False)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._socket = connection
+        self._attach(connection.fileno())
+        self.on_connect()
+
+    def _read(self) -> bytes:
+        data = self._socket.recv(_READ_BYTES)
+        if sys.platform == "linux":  # or a client with Nagle's algorithm waits 40 ms on each write
+            self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+        return data
+
+    def _write(self, data: bytearray) -> int:
+        return self._socket.send(data)
+
+
+class TcpServer(_Tcp):
+    """A server for one client at a time. A new client takes the place of the last."""
+
+    def __init__(self, selector: selectors.BaseSelector) -> None:
+        super().__init__(selector)
+        self._server = socket.create_server((LOOPBACK, 0))
+        self._server.setblocking(False)
+        self.number: int = self._server.getsockname()[1]
+        selector.register(self._server, selectors.EVENT_READ, self._accept)
+
+    def close(self) -> None:
+        self.hang_up()
+        self._selector.unregister(self._server)
+        self._server.close()
+
+    def _accept(self, _: int) -> None:
+        try:
+            connection = self._server.accept()[0]
+        except OSError:
+            return
+        self.receive()  # the last client's parting commands come first
+        self.hang_up()
+        self._adopt(connection)
+
+
+class TcpClient(_Tcp):
+    """A client that dials until it is answered, and again whenever it loses the line."""
+
+    def __init__(
+        self,
+        selector: selectors.BaseSelector,
+        host: str,
+        number: int,
+        retry_s: float = _RECONNECT_S,
+        buffer_bytes: int | None = None,
+    ) -> None:
+        super().__init__(selector)
+        self.may_dial: Callable[[], bool] = lambda: True
+        self._addresses = socket.getaddrinfo(host, number, type=socket.SOCK_STREAM)
+        self._retry_s, self._buffer_bytes = retry_s, buffer_bytes
+        self._attempt: socket.socket | None = None
+        self._due_s = 0.0
+
+    def upkeep(self) -> float | None:
+        if self.connected or not self.may_dial():
+            return None
+        if time.monotonic() >= self._due_s:
+            self._give_up()
+            self._dial()
+        return max(self._due_s - time.monotonic(), 0.0)
+
+    def hang_up(self) -> None:
+        self._give_up()
+        super().hang_up()
+
+    def close(self) -> None:
+        self.hang_up()
+
+    def _dial(self) -> None:
+        self._addresses.append(self._addresses.pop(0))  # a name's addresses take turns
+        family, kind, _, _, address = self._addresses[-1]
+        with contextlib.suppress(OSError):
+            self._attempt = socket.socket(family, kind)
+            self._selector.register(self._attempt, selectors.EVENT_WRITE, self._answered)
+            self._attempt.setblocking(False)
+            if self._buffer_bytes:
+                self._attempt.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, self._buffer_bytes)
+            if self._attempt.connect_ex(address) in (0, errno.EINPROGRESS, errno.EWOULDBLOCK):
+                self._due_s = time.monotonic() + _CONNECT_DEADLINE_S
+                return
+        self._give_up()
+
+    def _answered(self, _: int) -> None:
+        attempt = self._attempt
+        with contextlib.suppress(OSError):
+            # On loopback, a call to a free port can be answered by the caller itself.
+            if attempt is not None and attempt.getpeername() != attempt.getsockname():
+                self._selector.unregister(attempt)
+                self._attempt = None
+                self._due_s = time.monotonic() + self._retry_s
+                self._adopt(attempt)
+        self._give_up()
+
+    def _give_up(self) -> None:
+        self._due_s = time.monotonic() + self._retry_s
+        if self._attempt is not None:
+            self._selector.unregister(self._attempt)
+            self._attempt.close()
+            self._attempt = None
+
+
+def reserve_port(stack: contextlib.ExitStack, *, for_host: bool) -> int:
+    """A port that refuses connections, and that no other program will be given meanwhile."""
+    holder = stack.enter_context(socket.socket())
+    holder.bind((LOOPBACK, 0))
+    number: int = holder.getsockname()[1]
+    if for_host and sys.platform == "linux":
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # a listener may share it
+    elif for_host:
+        holder.close()
+    return number
