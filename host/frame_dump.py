@@ -43,7 +43,7 @@ _HEADER = struct.Struct("<2sBBHH")
 _CUT_SHORT = "cut short"
 
 
-class Piece(NamedTuple):
+class Segment(NamedTuple):
     """An intact frame, or a run of bytes that belong to none."""
 
     offset: int
@@ -70,28 +70,28 @@ def _flaw(data: bytes | bytearray) -> str | None:
     return None if stated == zlib.crc32(data[:end]) else "wrong CRC"
 
 
-class Splitter:
+class FrameSplitter:
     """Finds the frames that the protocol's scanner does, and accounts for every other byte too."""
 
     def __init__(self) -> None:
         self._buffer = bytearray()
-        self._run = Piece(0, 0, b"", None)
+        self._run = Segment(0, 0, b"", None)
 
     @property
     def pending_bytes(self) -> int:
         """Bytes kept because they may be the start of a frame."""
         return len(self._buffer)
 
-    def feed(self, chunk: bytes) -> list[Piece]:
+    def feed(self, chunk: bytes) -> list[Segment]:
         self._buffer += chunk
         return self._split(last=False)
 
-    def flush(self) -> list[Piece]:
+    def flush(self) -> list[Segment]:
         """What is left when no more bytes come. Feeding may go on."""
         return self._split(last=True) + self._end_run()
 
-    def _split(self, last: bool) -> list[Piece]:
-        pieces: list[Piece] = []
+    def _split(self, last: bool) -> list[Segment]:
+        pieces: list[Segment] = []
         while (at := self._buffer.find(MAGIC)) >= 0:
             self._skip(at)
             flaw = _flaw(self._buffer)
@@ -104,21 +104,21 @@ class Splitter:
         self._skip(len(self._buffer) - (not last and self._buffer.endswith(MAGIC[:1])))
         return pieces
 
-    def _take_frame(self) -> Piece:
+    def _take_frame(self) -> Segment:
         _, _, number, length, _ = _HEADER.unpack_from(self._buffer)
         offset, size = self._run.offset, HEADER_SIZE + length + CRC_SIZE
-        data, self._run = bytes(self._buffer[:size]), Piece(offset + size, 0, b"", None)
+        data, self._run = bytes(self._buffer[:size]), Segment(offset + size, 0, b"", None)
         del self._buffer[:size]
-        return Piece(offset, size, data, Frame(number, data[HEADER_SIZE:-CRC_SIZE]))
+        return Segment(offset, size, data, Frame(number, data[HEADER_SIZE:-CRC_SIZE]))
 
     def _skip(self, count: int) -> None:
         offset, size, kept, _ = self._run
         kept += self._buffer[: min(count, MAX_FRAME - len(kept))]
-        self._run = Piece(offset, size + count, kept, None)
+        self._run = Segment(offset, size + count, kept, None)
         del self._buffer[:count]
 
-    def _end_run(self) -> list[Piece]:
-        run, self._run = self._run, Piece(self._run.offset + self._run.size, 0, b"", None)
+    def _end_run(self) -> list[Segment]:
+        run, self._run = self._run, Segment(self._run.offset + self._run.size, 0, b"", None)
         return [run] if run.size else []
 
 
@@ -190,8 +190,8 @@ class _Continuity:
         return f"  <- {jump} samples missing" if jump > 0 else f"  <- {-jump} samples back"
 
 
-def _pieces(file: BinaryIO, start: bytes) -> Iterator[Piece]:
-    splitter = Splitter()
+def _pieces(file: BinaryIO, start: bytes) -> Iterator[Segment]:
+    splitter = FrameSplitter()
     yield from splitter.feed(start)
     while chunk := file.read(_READ_BYTES):
         yield from splitter.feed(chunk)
@@ -218,7 +218,7 @@ def _wire_lines(file: BinaryIO, start: bytes) -> Iterator[str]:
         yield "no frame found: the dump must be binary, not hex text, at the unit's baud rate"
 
 
-def _chunk_text(file: BinaryIO, header: layout.Header) -> tuple[bool, str]:
+def _chunk_text(file: BinaryIO, header: layout.ChunkHeader) -> tuple[bool, str]:
     """Whether the payload that comes next in the file is intact, and a line about its chunk."""
     crc, left, beginning = 0, header.size, b""
     while left and (part := file.read(min(left, _READ_BYTES))):

@@ -1,17 +1,22 @@
 """The one type that a live unit, a file and a stream all give."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from wbsn._util import extras
 from wbsn.errors import InputError
 
 MICROVOLTS_PER_UNIT = {"nV": 1e-3, "uV": 1.0, "mV": 1e3, "V": 1e6}
+SKIP_PREFIX = "BAD_ACQ_SKIP"  # MNE ignores the samples under an annotation with this prefix.
+GAP_PREFIX, EMPTY_PREFIX = f"{SKIP_PREFIX} gap: ", "BAD_empty channel "
+MAX_PULSES = 200_000  # A line with more pulses carries a clock or a bus, not events.
+_BLOCK_VALUES = 1 << 19
 
 
 class Kind(StrEnum):
@@ -186,6 +191,175 @@ class Recording:
 
     def to_mne(self) -> Any:
         """An MNE Raw in volts, with lost samples as NaN, and gaps and pulses as annotations."""
-        from wbsn.host.export.mne_raw import to_mne  # late: it imports this module
+        return _to_mne(self)
 
-        return to_mne(self)
+
+def unique_labels(labels: Iterable[str]) -> list[str]:
+    """A number for each empty label, and a suffix for each repeated one."""
+    taken: dict[str, int] = {}
+    for number, label in enumerate(labels, 1):
+        name = label = label or str(number)
+        while name in taken:
+            taken[label] += 1
+            name = f"{label}#{taken[label]}"
+        taken[name] = 1
+    return list(taken)
+
+
+def true_runs(flags: NDArray[np.bool_]) -> list[tuple[int, int]]:
+    """Start and stop of each run of true values."""
+    borders = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return list(zip(borders[0::2], borders[1::2], strict=True))
+
+
+def iter_blocks(
+    recording: Recording, multiple: int = 1
+) -> Iterator[tuple[int, NDArray[Any], NDArray[np.bool_]]]:
+    """Position, counts and which rows arrived. Lost rows hold a filler that means nothing."""
+    starts = np.array([gap.start for gap in recording.gaps], np.int64)
+    stops = starts + [gap.length for gap in recording.gaps]
+    length, width, row = recording.length, len(recording.channels), 0
+    if (starts[1:] < stops[:-1]).any() or (stops > length).any() or (starts < 0).any():
+        raise InputError(f"the gaps of {recording.name} overlap or lie outside it")
+    step = max(_BLOCK_VALUES // width // multiple, 1) * multiple
+    for at in range(0, length, step):
+        present = np.ones(min(step, length - at), bool)
+        near = slice(np.searchsorted(stops, at, "right"), np.searchsorted(starts, at + step))
+        for start, stop in zip(starts[near], stops[near], strict=True):
+            present[max(int(start) - at, 0) : int(stop) - at] = False
+        counts = recording.counts[row : (row := row + int(present.sum()))]
+        if len(counts) < len(present):
+            arrived, counts = counts, np.full((len(present), width), *_filler(counts.dtype))
+            counts[present] = arrived
+        yield at, counts, present
+
+
+def _filler(dtype: np.dtype[Any]) -> tuple[float, np.dtype[Any]]:
+    return {"f": np.nan, "i": -(2 ** (8 * dtype.itemsize - 1))}.get(dtype.kind, 0), dtype
+
+
+class Annotator:
+    """Collects a recording's events, gaps, missing values and digital pulses as annotations.
+
+    Feed it every block of `iter_blocks` in order.
+    """
+
+    def __init__(self, recording: Recording) -> None:
+        self._recording = recording
+        self._empty: list[list[tuple[int, int]]] = [[] for _ in recording.channels]
+        self._lines = {
+            column: _PulseFinder()
+            for column, channel in enumerate(recording.channels)
+            if channel.kind is Kind.DIGITAL
+        }
+
+    def feed(self, at: int, counts: NDArray[Any], present: NDArray[np.bool_]) -> None:
+        for column, line in self._lines.items():
+            line.feed(at, np.where(present, counts[:, column], np.nan))
+        if counts.dtype.kind == "f":
+            missing = ~np.isfinite(counts) & present[:, None]
+            for column in np.flatnonzero(missing.any(axis=0)).tolist():
+                _extend(self._empty[column], at, true_runs(missing[:, column]))
+
+    def annotations(self) -> list[Event]:
+        """Return the annotations in order of time."""
+        recording = self._recording
+        found = [self._span(g.start, g.stop, GAP_PREFIX + g.cause) for g in recording.gaps]
+        for column, runs in enumerate(self._empty):
+            found += [self._span(*run, f"{EMPTY_PREFIX}{column + 1}") for run in runs]
+        replaced = set()
+        for column, line in self._lines.items():
+            if not line.too_busy and (pulses := line.pulses(recording.length)):
+                text = f"{recording.labels[column]} pulse"
+                replaced.add(text)  # An earlier export may have left events with this text.
+                found += [self._span(*pulse, text) for pulse in pulses]
+        found += [event for event in recording.events if event.text not in replaced]
+        return sorted(found, key=lambda event: event.time_s)
+
+    def notes(self) -> list[str]:
+        """Return a note for each digital channel that has too many pulses to annotate."""
+        labels = self._recording.labels
+        return [
+            f"{labels[column]} has over {MAX_PULSES} pulses, so they are not annotated"
+            for column, line in self._lines.items()
+            if line.too_busy
+        ]
+
+    def _span(self, start: int, stop: int, text: str) -> Event:
+        if (times_s := self._recording.row_times_s) is not None:
+            end_s = times_s[min(stop, len(times_s) - 1)]
+            return Event(float(times_s[start]), text, float(end_s - times_s[start]))
+        rate_hz = self._recording.rate_hz or 1.0
+        return Event(self._recording.start_s + start / rate_hz, text, (stop - start) / rate_hz)
+
+
+def _extend(runs: list[tuple[int, int]], at: int, more: list[tuple[int, int]]) -> None:
+    for start, stop in more:
+        joins = bool(runs) and runs[-1][1] == at + start
+        runs.append((runs.pop()[0] if joins else at + start, at + stop))
+
+
+class _PulseFinder:
+    """A pulse runs from a rise that was seen until the line is low or lost."""
+
+    def __init__(self) -> None:
+        self._last, self._rises, self._ends = np.nan, list[int](), list[int]()
+
+    @property
+    def too_busy(self) -> bool:
+        return len(self._rises) > MAX_PULSES
+
+    def feed(self, at: int, levels: NDArray[np.float64]) -> None:
+        if not self.too_busy:
+            before, self._last = np.append(self._last, levels[:-1]), levels[-1]
+            self._rises += (np.flatnonzero((before == 0) & (levels > 0)) + at).tolist()
+            self._ends += (np.flatnonzero((before > 0) & ~(levels > 0)) + at).tolist()
+
+    def pulses(self, length: int) -> list[tuple[int, int]]:
+        ends = np.array([*self._ends, length])
+        return list(
+            zip(self._rises, ends[np.searchsorted(ends, self._rises)].tolist(), strict=True)
+        )
+
+
+def _to_mne(recording: Recording) -> Any:
+    mne = extras.require("mne", "mne")
+    if recording.rate_hz is None or not recording.length:
+        raise InputError(f"{recording.name} has no evenly spaced samples, which MNE needs")
+    electrode = "emg" if str(recording.details.get("band")).casefold() == "emg" else "eeg"
+    types = [_mne_type(channel, electrode) for channel in recording.channels]
+    info = mne.create_info(unique_labels(recording.labels), recording.rate_hz, types)
+    annotator = Annotator(recording)
+    raw = mne.io.RawArray(_mne_data(recording, types, annotator), info, verbose="error")
+    if started_at := recording.started_at:
+        raw.set_meas_date(started_at.replace(tzinfo=started_at.tzinfo or UTC).astimezone(UTC))
+    events = annotator.annotations()
+    annotations = mne.Annotations(
+        [event.time_s - recording.start_s for event in events],
+        [event.duration_s for event in events],
+        [event.text for event in events],
+    )
+    return raw.set_annotations(annotations, emit_warning=False)
+
+
+def _mne_type(channel: Channel, electrode: str) -> str:
+    if channel.kind is not Kind.ANALOG and not channel.unit:
+        return "stim"
+    is_voltage = channel.kind is Kind.ANALOG and channel.unit in MICROVOLTS_PER_UNIT
+    return electrode if is_voltage else "misc"
+
+
+def _mne_data(recording: Recording, types: list[str], annotator: Annotator) -> NDArray[np.float64]:
+    """Channels by samples, with voltages in V."""
+    data = np.empty((len(types), recording.length))
+    for at, counts, present in iter_blocks(recording):
+        data[:, at : at + len(counts)] = np.where(present, counts.T, np.nan)
+        annotator.feed(at, counts, present)
+    for row, channel, kind in zip(data, recording.channels, types, strict=True):
+        row *= channel.scale
+        row += channel.offset
+        row *= MICROVOLTS_PER_UNIT.get(channel.unit, 1e6) / 1e6
+        if kind == "stim":  # find_events would take NaN for an event, so the last level is held
+            last_known = np.maximum.accumulate(np.where(np.isnan(row), 0, np.arange(len(row))))
+            row[:] = np.nan_to_num(row[last_known])
+    return data

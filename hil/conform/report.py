@@ -12,7 +12,7 @@ from rich.console import Console
 from wbsn.hil.conform.rules import Line
 from wbsn.hil.reports.console import STYLES, Screen
 from wbsn.hil.results.record import Record
-from wbsn.host.frame_dump import Splitter, describe_damage, describe_frame, message_in
+from wbsn.host.frame_dump import FrameSplitter, describe_damage, describe_frame, message_in
 
 _ROW_BYTES, _SHOWN_ROWS = 24, 4
 _LABELS: dict[str, str] = {"pass": "pass", "fail": "FAIL", "skipped": "skipped"}
@@ -25,7 +25,7 @@ class Evidence(BaseModel, frozen=True):
 
     @classmethod
     def of(cls, line: Line) -> Self:
-        splitter = Splitter()
+        splitter = FrameSplitter()
         meanings = [
             describe_frame(piece.frame, message_in(piece.frame))
             if piece.frame

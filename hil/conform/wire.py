@@ -11,8 +11,8 @@ from wbsn.hil.conform.formats import format_problem
 from wbsn.hil.conform.rules import Line, Violation, require, require_equal
 from wbsn.hil.conform.watcher import Stream
 from wbsn.host.frame_dump import (
-    Piece,
-    Splitter,
+    FrameSplitter,
+    Segment,
     describe_damage,
     describe_frame,
     hex_of,
@@ -64,7 +64,7 @@ class Wire:
         self._token = self._lines_seen = 0
         self._exchanges: deque[tuple[int, Line]] = deque(maxlen=_SHOWN_EXCHANGES)
         self._streamed: deque[tuple[int, Line]] = deque(maxlen=_SHOWN_STREAM_FRAMES)
-        self._splitter, self._pieces = Splitter(), deque[Piece]()
+        self._splitter, self._pieces = FrameSplitter(), deque[Segment]()
 
     @property
     def recent(self) -> list[Line]:
@@ -145,7 +145,7 @@ class Wire:
     def greet(self) -> Message | None:
         """Find the unit, whatever it is in the middle of. Returns the first thing that it sent."""
         deadline, due = time.monotonic() + self.timeout_s, 0.0
-        heard: list[tuple[Piece, Message | None]] = []
+        heard: list[tuple[Segment, Message | None]] = []
         tokens = set()
         while (now := time.monotonic()) < deadline:
             if now >= due:  # it may still be starting up
@@ -175,7 +175,7 @@ class Wire:
             finally:
                 self.link = make_link(self.link.url)
         self.link.connect(self.timeout_s)
-        self._splitter, self._pieces = Splitter(), deque()
+        self._splitter, self._pieces = FrameSplitter(), deque()
         if self.unit_dials:
             self._take_first_hello()
         else:
@@ -197,7 +197,7 @@ class Wire:
             raise Violation("a new connection did not begin with Hello, token 0", "hello-first")
         self.hello = first
 
-    def _no_greeting(self, heard: list[Piece]) -> Exception:
+    def _no_greeting(self, heard: list[Segment]) -> Exception:
         pieces = [*heard, *self._splitter.flush()]
         if not pieces or MAGIC not in pieces[-1].data:
             sent = f"only {hex_of(pieces[-1].data)}" if pieces else "nothing"
@@ -228,7 +228,7 @@ class Wire:
             self.stream.take(message)
         return None
 
-    def _next_piece(self, deadline: float, last_look: bool = True) -> Piece | None:
+    def _next_piece(self, deadline: float, last_look: bool = True) -> Segment | None:
         while not self._pieces:
             if (left_s := deadline - time.monotonic()) <= 0:
                 if self._passed == deadline or not last_look:
@@ -241,7 +241,7 @@ class Wire:
                 self._pieces += self._splitter.feed(chunk)
         return self._pieces.popleft()
 
-    def _parse(self, piece: Piece) -> Message | None:
+    def _parse(self, piece: Segment) -> Message | None:
         """None for what a host skips: an unknown type, or the echo of a command."""
         streamed = piece.frame and LAST_COMMAND_TYPE < piece.frame.type < Refusal.TYPE
         self._log(self._streamed if streamed else self._exchanges, Line("unit", piece.data))

@@ -1,8 +1,7 @@
 """Putting recordings on one clock by their sync pulses. See docs/alignment.md."""
 
-from wbsn.host.alignment.aligner import Alignment
+from wbsn.host.alignment.aligner import Alignment, align
 from wbsn.host.alignment.matching import AmbiguousError
 from wbsn.host.alignment.merging import merge
-from wbsn.host.alignment.recordings import align
 
 __all__ = ["Alignment", "AmbiguousError", "align", "merge"]

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from wbsn.errors import InputError
 from wbsn.host.alignment import clock
-from wbsn.host.alignment.clock import Clock
-from wbsn.host.alignment.matching import FEWEST_PULSES, JumpError, Match, match
-from wbsn.host.alignment.pulses import Floats, Line, Pulses
+from wbsn.host.alignment.clock import ClockFit
+from wbsn.host.alignment.detection import find_pulses
+from wbsn.host.alignment.matching import MIN_PULSES, JumpError, Match, match
+from wbsn.host.alignment.pulses import Floats, SyncPulses, TimeMap
+from wbsn.host.recording import Recording
 
 _BOTH_ENDS = 2.24  # standard deviations that hold at both ends at once, in 95 % of runs
 _WARNINGS = {
@@ -56,13 +58,13 @@ class Alignment:
         return self._line.inverse()(np.asarray(reference_s, float))
 
     @property
-    def _line(self) -> Line:
-        return Line(self.offset_s, 1 + self.drift_ppm / 1e6)
+    def _line(self) -> TimeMap:
+        return TimeMap(self.offset_s, 1 + self.drift_ppm / 1e6)
 
 
 def align_pulses(
-    reference: Pulses,
-    own: Pulses,
+    reference: SyncPulses,
+    own: SyncPulses,
     pulse_times_s: Sequence[float] | Floats | None = None,
     near_s: float | None = None,
 ) -> Alignment:
@@ -84,19 +86,19 @@ def align_pulses(
     return _alignment(fitted, found, False, unusable)
 
 
-def _transmitted(pulse_times_s: Sequence[float] | Floats) -> Pulses:
+def _transmitted(pulse_times_s: Sequence[float] | Floats) -> SyncPulses:
     times_s = np.asarray(pulse_times_s, float)
     if times_s.ndim != 1 or not np.isfinite(times_s).all() or (np.diff(times_s) <= 0).any():
         raise InputError("the transmitter's pulse times must be seconds, in rising order")
-    if len(times_s) < FEWEST_PULSES:
-        raise InputError(f"it takes at least {FEWEST_PULSES} of the transmitter's pulse times")
+    if len(times_s) < MIN_PULSES:
+        raise InputError(f"it takes at least {MIN_PULSES} of the transmitter's pulse times")
     times_s = times_s - times_s[0]
-    return Pulses("the transmitter", times_s, (0.0, float(times_s[-1])), source="its log")
+    return SyncPulses("the transmitter", times_s, (0.0, float(times_s[-1])), source="its log")
 
 
 def _by_way_of(
-    sent: Pulses, reference: Pulses, own: Pulses, near_s: float | None
-) -> tuple[Clock, Match] | None:
+    sent: SyncPulses, reference: SyncPulses, own: SyncPulses, near_s: float | None
+) -> tuple[ClockFit, Match] | None:
     try:
         own_match, reference_match = match(sent, own), match(sent, reference)
     except InputError:
@@ -108,11 +110,11 @@ def _by_way_of(
     return fitted, Match(reference, own, fitted.line, tolerance_s)
 
 
-def _worst_s(fitted: Clock, own: Pulses) -> float:
+def _worst_s(fitted: ClockFit, own: SyncPulses) -> float:
     return _BOTH_ENDS * max(map(fitted.uncertainty_s, own.span_s))
 
 
-def _alignment(fitted: Clock, found: Match, indirect: bool, unusable: bool) -> Alignment:
+def _alignment(fitted: ClockFit, found: Match, indirect: bool, unusable: bool) -> Alignment:
     return Alignment(
         name=found.own.name,
         offset_s=fitted.line.offset_s,
@@ -128,7 +130,7 @@ def _alignment(fitted: Clock, found: Match, indirect: bool, unusable: bool) -> A
     )
 
 
-def _warnings(fitted: Clock, found: Match, unusable: bool) -> Iterator[str]:
+def _warnings(fitted: ClockFit, found: Match, unusable: bool) -> Iterator[str]:
     yield from (text for source, text in _WARNINGS.items() if source in fitted.covariances)
     for train in (found.reference, found.own):
         if train.filtered:
@@ -138,3 +140,34 @@ def _warnings(fitted: Clock, found: Match, unusable: bool) -> Iterator[str]:
             )
     if unusable:
         yield "the transmitter's pulse times do not single out its pulses, so they were not used"
+
+
+def align(
+    reference: Recording,
+    other: Recording,
+    *,
+    sync: str | None = None,
+    reference_sync: str | None = None,
+    pulse_times_s: Sequence[float] | Floats | None = None,
+    near_s: float | None = None,
+) -> Alignment:
+    """The other's clock in terms of the reference's. InputError if the pulses do not settle it.
+
+    `sync` and `reference_sync` name a channel, "events" or "events:TEXT". `pulse_times_s` are the
+    transmitter's own, by default those that either recording holds. `near_s` is the offset to
+    within half a period, which a periodic train needs.
+    """
+    trains = find_pulses(reference, reference_sync), find_pulses(other, sync)
+    if pulse_times_s is None:
+        pulse_times_s = stored_pulse_times_s(reference, other)
+    return align_pulses(*trains, pulse_times_s, near_s)
+
+
+def stored_pulse_times_s(*recordings: Recording) -> list[float] | None:
+    for recording in recordings:
+        times_s = recording.details.get("sync_pulse_times_s")
+        if isinstance(times_s, list | tuple) and len(times_s) >= MIN_PULSES:
+            if not all(isinstance(each, int | float) and math.isfinite(each) for each in times_s):
+                raise InputError(f"the pulse times in {recording.name} are damaged")
+            return list(times_s)
+    return None

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, stdtrit
 
 from wbsn.host.alignment.matching import Match
-from wbsn.host.alignment.pulses import Floats, Line, least_squares
+from wbsn.host.alignment.pulses import Floats, TimeMap, least_squares
 
 TIMING, SAMPLING, WANDER = "pulse timing", "sample phase", "clock wander"
 MARKERS, RECEIVERS = "marker rounding", "receiver skew"
@@ -17,10 +17,10 @@ _SLOPES_TRIED = 101
 
 
 @dataclass(frozen=True, eq=False)
-class Clock:
+class ClockFit:
     """A line, and by source the covariance of its error at `centre_s` and of its rate."""
 
-    line: Line
+    line: TimeMap
     centre_s: float
     covariances: dict[str, Floats]
 
@@ -35,23 +35,23 @@ class Clock:
     def rate_budget(self) -> dict[str, float]:
         return {name: math.sqrt(each[1, 1]) for name, each in self.covariances.items()}
 
-    def inverse(self) -> "Clock":
+    def inverse(self) -> "ClockFit":
         centre_s = float(self.line(np.array(self.centre_s)))
-        return Clock(self.line.inverse(), centre_s, self.covariances)
+        return ClockFit(self.line.inverse(), centre_s, self.covariances)
 
-    def then(self, onward: "Clock") -> "Clock":
+    def then(self, onward: "ClockFit") -> "ClockFit":
         """This clock's mapping followed by another's, whose errors are independent of it."""
-        line = Line(
+        line = TimeMap(
             float(onward.line(np.array(self.line.offset_s))), self.line.rate * onward.line.rate
         )
         move = np.array([[1, float(self.line(np.array(self.centre_s))) - onward.centre_s], [0, 1]])
         covariances = dict(self.covariances)
         for name, each in onward.covariances.items():
             covariances[name] = covariances.get(name, 0) + move @ each @ move.T
-        return Clock(line, self.centre_s, covariances)
+        return ClockFit(line, self.centre_s, covariances)
 
 
-def fit(found: Match) -> Clock:
+def fit(found: Match) -> ClockFit:
     """Least squares, or the sharper bounded fit where the reference's times are exact."""
     own_s, reference_s = found.own_s, found.reference_s
     line, centre_s = least_squares(own_s, reference_s), float(own_s.mean())
@@ -63,10 +63,10 @@ def fit(found: Match) -> Clock:
         (shift_s, tilt), sharper = _bounded(lags_s, errors_s, found.own.step_s, timing)
         if np.linalg.det(sharper) < np.linalg.det(timing):
             line, timing = (
-                Line(line.offset_s + shift_s - tilt * centre_s, line.rate + tilt),
+                TimeMap(line.offset_s + shift_s - tilt * centre_s, line.rate + tilt),
                 sharper,
             )
-    return Clock(line, centre_s, {TIMING: timing, **others})
+    return ClockFit(line, centre_s, {TIMING: timing, **others})
 
 
 def _variance(found: Match, errors_s: Floats) -> float:

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from wbsn.errors import InputError
-from wbsn.host.alignment.matching import FEWEST_PULSES
-from wbsn.host.alignment.pulses import Floats, Pulses
+from wbsn.host.alignment.matching import MIN_PULSES
+from wbsn.host.alignment.pulses import Floats, SyncPulses
 from wbsn.host.edges import Edges, Threshold, channel_edges
-from wbsn.host.formats.names import is_bookkeeping
+from wbsn.host.formats.units import is_status_label
 from wbsn.host.recording import Kind, Recording
 
 EVENTS = "events"  # alone, or as "events:TEXT"
 
 
-def find_pulses(recording: Recording, sync: str | None = None) -> Pulses:
+def find_pulses(recording: Recording, sync: str | None = None) -> SyncPulses:
     """The pulses in the named channel or events; by default, wherever the recording has them."""
     if sync is None:
         return _wherever(recording)
@@ -37,7 +37,11 @@ def likely_channels(recording: Recording) -> list[list[str]]:
     groups = [
         [each.label for each in channels if each.label.casefold() == "sync"],
         [each.label for each in channels if each.kind is Kind.DIGITAL],
-        [each.label for each in channels if each.kind is Kind.STATUS or is_bookkeeping(each.label)],
+        [
+            each.label
+            for each in channels
+            if each.kind is Kind.STATUS or is_status_label(each.label)
+        ],
         recording.labels if len(channels) == 1 else [],
     ]
     return [group for group in groups if group]
@@ -55,10 +59,10 @@ def _label(recording: Recording, wanted: str) -> str | None:
     return next((each for each in recording.labels if each.casefold() == wanted.casefold()), None)
 
 
-def _wherever(recording: Recording) -> Pulses:
+def _wherever(recording: Recording) -> SyncPulses:
     for labels in likely_channels(recording):
         trains = [_in_channel(recording, label) for label in labels]
-        pulsing = [train for train in trains if len(train) >= FEWEST_PULSES]
+        pulsing = [train for train in trains if len(train) >= MIN_PULSES]
         if len(pulsing) > 1:
             raise InputError(f"{recording.name} has pulses in several channels; {offer(recording)}")
         if pulsing or labels[0].casefold() == "sync":
@@ -68,7 +72,7 @@ def _wherever(recording: Recording) -> Pulses:
     raise InputError(f"found no sync pulses in {recording.name}; {offer(recording)}")
 
 
-def _in_channel(recording: Recording, label: str) -> Pulses:
+def _in_channel(recording: Recording, label: str) -> SyncPulses:
     channel = recording.channels[recording.columns([label])[0]]
     edges = _unfiltered(recording, label, channel_edges(recording, label))
     step_s = 1 / recording.rate_hz if recording.rate_hz else 0.0
@@ -77,7 +81,7 @@ def _in_channel(recording: Recording, label: str) -> Pulses:
         times_s -= step_s / 2  # the edge came at some time since the sample before
     elif step_s and len(times_s) and np.std(times_s / step_s % 1) > 0.1:
         step_s = 0.0  # a slope, on which interpolation finds the edge
-    return Pulses(
+    return SyncPulses(
         recording.name,
         np.unique(times_s) + channel.delay_s,
         _span_s(recording),
@@ -127,14 +131,14 @@ def _event_times_s(recording: Recording, text: str) -> list[float]:
     return [each.time_s for each in recording.events if wanted in ("", each.text.casefold())]
 
 
-def _in_events(recording: Recording, text: str) -> Pulses:
+def _in_events(recording: Recording, text: str) -> SyncPulses:
     times_s = np.unique(_event_times_s(recording, text)) - recording.start_s
     rate_hz = recording.rate_hz or 0.0
     samples = times_s * rate_hz
     # An event on a sample may have been rounded to it or have come just before it.
     step_s = 1 / rate_hz if rate_hz and np.allclose(samples, samples.round(), 0, 0.11) else 0.0
     lost = np.reshape([(gap.start, gap.stop) for gap in recording.gaps], (-1, 2))
-    return Pulses(
+    return SyncPulses(
         recording.name,
         times_s,
         _span_s(recording),

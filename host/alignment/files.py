@@ -1,39 +1,109 @@
 """Aligning every stream of several files, as `wbsn align` does."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from wbsn._util.text import read_text
 from wbsn.errors import InputError
 from wbsn.host import export, formats
 from wbsn.host.alignment import detection
-from wbsn.host.alignment.aligner import Alignment, align_pulses
+from wbsn.host.alignment.aligner import Alignment, align_pulses, stored_pulse_times_s
 from wbsn.host.alignment.matching import AmbiguousError
 from wbsn.host.alignment.merging import merge
-from wbsn.host.alignment.options import Choices, PerFile, read_pulse_times_s
-from wbsn.host.alignment.pulses import Pulses
-from wbsn.host.alignment.recordings import stored_pulse_times_s
+from wbsn.host.alignment.pulses import SyncPulses
 from wbsn.host.recording import Recording
+
+
+@dataclass(frozen=True)
+class AlignOptions:
+    """`sync`, `rate_hz` and `near_s` hold "VALUE" for any file, or "FILE=VALUE" for that one."""
+
+    sync: Sequence[str] = ()
+    rate_hz: Sequence[str] = ()
+    near_s: Sequence[str] = ()
+    streams: Sequence[str] = ()
+    pulse_times: Path | None = None
+    unit: str | None = None
+    scale_uv: float | None = None
+    salvage: bool = False
+
+
+class PerFileOption:
+    """The values of one such option."""
+
+    def __init__(self, option: str, texts: Sequence[str], paths: Sequence[Path]) -> None:
+        self._option = option
+        self.shared: list[str] = []
+        self._own: dict[Path, str] = {}
+        for text in texts:
+            name, _, value = text.rpartition("=")
+            named = [path for path in paths if name and (Path(name) == path or name == path.name)]
+            self._own |= dict.fromkeys(named, value)
+            self.shared += [] if named else [text]
+
+    def own(self, path: Path) -> str | None:
+        return self._own.get(path)
+
+    def number(self, path: Path) -> float | None:
+        if len(self.shared) > 1:
+            raise InputError(f"give {self._option} once, or as FILE=NUMBER for each file")
+        numbers = [
+            self._number(text) for text in (self.own(path), *self.shared) if text is not None
+        ]
+        return numbers[0] if numbers else None
+
+    def _number(self, text: str) -> float:
+        if (number := _finite(text)) is None:
+            raise InputError(
+                f"{self._option} takes a number, or FILE=NUMBER for a file that it can apply to, "
+                f"not {text!r}"
+            )
+        return number
+
+
+def read_pulse_times_s(path: Path) -> list[float]:
+    """A text file with a time in seconds on each line, under any heading."""
+    times_s: list[float] = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        cell = line.strip(" \t\xa0;,\"'")
+        if (time_s := _finite(cell)) is not None:
+            times_s.append(time_s)
+        elif cell and not cell.startswith("#") and (times_s or cell[0].isdecimal()):
+            raise InputError(
+                f"{path}, line {number}: expected one time in seconds, such as 12.5, "
+                f"not {cell[:40]!r}"
+            )
+    return times_s
+
+
+def _finite(text: str) -> float | None:
+    try:
+        return number if math.isfinite(number := float(text)) else None
+    except ValueError:
+        return None
+
 
 _ONE_CLOCK_FORMATS = ("EDF", "BDF")  # whose streams differ only in their rate
 _HOST_CLOCK_S = 0.25  # arrival times place a stream's start better than this
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class SyncStream:
     """A stream with pulses, and those of its file that share its clock."""
 
     path: Path
     recording: Recording
-    pulses: Pulses
+    pulses: SyncPulses
     companions: tuple[Recording, ...]
 
 
 @dataclass(frozen=True)
 class AlignedFiles:
-    reference: Part
-    others: Sequence[Part]
+    reference: SyncStream
+    others: Sequence[SyncStream]
     alignments: Sequence[Alignment]
     notes: Sequence[str]
 
@@ -63,17 +133,17 @@ class AlignedFiles:
         return notes
 
 
-def align_files(paths: Sequence[Path], choices: Choices) -> AlignedFiles:
+def align_files(paths: Sequence[Path], choices: AlignOptions) -> AlignedFiles:
     """The reference is in the first file."""
-    sources = PerFile("--sync", choices.sync, paths)
-    rates = PerFile("--rate", choices.rate_hz, paths)
-    nears = PerFile("--near", choices.near_s, paths[1:] or paths)
+    sources = PerFileOption("--sync", choices.sync, paths)
+    rates = PerFileOption("--rate", choices.rate_hz, paths)
+    nears = PerFileOption("--near", choices.near_s, paths[1:] or paths)
     read = partial(
         formats.read_all, unit=choices.unit, scale_uv=choices.scale_uv, salvage=choices.salvage
     )
     files = [read(path, rate_hz=rates.number(path)) for path in paths]
     _refuse_unknown(files, sources.shared, choices.streams)
-    parts: list[Part] = []
+    parts: list[SyncStream] = []
     notes: list[str] = []
     for path, recordings in zip(paths, files, strict=True):
         name = path.name if [each.name for each in paths].count(path.name) == 1 else str(path)
@@ -92,7 +162,7 @@ def align_files(paths: Sequence[Path], choices: Choices) -> AlignedFiles:
     return AlignedFiles(reference, list(found), list(found.values()), tuple(dict.fromkeys(notes)))
 
 
-def _reference(parts: Sequence[Part]) -> Part:
+def _reference(parts: Sequence[SyncStream]) -> SyncStream:
     """The first stream of the first file that was not cut short, as by a reboot."""
     own = [part for part in parts if part.path == parts[0].path]
     longest_s = max(part.pulses.span_s[1] for part in own)
@@ -100,11 +170,14 @@ def _reference(parts: Sequence[Part]) -> Part:
 
 
 def _each_aligned(
-    reference: Part, parts: Sequence[Part], align: Callable[[Part], Alignment], notes: list[str]
-) -> dict[Part, Alignment]:
+    reference: SyncStream,
+    parts: Sequence[SyncStream],
+    align: Callable[[SyncStream], Alignment],
+    notes: list[str],
+) -> dict[SyncStream, Alignment]:
     """A stream that cannot be aligned is left out, unless nothing of its file can."""
-    found: dict[Part, Alignment] = {}
-    failed: dict[Part, InputError] = {}
+    found: dict[SyncStream, Alignment] = {}
+    failed: dict[SyncStream, InputError] = {}
     for part in (part for part in parts if part is not reference):
         try:
             found[part] = align(part)
@@ -138,8 +211,8 @@ def _chosen(recordings: Sequence[Recording], names: Sequence[str]) -> Sequence[R
 
 
 def _parts(
-    path: Path, name: str, recordings: Sequence[Recording], sources: PerFile, notes: list[str]
-) -> Iterator[Part]:
+    path: Path, name: str, recordings: Sequence[Recording], sources: PerFileOption, notes: list[str]
+) -> Iterator[SyncStream]:
     notes += [f"{name}: {note}" for each in recordings for note in each.details.get("notes", ())]
     bearers = _bearers(recordings, sources.own(path), sources.shared)
     # A stream of markers lives on as the events of the others.
@@ -152,7 +225,7 @@ def _parts(
         pulses = detection.find_pulses(replace(recording, name=title), source)
         prefix = Path(name).with_suffix("").as_posix() if len(bearers) == 1 else recording.name
         companions = tuple(replace(each, name=prefix, events=()) for each in rest)
-        yield Part(path, replace(recording, name=prefix), pulses, companions)
+        yield SyncStream(path, replace(recording, name=prefix), pulses, companions)
         rest = []
 
 
@@ -174,7 +247,10 @@ def _bearers(
 
 
 def _aligned(
-    reference: Part, pulse_times_s: Sequence[float] | None, nears: PerFile, other: Part
+    reference: SyncStream,
+    pulse_times_s: Sequence[float] | None,
+    nears: PerFileOption,
+    other: SyncStream,
 ) -> Alignment:
     try:
         return align_pulses(reference.pulses, other.pulses, pulse_times_s, nears.number(other.path))

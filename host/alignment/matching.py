@@ -6,13 +6,131 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import bdtrc
 
 from wbsn.errors import InputError
-from wbsn.host.alignment import search
-from wbsn.host.alignment.pulses import Floats, Indices, Line, Pulses, least_squares
+from wbsn.host.alignment.pulses import Floats, Indices, SyncPulses, TimeMap, least_squares, nearest
 
-FEWEST_PULSES, _SURE_PULSES = 3, 7
+_MAX_DRIFT = 2500e-6
+_NEIGHBOURS = 11
+_ANCHORS = 8  # along a train, and as many again at its ends, where a short overlap lies
+_SEEDS_KEPT = 8
+
+
+@dataclass(frozen=True)
+class _Seed:
+    line: TimeMap
+    own_s: float  # where the line holds
+    hits: int
+    overlap: int  # how many pulses could match under it
+
+
+@dataclass(frozen=True)
+class _OffsetWindow:
+    """A rough offset that the user gives: reference time at the other's first sample."""
+
+    offset_s: float
+    slack_s: float
+
+    def holds(self, offsets_s: Floats) -> NDArray[np.bool_]:
+        return np.asarray(np.abs(offsets_s - self.offset_s) < self.slack_s)
+
+
+def _best_seeds(
+    reference_s: Floats, own_s: Floats, tolerance_s: float, window: _OffsetWindow | None
+) -> list[_Seed]:
+    """The most promising starts. Either train may hold the other, or extra pulses, so both lead."""
+    found = list(_seeds_from_anchors(reference_s, own_s, tolerance_s, window))
+    mirrored = window and _OffsetWindow(-window.offset_s, window.slack_s)
+    for seed in _seeds_from_anchors(own_s, reference_s, tolerance_s, mirrored):
+        at_s = seed.line.offset_s + seed.line.rate * seed.own_s
+        found.append(_Seed(seed.line.inverse(), at_s, seed.hits, seed.overlap))
+    return sorted(found, key=lambda seed: (-seed.hits, -seed.overlap))
+
+
+def _grow_seed(reference_s: Floats, own_s: Floats, seed: _Seed, tolerance_s: float) -> TimeMap:
+    outwards = np.argsort(np.abs(own_s - seed.own_s))
+    line, reach, span_s = seed.line, _NEIGHBOURS, np.inf
+    while True:
+        tried_s = own_s[outwards[:reach]]
+        away_s = np.abs(tried_s - seed.own_s)
+        allowed_s = tolerance_s + np.minimum(2 * tolerance_s / span_s, _MAX_DRIFT) * away_s
+        found_s = reference_s[nearest(reference_s, line(tried_s))]
+        close = np.abs(found_s - line(tried_s)) <= allowed_s
+        if close.sum() >= 3:
+            line = _trimmed_fit(tried_s[close], found_s[close], tolerance_s)
+            span_s = np.ptp(tried_s[close])
+        if reach >= len(own_s):
+            return line
+        reach *= 2
+
+
+def _pair_indices(
+    reference_s: Floats, own_s: Floats, line: TimeMap, tolerance_s: float
+) -> tuple[Indices, Indices]:
+    """Indices into the reference's and the own times, of pulses that are each other's nearest."""
+    mapped_s = line(own_s)
+    partners = nearest(reference_s, mapped_s)
+    mutual = nearest(mapped_s, reference_s[partners]) == np.arange(len(own_s))
+    own = np.flatnonzero(mutual & (np.abs(reference_s[partners] - mapped_s) <= tolerance_s))
+    return partners[own], own
+
+
+def _seeds_from_anchors(
+    reference_s: Floats, own_s: Floats, tolerance_s: float, window: _OffsetWindow | None
+) -> Iterator[_Seed]:
+    ends = np.arange(min(_ANCHORS // 2, len(own_s)))
+    along = np.linspace(0, len(own_s) - 1, _ANCHORS + 2).astype(int)
+    for anchor in np.unique([*ends, *along, *(len(own_s) - 1 - ends)]):
+        at_s = float(own_s[anchor])
+        tried_s = reference_s if window is None else reference_s[window.holds(reference_s - at_s)]
+        lags_s = own_s[_neighbours(anchor, len(own_s))] - at_s
+        hits, drifts = _score(reference_s, tried_s, lags_s, tolerance_s)
+        overlaps = np.minimum(
+            _count_within(reference_s, tried_s - at_s + own_s[0], tried_s - at_s + own_s[-1]),
+            _count_within(own_s, reference_s[0] - tried_s + at_s, reference_s[-1] - tried_s + at_s),
+        )
+        for best in np.lexsort((-overlaps, -hits))[:_SEEDS_KEPT]:
+            rate = 1 + float(drifts[best])
+            line = TimeMap(float(tried_s[best]) - rate * at_s, rate)
+            yield _Seed(line, at_s, int(hits[best]), int(overlaps[best]))
+
+
+def _neighbours(anchor: int, count: int) -> Indices:
+    first = max(min(anchor - _NEIGHBOURS // 2, count - _NEIGHBOURS), 0)
+    around = np.arange(first, min(first + _NEIGHBOURS, count))
+    return np.asarray(around[around != anchor])
+
+
+def _score(
+    reference_s: Floats, tried_s: Floats, lags_s: Floats, tolerance_s: float
+) -> tuple[Indices, Floats]:
+    """For each tried place of the anchor: the neighbours that find a pulse, and at what drift."""
+    expected_s = tried_s[:, None] + lags_s
+    errors_s = reference_s[nearest(reference_s, expected_s)] - expected_s
+    possible = np.abs(errors_s) <= tolerance_s + _MAX_DRIFT * np.abs(lags_s)
+    slopes = np.sort(np.where(possible, errors_s / lags_s, np.inf), axis=1)
+    middle = slopes[np.arange(len(slopes)), (possible.sum(axis=1) - 1).clip(0) // 2]
+    drifts = np.where(np.isfinite(middle), middle, 0.0).clip(-_MAX_DRIFT, _MAX_DRIFT)
+    hits = np.abs(errors_s - drifts[:, None] * lags_s) <= 2 * tolerance_s
+    return hits.sum(axis=1), drifts
+
+
+def _count_within(times_s: Floats, from_s: Floats, to_s: Floats) -> Indices:
+    return np.searchsorted(times_s, to_s) - np.searchsorted(times_s, from_s)
+
+
+def _trimmed_fit(own_s: Floats, reference_s: Floats, tolerance_s: float) -> TimeMap:
+    """A line that a stray pulse does not pull, and that no short train tilts beyond reason."""
+    misfit_s = np.abs(reference_s - least_squares(own_s, reference_s)(own_s))
+    kept = misfit_s <= max(tolerance_s, 3 * float(np.median(misfit_s)))
+    own_s, reference_s = own_s[kept], reference_s[kept]
+    rate = min(max(least_squares(own_s, reference_s).rate, 1 - _MAX_DRIFT), 1 + _MAX_DRIFT)
+    return TimeMap(float(np.mean(reference_s - rate * own_s)), rate)
+
+
+MIN_PULSES, _SURE_PULSES = 3, 7
 _RISK = 1e-3  # of taking chance for a match
 _RECEIVER_SLACK_S = 50e-6
 _LOOSEST_S = 0.03  # markers that software sends are this far out
@@ -32,14 +150,14 @@ class JumpError(InputError):
 class Match:
     """The pulses that coincide under one line."""
 
-    reference: Pulses
-    own: Pulses
-    line: Line
+    reference: SyncPulses
+    own: SyncPulses
+    line: TimeMap
     tolerance_s: float
 
     @cached_property
     def pairs(self) -> tuple[Indices, Indices]:
-        return search.pairs(self.reference.times_s, self.own.times_s, self.line, self.tolerance_s)
+        return _pair_indices(self.reference.times_s, self.own.times_s, self.line, self.tolerance_s)
 
     def __len__(self) -> int:
         return len(self.pairs[0])
@@ -69,16 +187,16 @@ class Match:
         return len(self.missed_s) + len(self.extra_s)
 
 
-def match(reference: Pulses, own: Pulses, near_s: float | None = None) -> Match:
+def match(reference: SyncPulses, own: SyncPulses, near_s: float | None = None) -> Match:
     """The one way in which the trains agree. `near_s` is the offset to within half a period."""
     for pulses in (reference, own):
-        if len(pulses) < FEWEST_PULSES:
+        if len(pulses) < MIN_PULSES:
             raise InputError(
-                f"{pulses.name} has {len(pulses)} of the {FEWEST_PULSES} sync pulses needed in "
+                f"{pulses.name} has {len(pulses)} of the {MIN_PULSES} sync pulses needed in "
                 f"{pulses.source}; record for longer, or choose the channel with --sync"
             )
     period_s = max(reference.period_s, own.period_s)
-    window = None if near_s is None else search.Window(near_s, period_s / 2)
+    window = None if near_s is None else _OffsetWindow(near_s, period_s / 2)
     for tolerance_s in _tolerances(reference, own):
         found = [each for each in _candidates(reference, own, tolerance_s, window) if each]
         if convincing := [each for each in found if _is_convincing(each, window)]:
@@ -97,7 +215,7 @@ def match(reference: Pulses, own: Pulses, near_s: float | None = None) -> Match:
     )
 
 
-def _tolerances(reference: Pulses, own: Pulses) -> Iterator[float]:
+def _tolerances(reference: SyncPulses, own: SyncPulses) -> Iterator[float]:
     """From what sampling explains, up to what a marker's jitter or a wandering clock may need."""
     tolerance_s = 0.6 * (reference.step_s + own.step_s) + _RECEIVER_SLACK_S
     yield tolerance_s
@@ -105,27 +223,27 @@ def _tolerances(reference: Pulses, own: Pulses) -> Iterator[float]:
         yield min(tolerance_s, _loosest_s(reference, own))
 
 
-def _loosest_s(reference: Pulses, own: Pulses) -> float:
+def _loosest_s(reference: SyncPulses, own: SyncPulses) -> float:
     return min(_LOOSEST_S, min(reference.period_s, own.period_s) / 8)
 
 
 def _candidates(
-    reference: Pulses, own: Pulses, tolerance_s: float, window: search.Window | None
+    reference: SyncPulses, own: SyncPulses, tolerance_s: float, window: _OffsetWindow | None
 ) -> Iterator[Match]:
-    lines: list[Line] = []
-    for seed in search.seeds(reference.times_s, own.times_s, tolerance_s, window):
+    lines: list[TimeMap] = []
+    for seed in _best_seeds(reference.times_s, own.times_s, tolerance_s, window):
         at_s = np.array(seed.own_s)
         if all(abs(line(at_s) - seed.line(at_s)) > 2 * tolerance_s for line in lines):
-            lines.append(search.grow(reference.times_s, own.times_s, seed, tolerance_s))
+            lines.append(_grow_seed(reference.times_s, own.times_s, seed, tolerance_s))
             yield Match(reference, own, lines[-1], tolerance_s)
         if len(lines) == _SEEDS_GROWN:
             return
 
 
-def _is_convincing(found: Match, window: search.Window | None) -> bool:
+def _is_convincing(found: Match, window: _OffsetWindow | None) -> bool:
     """Most pulses of the sparser train match, and more than luck would give in all the tries."""
     chances = len(found) + min(len(found.missed_s), len(found.extra_s))
-    if len(found) < max(FEWEST_PULSES, 0.6 * chances):
+    if len(found) < max(MIN_PULSES, 0.6 * chances):
         return False
     shorter_s, longer_s = sorted([found.reference.period_s, found.own.period_s])
     # Any line meets two pulses.
@@ -172,7 +290,7 @@ def _look_shifted(missed_s: Floats, extra_s: Floats, tolerance_s: float) -> bool
     return bool((spreads_s <= 2 * tolerance_s).any())
 
 
-def _refuse_rivals(best: Match, lines: list[Line]) -> None:
+def _refuse_rivals(best: Match, lines: list[TimeMap]) -> None:
     """In a periodic train only the silence at its ends tells one shift from the next."""
     cost = best.unmatched + 2 * _holes(best)
     rate = max(cost / (2 * len(best) + cost), 0.01)
@@ -189,7 +307,7 @@ def _refuse_rivals(best: Match, lines: list[Line]) -> None:
             )
 
 
-def _shifted(best: Match) -> Iterator[Line]:
+def _shifted(best: Match) -> Iterator[TimeMap]:
     """The line moved by whole pulses, up to the length of a pattern that might repeat."""
     times_s = best.reference_s
     for count in range(1, min(len(best) // 2, 16) + 1):
@@ -197,7 +315,7 @@ def _shifted(best: Match) -> Iterator[Line]:
         typical = np.abs(lags_s - np.median(lags_s)) <= 2 * best.tolerance_s
         if typical.mean() > 0.3:
             for lag_s in np.mean(lags_s[typical]) * np.array([1, -1]):
-                yield Line(best.line.offset_s + float(lag_s), best.line.rate)
+                yield TimeMap(best.line.offset_s + float(lag_s), best.line.rate)
 
 
 def _holes(best: Match) -> int:

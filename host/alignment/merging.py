@@ -3,24 +3,81 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
+from scipy.special import i0
 
 from wbsn.errors import InputError
 from wbsn.host.alignment.aligner import Alignment
 from wbsn.host.alignment.pulses import Floats
-from wbsn.host.alignment.resampling import Resampler, lost_before
-from wbsn.host.formats.names import distinct
-from wbsn.host.recording import Event, Gap, LazyRows, Recording
+from wbsn.host.recording import Event, Gap, Kind, LazyRows, Recording, unique_labels
+
+_ZERO_CROSSINGS = 16  # each side of the windowed sinc
+_KAISER_BETA = 8.0
+_PHASES = 4096
+
+
+class Resampler:
+    """Counts at fractional sample positions that lie `stride` samples apart.
+
+    Analog channels are band-limited to the lower of the two rates. The others keep their codes.
+    """
+
+    def __init__(self, recording: Recording, stride: float) -> None:
+        self._recording = recording
+        self._analog = np.array([channel.kind is Kind.ANALOG for channel in recording.channels])
+        self._stretch = stride if stride > 1.01 else 1.0  # crystals alone call for no filter
+        self._half = math.ceil(_ZERO_CROSSINGS * self._stretch)
+        # How far from a position lie the samples that it is made of.
+        self.reach = float(self._half) if self._analog.any() else 0.5
+
+    def __call__(self, positions: Floats) -> Floats:
+        """No sample within `reach` of these rising positions may be lost."""
+        first = math.floor(positions[0] - self.reach) + 1
+        row = first - lost_before(self._recording.gaps, first)
+        block = self._recording.counts[
+            row : row + math.floor(positions[-1] + self.reach) + 1 - first
+        ]
+        counts = block[np.floor(positions - first + 0.5).astype(int)].astype(float)
+        if self._analog.any():
+            weights = self._weights(positions - first, len(block))
+            counts[:, self._analog] = weights @ block[:, self._analog].astype(float)
+        return np.asarray(counts)
+
+    def _weights(self, positions: Floats, rows: int) -> csr_array:
+        whole = np.floor(positions)
+        columns = whole.astype(int)[:, None] + self._taps
+        weights = self._kernels[np.rint((positions - whole) * (len(self._kernels) - 1)).astype(int)]
+        starts = np.arange(len(positions) + 1) * len(self._taps)
+        return csr_array((weights.ravel(), columns.ravel(), starts), (len(positions), rows))
+
+    @cached_property
+    def _taps(self) -> NDArray[np.int64]:
+        return np.arange(1 - self._half, self._half + 1)
+
+    @cached_property
+    def _kernels(self) -> Floats:
+        phases = np.linspace(0, 1, math.ceil(_PHASES / self._stretch) + 1)
+        away = self._taps - phases[:, None]
+        window = i0(_KAISER_BETA * np.sqrt((1 - (away / self._half) ** 2).clip(0)))
+        kernels = np.sinc(away / self._stretch) * window
+        return np.asarray(kernels / kernels.sum(axis=1, keepdims=True))
+
+
+def lost_before(gaps: tuple[Gap, ...], position: int) -> int:
+    return sum(gap.length for gap in gaps if gap.start < position)
+
 
 _BLOCK_SAMPLES = 8192  # of the fastest source
 _ROUNDING = 1e-6  # of a sample
 _ABSENT = "not recording"
 
 
-class _Source:
+class _MergeInput:
     """A recording's counts at the reference's sample indices, and where it has none."""
 
     def __init__(self, recording: Recording, gaps: Iterable[Gap], length: int) -> None:
@@ -42,7 +99,7 @@ class _Source:
         return counts
 
 
-class _Resampled(_Source):
+class _ResampledInput(_MergeInput):
     def __init__(self, recording: Recording, alignment: Alignment, reference: Recording) -> None:
         rate_hz = _rate_hz(recording)
         stride = rate_hz / _rate_hz(reference) / (1 + alignment.drift_ppm / 1e6)
@@ -69,10 +126,10 @@ class _Resampled(_Source):
         return Gap(start, last + 1 - start, gap.cause)
 
 
-class _Rejoined(_Source):
+class _RejoinedInput(_MergeInput):
     """One unit's streams from before and after a reboot, in the same channels."""
 
-    def __init__(self, before: _Source, after: _Source, length: int) -> None:
+    def __init__(self, before: _MergeInput, after: _MergeInput, length: int) -> None:
         self._before, self._after = before, after
         self._resumed = after.runs[0].start
         early = _united(before.gaps, self._resumed)
@@ -84,26 +141,26 @@ class _Rejoined(_Source):
         return (self._before if start < self._resumed else self._after).counts(start, stop)
 
 
-def _resumes(before: _Source, after: _Source) -> bool:
+def _resumes(before: _MergeInput, after: _MergeInput) -> bool:
     one, other = before.recording, after.recording
     serial = one.details.get("serial")
     same = serial and serial == other.details.get("serial") and one.channels == other.channels
     return bool(same and before.runs and after.runs and before.runs[-1].stop < after.runs[0].start)
 
 
-def _by_unit(sources: Iterable[_Source], length: int) -> list[_Source]:
-    units: list[_Source] = []
+def _by_unit(sources: Iterable[_MergeInput], length: int) -> list[_MergeInput]:
+    units: list[_MergeInput] = []
     for source in sources:
         at = next((n for n, unit in enumerate(units) if _resumes(unit, source)), None)
         if at is None:
             units.append(source)
         else:
-            units[at] = _Rejoined(units[at], source, length)
+            units[at] = _RejoinedInput(units[at], source, length)
     return units
 
 
 class _Merger:
-    def __init__(self, sources: Sequence[_Source], runs: Sequence[range]) -> None:
+    def __init__(self, sources: Sequence[_MergeInput], runs: Sequence[range]) -> None:
         self._sources, self._runs = sources, runs
         self._first_rows = np.cumsum([0, *map(len, runs)])
         self._dtype = np.result_type(np.float32, *(each.recording.counts[0:0] for each in sources))
@@ -123,7 +180,7 @@ class _Merger:
             row += len(part)
         return np.concatenate(blocks)
 
-    def _columns(self, source: _Source, part: range) -> NDArray[Any]:
+    def _columns(self, source: _MergeInput, part: range) -> NDArray[Any]:
         counts = np.full((len(part), len(source.recording.channels)), np.nan, self._dtype)
         for run in source.runs:
             start, stop = max(run.start, part.start), min(run.stop, part.stop)
@@ -139,15 +196,15 @@ def merge(reference: Recording, others: Iterable[tuple[Recording, Alignment]]) -
     none has any, there is a gap.
     """
     others = list(others)
-    moved = _by_unit((_Resampled(*other, reference) for other in others), reference.length)
-    sources = [_Source(reference, reference.gaps, reference.length), *moved]
+    moved = _by_unit((_ResampledInput(*other, reference) for other in others), reference.length)
+    sources = [_MergeInput(reference, reference.gaps, reference.length), *moved]
     covered = (Gap(run.start, len(run), "") for source in sources for run in source.runs)
     gaps = _shared_gaps(reference, _between(_united(covered, reference.length), reference.length))
     channels = [channel for source in sources for channel in source.recording.channels]
     labels = reference.labels + [
         f"{each.recording.name}:{label}" for each in moved for label in each.recording.labels
     ]
-    labels = distinct(labels)
+    labels = unique_labels(labels)
     events = [*reference.events, *_moved_events(reference, others), *_losses(reference, sources)]
     return replace(
         reference,
@@ -200,7 +257,7 @@ def _moved_events(
                 yield Event(reference.start_s + time_s, text, event.duration_s)
 
 
-def _losses(reference: Recording, sources: Sequence[_Source]) -> Iterator[Event]:
+def _losses(reference: Recording, sources: Sequence[_MergeInput]) -> Iterator[Event]:
     rate_hz = _rate_hz(reference)
     for source in sources:
         for gap in source.gaps:
@@ -209,7 +266,7 @@ def _losses(reference: Recording, sources: Sequence[_Source]) -> Iterator[Event]
 
 
 def _empty_cells(
-    labels: Sequence[str], sources: Sequence[_Source], gaps: Sequence[Gap]
+    labels: Sequence[str], sources: Sequence[_MergeInput], gaps: Sequence[Gap]
 ) -> dict[str, int]:
     """How many samples each channel lacks outside the gaps."""
     shared = sum(gap.length for gap in gaps)

@@ -10,7 +10,7 @@ Indices = NDArray[np.intp]
 
 
 @dataclass(frozen=True, eq=False)
-class Pulses:
+class SyncPulses:
     """Leading edges in rising order. Times count from the recording's first sample."""
 
     name: str
@@ -47,7 +47,7 @@ class Pulses:
 
 
 @dataclass(frozen=True)
-class Line:
+class TimeMap:
     """reference time = offset_s + own time × rate"""
 
     offset_s: float
@@ -56,15 +56,15 @@ class Line:
     def __call__(self, own_s: Floats) -> Floats:
         return self.offset_s + self.rate * own_s
 
-    def inverse(self) -> "Line":
-        return Line(-self.offset_s / self.rate, 1 / self.rate)
+    def inverse(self) -> "TimeMap":
+        return TimeMap(-self.offset_s / self.rate, 1 / self.rate)
 
 
-def least_squares(own_s: Floats, reference_s: Floats) -> Line:
+def least_squares(own_s: Floats, reference_s: Floats) -> TimeMap:
     own_mean_s, reference_mean_s = own_s.mean(), reference_s.mean()
     centred_s = own_s - own_mean_s
     rate = centred_s @ (reference_s - reference_mean_s) / (centred_s @ centred_s)
-    return Line(float(reference_mean_s - rate * own_mean_s), float(rate))
+    return TimeMap(float(reference_mean_s - rate * own_mean_s), float(rate))
 
 
 def nearest(times_s: Floats, wanted_s: Floats) -> Indices:

@@ -14,13 +14,12 @@ from wbsn._util.atomic import create_files, require_free
 from wbsn.errors import InputError, RigError
 from wbsn.host import formats, wbsn_file
 from wbsn.host.export import csv_table, edf, npz
-from wbsn.host.export.survey import Progress, Survey
-from wbsn.host.formats.names import distinct
-from wbsn.host.recording import Recording
+from wbsn.host.export.prescan import Prescan, Progress
+from wbsn.host.recording import Recording, unique_labels
 
 __all__ = ["Written", "write"]
 
-_WRITERS: dict[str, Callable[[BinaryIO, Survey, Progress], list[str]]] = {
+_WRITERS: dict[str, Callable[[BinaryIO, Prescan, Progress], list[str]]] = {
     ".edf": partial(edf.write, sample_bytes=2),
     ".bdf": partial(edf.write, sample_bytes=3),
     ".csv": csv_table.write,
@@ -113,7 +112,7 @@ def _part(progress: Progress, done: int, parts: int) -> Progress:
 def _write_one(
     target: Path, stream: Recording, drafts: dict[Path, Path], progress: Progress
 ) -> list[str]:
-    survey = Survey(stream, _part(progress, 0, 4))
+    survey = Prescan(stream, _part(progress, 0, 4))
     with drafts[target].open("xb") as file:
         notes = _WRITERS[target.suffix.lower()](file, survey, lambda s: progress((1 + 3 * s) / 4))
         file.flush()
@@ -152,7 +151,7 @@ def _targets(path: Path, streams: list[Recording]) -> dict[Path, Recording]:
     main = signals[0] if len(signals) == 1 else None
     safe = [re.sub(r"[^A-Za-z0-9_-]+", "_", s.name).strip("_")[:48] or "_" for s in streams]
     # Names that differ only in case are one name on Windows and macOS.
-    folded = distinct(name.lower() for name in safe)
+    folded = unique_labels(name.lower() for name in safe)
     unique = [
         name + told[len(name) :].replace("#", ".") for name, told in zip(safe, folded, strict=True)
     ]

@@ -8,21 +8,21 @@ from typing import BinaryIO
 import numpy as np
 
 from wbsn._util.text import printable
-from wbsn.host.export.survey import Progress, Survey, blocks
-from wbsn.host.recording import Channel, Recording
+from wbsn.host.export.prescan import Prescan, Progress
+from wbsn.host.recording import Channel, Recording, iter_blocks
 
 # Where the list separator is a semicolon, a spreadsheet starts a cell after one, quoted or not.
 _FORMULA = re.compile(r"""(^|;)(?=[\s"]*[=+\-@])""")
 
 
-def write(file: BinaryIO, survey: Survey, progress: Progress) -> list[str]:
+def write(file: BinaryIO, survey: Prescan, progress: Progress) -> list[str]:
     recording, annotations = survey.recording, _by_row(survey)
     headings = [f"{c.label} ({c.unit})" if c.unit else c.label for c in recording.channels]
     headings = ["time (s)", *headings, *(["annotation"] if annotations else [])]
     file.write((",".join(map(_cell, headings)) + "\n").encode())
     row_format = ",".join(_formats(survey)) + ("," if annotations else "") + "\n"
     scales, offsets = np.array([(c.scale, c.offset) for c in recording.channels]).T
-    for at, counts, present in blocks(recording):
+    for at, counts, present in iter_blocks(recording):
         values = counts * scales + offsets
         values[~present[:, None] | np.isinf(values)] = np.nan
         table = np.column_stack([recording.times_s(at, at + len(counts)), values])
@@ -41,7 +41,7 @@ def _cell(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"|]', text) else text
 
 
-def _formats(survey: Survey) -> list[str]:
+def _formats(survey: Prescan) -> list[str]:
     recording = survey.recording
     places = max(math.ceil(math.log10(recording.rate_hz or 1)), 0) + 5
     formats = ["%r" if recording.rate_hz is None else f"%.{places}f"]
@@ -72,7 +72,7 @@ def _row(recording: Recording, time_s: float) -> int:
     return round((time_s - recording.start_s) * (recording.rate_hz or 1))
 
 
-def _by_row(survey: Survey) -> dict[int, str]:
+def _by_row(survey: Prescan) -> dict[int, str]:
     texts, length = defaultdict(list), survey.recording.length
     for event in survey.annotations:
         if 0 <= (row := _row(survey.recording, event.time_s)) < length:

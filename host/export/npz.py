@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wbsn._util.strict_json import strict_json
-from wbsn.host.export.survey import Progress, Survey, blocks
-from wbsn.host.recording import Recording
+from wbsn.host.export.prescan import Prescan, Progress
+from wbsn.host.recording import Recording, iter_blocks
 
 
 def description(recording: Recording) -> str:
@@ -29,11 +29,11 @@ def description(recording: Recording) -> str:
     return strict_json(about, indent=1) + "\n"
 
 
-def write(file: BinaryIO, survey: Survey, progress: Progress) -> list[str]:
+def write(file: BinaryIO, survey: Prescan, progress: Progress) -> list[str]:
     recording, length = survey.recording, survey.recording.length
 
     def counts() -> Iterable[NDArray[Any]]:
-        for at, block, _ in blocks(recording):
+        for at, block, _ in iter_blocks(recording):
             yield block
             progress((at + len(block)) / length)
 
@@ -55,7 +55,7 @@ def _present(recording: Recording) -> Iterable[NDArray[np.bool_]]:
         at = start + length
 
 
-def _small_arrays(survey: Survey) -> dict[str, NDArray[Any]]:
+def _small_arrays(survey: Prescan) -> dict[str, NDArray[Any]]:
     recording, events = survey.recording, survey.annotations
     times_s = recording.row_times_s
     return {

@@ -6,8 +6,8 @@ import construct as cs
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.host.formats.rows import Records, gaps_before
-from wbsn.host.formats.source import Source
+from wbsn.host.formats.input_file import InputFile
+from wbsn.host.formats.samples import FixedRecords, gaps_before
 from wbsn.host.recording import Channel, Gap, Kind, Recording
 
 MAGIC = (0xC6912702).to_bytes(4, "little")
@@ -58,7 +58,7 @@ _HEADER = cs.Struct(
 )
 
 
-def read(source: Source) -> list[Recording]:
+def read(source: InputFile) -> list[Recording]:
     header, offset = _header(source)
     used = [channel for group in header.groups for channel in group.channels if channel.enabled]
     found = {kind: [channel for channel in used if channel.type == kind] for kind in range(6)}
@@ -70,7 +70,7 @@ def read(source: Source) -> list[Recording]:
         raise source.error(
             "holds a header and no samples; in Intan's software, save in the traditional format"
         )
-    records = Records(source.path.absolute(), offset, block.itemsize, count)
+    records = FixedRecords(source.path.absolute(), offset, block.itemsize, count)
     rate_hz = source.stated_rate_hz(header.rate_hz)
     first, rows, lost = _jumps(source, records, block)
     dsp_hz, low_hz, high_hz = (round(hz, 4) for hz in header.cutoffs_hz[:3])
@@ -105,7 +105,7 @@ def read(source: Source) -> list[Recording]:
     return streams
 
 
-def _header(source: Source) -> tuple[Any, int]:
+def _header(source: InputFile) -> tuple[Any, int]:
     with source.path.open("rb") as file:
         try:
             return _HEADER.parse_stream(file), file.tell()
@@ -130,7 +130,7 @@ def _block(header: Any, found: dict[int, list[Any]]) -> np.dtype[np.void]:
 
 
 def _jumps(
-    source: Source, records: Records, block: np.dtype[np.void]
+    source: InputFile, records: FixedRecords, block: np.dtype[np.void]
 ) -> tuple[int, NDArray[np.int64], NDArray[np.int64]]:
     """The first time stamp, the rows that follow a jump, and the samples lost before each."""
     last = records.read(0, 1).view(block)["stamps"].reshape(-1)[:1] - np.int32(1)
@@ -146,7 +146,7 @@ def _jumps(
     return first, np.concatenate(rows), np.concatenate(lost)
 
 
-def _channel(source: Source, header: Any, channel: Any) -> Channel:
+def _channel(source: InputFile, header: Any, channel: Any) -> Channel:
     """Counts are signed about midscale, as the unit's own are."""
     label, rails = channel.label or channel.native, (-32768.0, 32767.0)
     if channel.type == _AMPLIFIER:

@@ -8,8 +8,8 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.host.formats.source import Source
-from wbsn.host.formats.values import drop_empty_rows
+from wbsn.host.formats.input_file import InputFile
+from wbsn.host.formats.samples import drop_empty_rows
 from wbsn.host.recording import Channel, Kind, Recording
 
 _FILE = struct.Struct("<4sii")
@@ -31,7 +31,7 @@ class _Trace:
     instrument: str
 
 
-def read(source: Source) -> list[Recording]:
+def read(source: InputFile) -> list[Recording]:
     source.check_size(source.size / 4, 1)
     groups: dict[tuple[int, float], list[_Trace]] = {}
     with source.path.open("rb") as file:
@@ -43,7 +43,7 @@ def read(source: Source) -> list[Recording]:
     return [_recording(source, traces, len(groups) > 1) for traces in groups.values()]
 
 
-def _take(source: Source, file: BinaryIO, size: int) -> bytes:
+def _take(source: InputFile, file: BinaryIO, size: int) -> bytes:
     if size < 0:
         raise source.error(f"is damaged: a size near byte {file.tell()} makes no sense")
     if size > source.size - file.tell():
@@ -51,7 +51,7 @@ def _take(source: Source, file: BinaryIO, size: int) -> bytes:
     return file.read(size)
 
 
-def _fields(source: Source, file: BinaryIO, layout: struct.Struct) -> tuple[Any, ...]:
+def _fields(source: InputFile, file: BinaryIO, layout: struct.Struct) -> tuple[Any, ...]:
     """A header begins with its own size, which newer firmware may make larger."""
     size, *fields = layout.unpack(_take(source, file, layout.size))
     _take(source, file, size - layout.size)
@@ -62,7 +62,7 @@ def _text(data: bytes) -> str:
     return data.partition(b"\0")[0].decode("latin-1").strip()
 
 
-def _traces(source: Source, file: BinaryIO) -> Iterator[_Trace]:
+def _traces(source: InputFile, file: BinaryIO) -> Iterator[_Trace]:
     _, _, waveforms = _FILE.unpack(_take(source, file, _FILE.size))
     for _ in range(waveforms):
         fields = _fields(source, file, _WAVEFORM)
@@ -82,7 +82,7 @@ def _traces(source: Source, file: BinaryIO) -> Iterator[_Trace]:
 
 
 def _buffer(
-    source: Source, channel: Channel, kind: int, point_bytes: int, data: bytes
+    source: InputFile, channel: Channel, kind: int, point_bytes: int, data: bytes
 ) -> list[tuple[Channel, NDArray[Any]]]:
     if kind in _SUFFIXES and point_bytes == 4 and not len(data) % 4:
         return [
@@ -97,7 +97,7 @@ def _buffer(
     raise source.error(f"has a waveform of type {kind}, which wbsn does not read; save it as CSV")
 
 
-def _recording(source: Source, traces: list[_Trace], named: bool) -> Recording:
+def _recording(source: InputFile, traces: list[_Trace], named: bool) -> Recording:
     segments: dict[int, list[_Trace]] = {}
     for trace in traces:
         segments.setdefault(trace.segment, []).append(trace)

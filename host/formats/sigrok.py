@@ -10,7 +10,7 @@ from zipfile import ZipFile
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.host.formats.source import MAX_VALUES, Source
+from wbsn.host.formats.input_file import MAX_VALUES, InputFile
 from wbsn.host.recording import Channel, Kind, LazyRows, Recording
 
 MAX_LOGIC_BYTES = 16 << 30
@@ -18,7 +18,7 @@ _BLOCK_SAMPLES = 1 << 21
 _RATE = re.compile(r"([\d.]+)\s*([kmg]?)(?:hz)?", re.IGNORECASE)
 
 
-def read(source: Source, archive: ZipFile) -> list[Recording]:
+def read(source: InputFile, archive: ZipFile) -> list[Recording]:
     settings = _settings(source, archive)
     rate_hz = _rate_hz(source, settings)
     parts = [
@@ -36,7 +36,7 @@ def read(source: Source, archive: ZipFile) -> list[Recording]:
     return [replace(streams[0], name=source.path.name)] if len(streams) == 1 else streams
 
 
-def _settings(source: Source, archive: ZipFile) -> dict[str, str]:
+def _settings(source: InputFile, archive: ZipFile) -> dict[str, str]:
     parser = configparser.ConfigParser(interpolation=None, strict=False)
     try:
         with archive.open("metadata") as file:
@@ -46,7 +46,7 @@ def _settings(source: Source, archive: ZipFile) -> dict[str, str]:
         raise source.error("is damaged: its metadata describes no device") from error
 
 
-def _rate_hz(source: Source, settings: dict[str, str]) -> float:
+def _rate_hz(source: InputFile, settings: dict[str, str]) -> float:
     match = _RATE.fullmatch(settings.get("samplerate", ""))
     if not match or not float(match[1]):
         return source.given_rate_hz()
@@ -58,7 +58,7 @@ def _numbered(settings: dict[str, str], prefix: str) -> dict[int, str]:
     return dict(sorted((int(match[1]), label) for match, label in found if match))
 
 
-def _chunks(source: Source, archive: ZipFile, base: str) -> list[str]:
+def _chunks(source: InputFile, archive: ZipFile, base: str) -> list[str]:
     found = (re.fullmatch(rf"{re.escape(base)}(?:-(\d+))?", name) for name in archive.namelist())
     chunks = dict(sorted((int(match[1] or 1), match[0]) for match in found if match))
     if list(chunks) != list(range(1, len(chunks) + 1)):
@@ -66,7 +66,7 @@ def _chunks(source: Source, archive: ZipFile, base: str) -> list[str]:
     return list(chunks.values())
 
 
-def _blocks(source: Source, archive: ZipFile, chunks: list[str], size: int) -> Iterator[bytes]:
+def _blocks(source: InputFile, archive: ZipFile, chunks: list[str], size: int) -> Iterator[bytes]:
     """Whole samples, though a chunk may end inside one."""
     rest = b""
     for chunk in chunks:
@@ -81,7 +81,7 @@ def _blocks(source: Source, archive: ZipFile, chunks: list[str], size: int) -> I
 
 
 def _logic(
-    source: Source, archive: ZipFile, settings: dict[str, str], rate_hz: float
+    source: InputFile, archive: ZipFile, settings: dict[str, str], rate_hz: float
 ) -> Recording | None:
     """Only the changes are held, so memory follows the activity and not the rate."""
     probes, size = _numbered(settings, "probe"), int(settings.get("unitsize", 1))
@@ -111,7 +111,7 @@ def _logic(
 
 
 def _changes(
-    source: Source, blocks: Iterator[bytes], size: int, bits: list[int]
+    source: InputFile, blocks: Iterator[bytes], size: int, bits: list[int]
 ) -> tuple[NDArray[np.int64], NDArray[np.uint8], int]:
     mask = np.packbits(np.isin(np.arange(8 * size), bits), bitorder="little")
     rows, states = [np.empty(0, np.int64)], [np.empty((0, len(bits)), np.uint8)]
@@ -129,7 +129,7 @@ def _changes(
 
 
 def _analog(
-    source: Source, archive: ZipFile, settings: dict[str, str], rate_hz: float
+    source: InputFile, archive: ZipFile, settings: dict[str, str], rate_hz: float
 ) -> Recording | None:
     labels = _numbered(settings, "analog")
     chunks = {n: found for n in labels if (found := _chunks(source, archive, f"analog-1-{n}"))}

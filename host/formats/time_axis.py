@@ -12,7 +12,7 @@ _WINDOW = 64
 
 
 @dataclass(frozen=True)
-class Grid:
+class SampleGrid:
     """Evenly spaced samples, of which `lost[i]` are missing before row `rows[i]`."""
 
     origins: Floats  # for each run, the time at which its line passes sample 0
@@ -38,7 +38,7 @@ class Grid:
         return 1 / step_s
 
 
-def find_grid(times: Floats, *, rounded: bool = True) -> Grid | None:
+def find_grid(times: Floats, *, rounded: bool = True) -> SampleGrid | None:
     """None if the times, which never decrease, are not evenly spaced, even if `rounded`."""
     if len(times) < 2 or times[-1] <= times[0]:
         return None
@@ -52,7 +52,7 @@ def find_grid(times: Floats, *, rounded: bool = True) -> Grid | None:
     return None
 
 
-def jittered_grid(times: Floats, step: float) -> Grid | None:
+def jittered_grid(times: Floats, step: float) -> SampleGrid | None:
     """For times stamped on arrival: a jump counts if later samples never make up for it."""
     from scipy.ndimage import maximum_filter1d  # late: most files never need it
 
@@ -70,7 +70,7 @@ def jittered_grid(times: Floats, step: float) -> Grid | None:
     return fit(times, np.array(jumps, np.int64))
 
 
-def fit(times: Floats, jumps: NDArray[np.int64]) -> Grid | None:
+def fit(times: Floats, jumps: NDArray[np.int64]) -> SampleGrid | None:
     """One slope through all runs of rows, each run starting at one of `jumps`."""
     starts = np.append(0, jumps)
     lengths = np.diff(starts, append=len(times))
@@ -92,7 +92,7 @@ def fit(times: Floats, jumps: NDArray[np.int64]) -> Grid | None:
     lost = np.rint(missing).astype(np.int64)
     slip = float(np.abs(np.cumsum(missing - lost)).max(initial=0))
     origins = times[0] + means - (centres + np.append(0, np.cumsum(lost))) * step
-    return Grid(origins, step, jumps, lost, float(max(apart.max(), -apart.min())), slip)
+    return SampleGrid(origins, step, jumps, lost, float(max(apart.max(), -apart.min())), slip)
 
 
 def _resolution(times: Floats) -> float:

@@ -9,15 +9,15 @@ from itertools import takewhile
 import numpy as np
 
 from wbsn._util import text
-from wbsn.host.formats.names import SECONDS_PER_UNIT
-from wbsn.host.formats.source import Source
+from wbsn.host.formats.input_file import InputFile
+from wbsn.host.formats.units import SECONDS_PER_UNIT
 from wbsn.host.recording import Channel, Kind, Recording
 
 _LEVELS = {"0": 0.0, "1": 1.0, "l": 0.0, "h": 1.0} | dict.fromkeys("xzuw-", math.nan)
 _SECONDS = SECONDS_PER_UNIT | {"fs": 1e-15}
 
 
-def read(source: Source) -> list[Recording]:
+def read(source: InputFile) -> list[Recording]:
     source.check_bytes()
     words = (word for block in text.read_blocks(source.path) for word in block.split())
     tick_s, channels, columns = _definitions(source, words)
@@ -43,7 +43,7 @@ def _until_end(words: Iterator[str]) -> list[str]:
 
 
 def _definitions(
-    source: Source, words: Iterator[str]
+    source: InputFile, words: Iterator[str]
 ) -> tuple[float, list[Channel], dict[str, list[int]]]:
     """The time scale, the channels, and the columns that each identifier stands for."""
     tick_s, channels = 0.0, list[Channel]()
@@ -73,7 +73,7 @@ def _value(word: str) -> float:
 
 
 def _changes(
-    source: Source, words: Iterator[str], columns: dict[str, list[int]], width: int
+    source: InputFile, words: Iterator[str], columns: dict[str, list[int]], width: int
 ) -> tuple["array[int]", "array[float]"]:
     """A row for each time. A level that is unknown or floating is NaN."""
     ticks, states, state = array("q"), array("d"), [math.nan] * width

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from wbsn._util import extras
-from wbsn.host.formats import names, time_axis
-from wbsn.host.formats.rows import gaps_before
-from wbsn.host.formats.source import Source
-from wbsn.host.formats.values import drop_empty_rows
+from wbsn.host.formats import time_axis
+from wbsn.host.formats.input_file import InputFile
+from wbsn.host.formats.samples import drop_empty_rows, gaps_before
+from wbsn.host.formats.units import is_status_label, known_unit
 from wbsn.host.recording import Channel, Event, Kind, Recording
 
 _MAGIC = b"XDF:"
@@ -29,7 +29,7 @@ class _Complaints(logging.Handler):
         self.found.append(record.getMessage())
 
 
-def read(source: Source) -> list[Recording]:
+def read(source: InputFile) -> list[Recording]:
     source.check_bytes()
     streams = [stream for stream in _load(source) if len(stream["time_stamps"])]
     listed = {n: _markers(s) for n, s in enumerate(streams) if not _has_rate(s)}
@@ -37,7 +37,7 @@ def read(source: Source) -> list[Recording]:
     return [listed.get(n) or _signal(source, s, events) for n, s in enumerate(streams)]
 
 
-def _whole_bytes(source: Source) -> int:
+def _whole_bytes(source: InputFile) -> int:
     """Where the last whole chunk ends."""
     at, size = len(_MAGIC), source.size
     with source.path.open("rb") as file:
@@ -53,7 +53,7 @@ def _whole_bytes(source: Source) -> int:
     return at
 
 
-def _load(source: Source) -> list[Any]:
+def _load(source: InputFile) -> list[Any]:
     pyxdf, whole = extras.require("pyxdf", "xdf"), _whole_bytes(source)
     log, complaints = logging.getLogger("pyxdf"), _Complaints()
     log.addHandler(complaints)
@@ -90,8 +90,8 @@ def _channels(stream: Any, kind: Kind) -> tuple[Channel, ...]:
 
 def _channel(described: Any, kind: Kind) -> Channel:
     label, unit = _field(described, "label"), _field(described, "unit")
-    unit = names.known_unit(unit) or ("" if unit.casefold() in ("unknown", "counts") else unit)
-    if names.is_bookkeeping(label) or names.is_bookkeeping(_field(described, "type")):
+    unit = known_unit(unit) or ("" if unit.casefold() in ("unknown", "counts") else unit)
+    if is_status_label(label) or is_status_label(_field(described, "type")):
         kind = Kind.STATUS
     return Channel(label, unit, kind=kind)
 
@@ -122,7 +122,7 @@ def _markers(stream: Any) -> Recording:
     )
 
 
-def _signal(source: Source, stream: Any, events: list[Event]) -> Recording:
+def _signal(source: InputFile, stream: Any, events: list[Event]) -> Recording:
     """At its nominal rate, with the markers moved to the samples that they fell on."""
     name, times_s = _field(stream["info"], "name"), np.asarray(stream["time_stamps"], np.float64)
     rate_hz = source.stated_rate_hz(float(_field(stream["info"], "nominal_srate")))

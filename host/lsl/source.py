@@ -14,9 +14,9 @@ from wbsn._util.extras import require
 from wbsn._util.validators import require_seconds
 from wbsn.errors import InputError, LinkError, RigError
 from wbsn.host.driver.samples import capture_length
-from wbsn.host.formats import names
+from wbsn.host.formats.units import is_status_label, known_unit, voltage_unit
 from wbsn.host.lsl.stamps import find_gaps
-from wbsn.host.recording import Channel, Gap, Kind, Recording
+from wbsn.host.recording import Channel, Gap, Kind, Recording, unique_labels
 
 _SCHEME = "lsl://"
 _BUFFERED_S = 30
@@ -45,7 +45,7 @@ def _channels(info: Any, unit: str | None) -> tuple[Channel, ...]:
     entries = [info.desc().child("channels").child("channel")]
     while len(entries) < info.channel_count():  # an entry past the end reads as empty
         entries.append(entries[-1].next_sibling("channel"))
-    labels = names.distinct(entry.child_value("label").strip() for entry in entries)
+    labels = unique_labels(entry.child_value("label").strip() for entry in entries)
     return tuple(_channel(label, e, unit) for label, e in zip(labels, entries, strict=True))
 
 
@@ -53,9 +53,9 @@ def _channel(label: str, entry: Any, unit: str | None) -> Channel:
     kind, stated = entry.child_value("type").strip(), entry.child_value("unit").strip()
     if kind.casefold() == "digital":
         return Channel(label, kind=Kind.DIGITAL)
-    if names.is_bookkeeping(label) or names.is_bookkeeping(kind):
+    if is_status_label(label) or is_status_label(kind):
         return Channel(label, kind=Kind.STATUS)
-    return Channel(label, unit or names.known_unit(stated) or stated)
+    return Channel(label, unit or known_unit(stated) or stated)
 
 
 class LslSource:
@@ -84,7 +84,7 @@ class LslSource:
         require_seconds("timeout_s", timeout_s)
         if not url.startswith(_SCHEME) or url == _SCHEME:
             raise InputError(f"{url!r} is not an LSL stream; write it like lsl://NAME")
-        known = None if unit is None else names.voltage_unit("the unit", unit)
+        known = None if unit is None else voltage_unit("the unit", unit)
         lsl = require("pylsl", "lsl")
         return cls(lsl, _resolve(lsl, unquote(url[len(_SCHEME) :]), timeout_s), timeout_s, known)
 

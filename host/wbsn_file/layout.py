@@ -29,7 +29,7 @@ _FIELDS = struct.Struct("<4s4sIQIII")
 HEADER_BYTES = _FIELDS.size + 4
 
 
-class Header(NamedTuple):
+class ChunkHeader(NamedTuple):
     kind: bytes
     stream: int
     position: int
@@ -43,11 +43,11 @@ def pack_chunk(kind: bytes, stream: int, payload: bytes, position: int = 0, rows
     return b"".join((fields, zlib.crc32(fields).to_bytes(4, "little"), payload))
 
 
-def parse_header(data: bytes) -> Header | None:
+def parse_header(data: bytes) -> ChunkHeader | None:
     """None unless these bytes are a whole, undamaged chunk header."""
     if len(data) != HEADER_BYTES or zlib.crc32(data[:-4]).to_bytes(4, "little") != data[-4:]:
         return None
     marker, *fields = _FIELDS.unpack_from(data)
-    header = Header(*fields)
+    header = ChunkHeader(*fields)
     in_range = header.size <= MAX_PAYLOAD_BYTES and header.position <= MAX_POSITION
     return header if marker == MARKER and in_range else None

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from wbsn.errors import InputError
-from wbsn.host.frame_dump import Splitter, describe_frames
+from wbsn.host.frame_dump import FrameSplitter, describe_frames
 from wbsn.host.wbsn_file import layout
 from wbsn.protocol import (
     Capability,
@@ -97,7 +97,7 @@ flipped = st.builds(
 @settings(max_examples=100)
 @given(st.lists(frames | cut | flipped | st.binary(max_size=5), max_size=8), st.integers(1, 40))
 def test_it_finds_the_scanners_frames_and_places_every_byte(parts, step):
-    stream, splitter = b"".join(parts), Splitter()
+    stream, splitter = b"".join(parts), FrameSplitter()
     pieces = [p for at in range(0, len(stream), step) for p in splitter.feed(stream[at:][:step])]
     pieces += splitter.flush()
     assert b"".join(piece.data for piece in pieces) == stream

@@ -6,7 +6,7 @@ import pytest
 from wbsn.errors import InputError
 from wbsn.hil import measure as api
 from wbsn.hil.measure import parts
-from wbsn.host.formats.rows import LazyRows
+from wbsn.host.formats.samples import LazyRows
 from wbsn.host.recording import Channel, Gap, Kind, Recording
 
 TIMES_S = np.arange(8192) / 2048

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
-from wbsn.host.alignment.pulses import Pulses
+from wbsn.host.alignment.pulses import SyncPulses
 from wbsn.host.recording import Channel, Gap, Kind, Recording
 
 
@@ -36,7 +36,7 @@ class Device:
             own_s = own_s[(own_s < start_s) | (own_s > stop_s)]
         times_s = np.unique(np.ceil(own_s * self.rate_hz) - 0.5) / self.rate_hz
         blind_s = np.reshape(blind_s, (-1, 2))
-        return Pulses(self.name, times_s, (0, self.seconds), 1 / self.rate_hz, blind_s=blind_s)
+        return SyncPulses(self.name, times_s, (0, self.seconds), 1 / self.rate_hz, blind_s=blind_s)
 
     def line(self, rises_s, width_s=0.1):
         times_s = self.sample_times_s

@@ -19,7 +19,6 @@ from hypothesis import strategies as st
 
 from wbsn.errors import InputError, RigError
 from wbsn.host import export
-from wbsn.host.export import survey
 from wbsn.host.formats import read, read_all
 from wbsn.host.recording import Channel, Event, Gap, Kind, LazyRows, Recording
 
@@ -80,7 +79,7 @@ def test_we_read_back_what_we_wrote(tmp_path_factory, extension, samples, rate_h
     gaps = tuple(Gap(start, length, "lost") for start, length in sorted(lost.items()))
     recording = unit(samples, rate_hz=rate_hz, gaps=gaps)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(survey, "_BLOCK_VALUES", 1400)
+        patch.setattr("wbsn.host.recording._BLOCK_VALUES", 1400)
         back = read(written(tmp_path_factory.mktemp("back"), recording, extension))
     assert [(c.label, c.unit, c.kind) for c in back.channels] == [
         (c.label, c.unit, c.kind) for c in recording.channels
@@ -156,7 +155,7 @@ def test_start_time_is_not_twelve_hours_off(tmp_path, extension, hour):
 
 
 def test_header_is_final_while_writing_and_the_name_appears_last(tmp_path, monkeypatch):
-    monkeypatch.setattr(survey, "_BLOCK_VALUES", 8192)
+    monkeypatch.setattr("wbsn.host.recording._BLOCK_VALUES", 8192)
     headers = []
 
     def look(share):
@@ -313,7 +312,7 @@ def test_gap_of_years_is_refused_at_once(tmp_path):
 
 @pytest.mark.parametrize("extension", [".edf", ".bdf", ".npz", ".csv"])
 def test_memory_does_not_grow_with_length(tmp_path, monkeypatch, extension):
-    monkeypatch.setattr(survey, "_BLOCK_VALUES", 2048 if extension == ".csv" else 2**15)
+    monkeypatch.setattr("wbsn.host.recording._BLOCK_VALUES", 2048 if extension == ".csv" else 2**15)
 
     def peak_bytes(samples):
         counts = LazyRows((samples, 4), lambda start, stop: np.ones((stop - start, 4), np.int16))

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from wbsn._util import text
 from wbsn.errors import InputError
-from wbsn.host.formats import read, source
+from wbsn.host.formats import input_file, read
 from wbsn.host.recording import Kind
 
 VALUES = np.round(np.random.default_rng(0).normal(0, 900, (40, 2)), 2)
@@ -301,7 +301,7 @@ def test_too_large_a_table_is_refused_before_it_is_read(tmp_path):
 
 
 def test_channels_in_rows_are_refused(load):
-    with pytest.raises(InputError, match=f"limit is {source.MAX_CHANNELS}; channels belong in"):
+    with pytest.raises(InputError, match=f"limit is {input_file.MAX_CHANNELS}; channels belong in"):
         load(("1.5," * 5000 + "\n") * 3, rate_hz=1)
 
 

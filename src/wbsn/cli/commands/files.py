@@ -123,13 +123,12 @@ def align(
     from wbsn._util.text import printable
     from wbsn.hil import reports
     from wbsn.hil.reports.alignment import alignment_record
-    from wbsn.host.alignment.files import align_files
-    from wbsn.host.alignment.options import Choices
+    from wbsn.host.alignment.files import AlignOptions, align_files
     from wbsn.host.export import check_target
 
     if out:
         check_target(out, overwrite=overwrite, sources=files)
-    choices = Choices(
+    choices = AlignOptions(
         sync or (), rate or (), near or (), stream or (), pulse_times, unit, scale_uv, salvage
     )
     with ProgressDisplay("Aligning") as progress:

@@ -1,4 +1,4 @@
-"""The time axis of a table, from its column of times or of sample numbers."""
+"""A recording from a table of text whose columns are known."""
 
 from dataclasses import replace
 
@@ -6,18 +6,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wbsn.host.formats import time_axis
-from wbsn.host.formats.rows import gaps_before, runs_of
-from wbsn.host.formats.source import MAX_VALUES, Source
-from wbsn.host.formats.table_body import Body
-from wbsn.host.formats.table_head import Layout
-from wbsn.host.recording import Kind, Recording
+from wbsn.host.formats.csv import openbci
+from wbsn.host.formats.csv.columns import ColumnLayout, find_layout
+from wbsn.host.formats.csv.parse import TableBody, TableHead, read_body, read_head
+from wbsn.host.formats.input_file import MAX_VALUES, InputFile
+from wbsn.host.formats.samples import drop_empty_rows, gaps_before, infer_kind, sample_positions
+from wbsn.host.recording import Event, Kind, Recording, true_runs
 
 _JUMP = "jump in the time column"
 _TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
 _SLOWEST_GUESSED_HZ = 20.0  # a slower rate from times with no unit suggests that they are in ms
 
 
-def timed(source: Source, recording: Recording, layout: Layout, body: Body) -> Recording:
+def _with_time_axis(
+    source: InputFile, recording: Recording, layout: ColumnLayout, body: TableBody
+) -> Recording:
     if layout.axis is None:
         why = "has no time column, such as 'Time (s)', and does not state its sample rate"
         return replace(recording, rate_hz=layout.rate_hz or source.given_rate_hz(why))
@@ -38,10 +41,10 @@ def timed(source: Source, recording: Recording, layout: Layout, body: Body) -> R
     return _from_times(source, recording, layout, body)
 
 
-def _fill_in(source: Source, axis: NDArray[np.float64], what: str) -> None:
+def _fill_in(source: InputFile, axis: NDArray[np.float64], what: str) -> None:
     """A row with no time takes it from its neighbours, if they leave just one place for it."""
     step = np.nanmedian(np.diff(axis)) if np.isfinite(np.diff(axis)).any() else np.nan
-    for start, stop in runs_of(np.isnan(axis)):
+    for start, stop in true_runs(np.isnan(axis)):
         inside = start > 0 and stop < len(axis)
         span = axis[stop] - axis[start - 1] if inside else np.nan
         if not abs(span - step * (stop - start + 1)) < step / 2:
@@ -50,7 +53,7 @@ def _fill_in(source: Source, axis: NDArray[np.float64], what: str) -> None:
 
 
 def _indexed(
-    source: Source, recording: Recording, layout: Layout, numbers: NDArray[np.float64]
+    source: InputFile, recording: Recording, layout: ColumnLayout, numbers: NDArray[np.float64]
 ) -> Recording:
     rate_hz = layout.rate_hz or source.given_rate_hz("numbers its samples but states no rate")
     lost = np.diff(numbers) - 1
@@ -68,14 +71,16 @@ def _indexed(
     return replace(recording, rate_hz=rate_hz, gaps=gaps, start_s=start_s)
 
 
-def _lists_changes(recording: Recording, layout: Layout, values: NDArray[np.float64]) -> bool:
+def _lists_changes(recording: Recording, layout: ColumnLayout, values: NDArray[np.float64]) -> bool:
     head = values[:10_000]
     if any(channel.unit for channel in recording.channels) or not np.isin(head, (0, 1)).all():
         return False
     return layout.changes_only or (head[1:] != head[:-1]).any(axis=1).sum() >= 0.9 * (len(head) - 2)
 
 
-def _from_times(source: Source, recording: Recording, layout: Layout, body: Body) -> Recording:
+def _from_times(
+    source: InputFile, recording: Recording, layout: ColumnLayout, body: TableBody
+) -> Recording:
     times, changes = body.axis, _lists_changes(recording, layout, body.values)
     grid = None if changes else time_axis.find_grid(times)
     said_hz = source.rate_hz or layout.rate_hz
@@ -110,8 +115,8 @@ def _grid_at(
     times: NDArray[np.float64],
     rate_hz: float,
     known_unit_s: float | None,
-    rough: time_axis.Grid | None,
-) -> time_axis.Grid | None:
+    rough: time_axis.SampleGrid | None,
+) -> time_axis.SampleGrid | None:
     """Times that are coarse, or stamped on arrival, are read by the rate that the user gives."""
     strict = time_axis.find_grid(times, rounded=False) if rough else None
     for unit_s in [known_unit_s] if known_unit_s else _TIME_UNITS_S:
@@ -123,7 +128,10 @@ def _grid_at(
 
 
 def _time_unit_s(
-    source: Source, times: NDArray[np.float64], grid: time_axis.Grid | None, said_hz: float | None
+    source: InputFile,
+    times: NDArray[np.float64],
+    grid: time_axis.SampleGrid | None,
+    said_hz: float | None,
 ) -> float:
     """For a time column that names no unit."""
     if grid and said_hz:
@@ -142,3 +150,41 @@ def _time_unit_s(
         "is ambiguous: its time column names no unit and may be in s, ms or µs; "
         "head it like 'Time (ms)', or give --rate"
     )
+
+
+def read(source: InputFile) -> list[Recording]:
+    head = read_head(source)
+    if openbci.recognises(head):
+        return [openbci.read(source, head)]
+    return [_read_table(source, head, find_layout(source, head))]
+
+
+def _read_table(source: InputFile, head: TableHead, layout: ColumnLayout) -> Recording:
+    if not layout.channels:
+        raise source.error("has no column of samples")
+    body = read_body(source, head, layout.axis, list(layout.channels), layout.texts)
+    if len(body.values) < layout.promised_rows:
+        source.truncated(f"it promises {layout.promised_rows} rows and has {len(body.values)}")
+    if layout.axis is None:  # empty rows at the end are the spreadsheet's, not lost samples
+        filled = np.flatnonzero(~np.isnan(body.values).all(axis=1))
+        body.values = body.values[: filled.max(initial=-1) + 1]
+    if np.isnan(body.values).all():
+        raise source.error("holds no samples")
+    channels = tuple(map(infer_kind, layout.channels.values(), body.values.T))
+    recording = Recording(source.path.name, channels, body.values, None)
+    recording = _with_time_axis(
+        source, replace(recording, details={"format": layout.format}), layout, body
+    )
+    return drop_empty_rows(replace(recording, events=_events(recording, body.texts)))
+
+
+def _events(recording: Recording, texts: list[tuple[int, str]]) -> tuple[Event, ...]:
+    """A text that is repeated down its column is one event."""
+    held = set(texts)
+    firsts = [(row, text) for row, text in texts if (row - 1, text) not in held]
+    rows = np.array([row for row, _ in firsts], np.int64)
+    if recording.row_times_s is not None:
+        times_s = recording.row_times_s[rows]
+    else:
+        times_s = recording.start_s + sample_positions(recording, rows) / (recording.rate_hz or 1.0)
+    return tuple(Event(float(t), text) for t, (_, text) in zip(times_s, firsts, strict=True))

@@ -12,7 +12,7 @@ MAX_WHOLE_FILE_BYTES = 4 << 30
 
 
 @dataclass
-class Source:
+class InputFile:
     """A file, what the user says about it, and what the user should be told about it."""
 
     path: Path

@@ -35,7 +35,7 @@ def is_missing(cell: str) -> bool:
     return cell.strip().casefold() in _MISSING
 
 
-def marks_of(cell: str) -> str:
+def decimal_marks(cell: str) -> str:
     """The decimal marks under which `cell` is a number."""
     cell = cell.translate(_TIDY).strip()
     if cell.casefold() in _TRUTH:
@@ -43,21 +43,21 @@ def marks_of(cell: str) -> str:
     return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell))
 
 
-def is_clock(cell: str) -> bool:
+def is_clock_time(cell: str) -> bool:
     return _CLOCK.fullmatch(cell.strip()) is not None
 
 
 def is_value(cell: str) -> bool:
-    return bool(marks_of(cell)) or is_clock(cell)
+    return bool(decimal_marks(cell)) or is_clock_time(cell)
 
 
-def is_spoilt(cell: str) -> bool:
+def is_malformed_number(cell: str) -> bool:
     """Whether `cell` is no number, yet stands where one was meant."""
     return _SPOILT.fullmatch(cell.strip()) is not None and not is_value(cell)
 
 
-def certain_marks(cells: Iterable[str]) -> set[str]:
-    return {marks for marks in map(marks_of, cells) if len(marks) == 1}
+def unambiguous_marks(cells: Iterable[str]) -> set[str]:
+    return {marks for marks in map(decimal_marks, cells) if len(marks) == 1}
 
 
 def to_number(cell: str, mark: str) -> float:
@@ -77,7 +77,7 @@ def _midnight(date: str, zone: str) -> datetime:
     return datetime.fromisoformat(f"{date.replace('/', '-')}T00:00{zone.upper()}")
 
 
-class Clock:
+class ClockTimeParser:
     """Seconds since the first time seen. Counted in whole nanoseconds, which a float is not."""
 
     def __init__(self) -> None:

@@ -6,22 +6,20 @@ from datetime import UTC, datetime
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.host.formats import plain_csv
-from wbsn.host.formats.rows import gaps_before
-from wbsn.host.formats.source import Source
-from wbsn.host.formats.table_body import read_body
-from wbsn.host.formats.table_head import Head
-from wbsn.host.formats.values import drop_empty_rows
+from wbsn.host.formats.csv.columns import stated_rate_hz
+from wbsn.host.formats.csv.parse import TableHead, read_body
+from wbsn.host.formats.input_file import InputFile
+from wbsn.host.formats.samples import drop_empty_rows, gaps_before
 from wbsn.host.recording import Channel, Kind, Recording
 
 _CATCH_UP_S = 5.0  # in which samples that were only late have arrived
 
 
-def recognises(head: Head) -> bool:
+def recognises(head: TableHead) -> bool:
     return any("%openbci raw" in line.casefold() for line in head.lines[:5])
 
 
-def read(source: Source, head: Head) -> Recording:
+def read(source: InputFile, head: TableHead) -> Recording:
     labels = _labels(source, head)
     channels = {n: _channel(label) for n, label in enumerate(labels) if n and _is_kept(label)}
     stamps = [n for n, label in enumerate(labels) if label.casefold() == "timestamp"][:1]
@@ -30,7 +28,7 @@ def read(source: Source, head: Head) -> Recording:
     body = read_body(source, head, 0, [*channels, *stamps])
     if np.isnan(body.axis).any():
         raise source.error(f"has no sample index in data row {np.isnan(body.axis).argmax() + 1}")
-    rate_hz = plain_csv.stated_rate_hz(head) or source.given_rate_hz()
+    rate_hz = stated_rate_hz(head) or source.given_rate_hz()
     arrivals_s = body.values[:, -1] if stamps else np.zeros(len(body.axis))
     arrivals_s = arrivals_s / 1000 if arrivals_s[0] > 1e11 else arrivals_s
     lost = _lost(body.axis, arrivals_s, rate_hz)
@@ -48,7 +46,7 @@ def read(source: Source, head: Head) -> Recording:
     return drop_empty_rows(recording)
 
 
-def _labels(source: Source, head: Head) -> list[str]:
+def _labels(source: InputFile, head: TableHead) -> list[str]:
     if head.above[-1][0].casefold().startswith("sample"):
         return head.above[-1]
     # Before version 5 there was no heading row.

@@ -1,7 +1,6 @@
 """Units and channel labels, as people and instruments spell them."""
 
 import re
-from collections.abc import Iterable
 
 from wbsn.errors import InputError
 from wbsn.host.recording import MICROVOLTS_PER_UNIT
@@ -49,7 +48,7 @@ def voltage_unit(option: str, text: str) -> str:
     return unit
 
 
-def is_time(label: str) -> bool:
+def is_time_label(label: str) -> bool:
     return _TIME.fullmatch(label.casefold()) is not None
 
 
@@ -66,7 +65,7 @@ def split_unit(heading: str) -> tuple[str, str]:
             return label, unit
     if (match := _SUFFIXED.fullmatch(heading)) and (unit := known_unit(match[2])):
         return match[1], unit
-    if (match := _RUN_TOGETHER.fullmatch(heading)) and is_time(match[1]):
+    if (match := _RUN_TOGETHER.fullmatch(heading)) and is_time_label(match[1]):
         return match[1], known_unit(match[2]) or ""
     return heading, ""
 
@@ -79,17 +78,5 @@ def unit_in_cell(cell: str) -> str | None:
     return "" if bare.casefold() in {"", "-", "–", "n/a", "none", *_COUNTS} else None
 
 
-def is_bookkeeping(label: str) -> bool:
+def is_status_label(label: str) -> bool:
     return _BOOKKEEPING.fullmatch(label) is not None
-
-
-def distinct(labels: Iterable[str]) -> list[str]:
-    """A number for each empty label, and a suffix for each repeated one."""
-    taken: dict[str, int] = {}
-    for number, label in enumerate(labels, 1):
-        name = label = label or str(number)
-        while name in taken:
-            taken[label] += 1
-            name = f"{label}#{taken[label]}"
-        taken[name] = 1
-    return list(taken)
