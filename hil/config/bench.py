@@ -18,9 +18,10 @@ from wbsn.hil.config.parsing import (
 
 Band = Annotated[Literal["eeg", "emg"], AnyCase]
 SyncRole = Annotated[str, AnyCase, Field(pattern=r"^(tx|rx[1-9])$")]
-Relay = Annotated[int, Field(ge=32)]  # 0 to 31 switch the inputs
+Relay = Annotated[int, Field(ge=1)]  # those before it switch the inputs
 
 TRANSMITTER = "tx"
+MAX_CHANNELS = 1024
 
 
 class UnitEntry(ConfigModel):
@@ -109,6 +110,16 @@ class FixtureEntry(ConfigModel):
     stray_uncertainty_pf: NonNegative = 0.5
     crosstalk_db: Annotated[float, Field(lt=0)] = -100.0  # its own, at the most
 
+    @property
+    def input_relays(self) -> int:
+        """How many relays, from relay 0 on, are free to switch inputs."""
+        return min([*self._named_relays, sum(board.relays for board in self.boards)])
+
+    @property
+    def _named_relays(self) -> list[int]:
+        relays = (self.common_relay, self.series_relay, self.sync_relay)
+        return [relay for relay in relays if relay is not None]
+
     @model_validator(mode="after")
     def _relays_exist(self) -> Self:
         if self.kind == "manual":
@@ -116,9 +127,8 @@ class FixtureEntry(ConfigModel):
         if not self.boards:
             raise ValueError(f'kind is {self.kind!r}, and only "manual" needs no boards')
         total = sum(board.relays for board in self.boards)
-        extras = [self.common_relay, self.series_relay, self.sync_relay]
-        named = [relay for relay in extras if relay is not None]
-        if (needed := max([31, *named]) + 1) > total:
+        named = self._named_relays
+        if (needed := max(named, default=0) + 1) > total:
             raise ValueError(f"boards hold {total} relays, and {needed} are needed")
         if len(set(named)) < len(named):
             raise ValueError("common_relay, series_relay and sync_relay must differ")

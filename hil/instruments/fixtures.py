@@ -10,7 +10,7 @@ from wbsn.errors import InputError, RigError
 from wbsn.hil.config.bench import FixtureEntry
 from wbsn.hil.config.parsing import expected
 from wbsn.hil.instruments.boards import Lcus, Numato, RelayBoard
-from wbsn.hil.instruments.interfaces import INPUTS, Fixture, Routing, Unsupported
+from wbsn.hil.instruments.interfaces import ALL_INPUTS, Fixture, Routing, Unsupported
 from wbsn.hil.instruments.plugins import load
 from wbsn.hil.instruments.ports import find_port
 from wbsn.hil.instruments.trace import Trace
@@ -67,6 +67,16 @@ class RelayFixture(Fixture):
     def __init__(self, entry: FixtureEntry, boards: list[RelayBoard]) -> None:
         self._entry, self._boards = entry, boards
         self.identity = "; ".join(board.identity for board in boards)
+        self.inputs = min(self.inputs, entry.input_relays)
+
+    def use_inputs(self, count: int) -> None:
+        if count > self._entry.input_relays:
+            raise InputError(
+                f"the device has {count} channels, but the fixture has relays for only "
+                f"{self._entry.input_relays} inputs. Relays 0 to {count - 1} must switch the "
+                "inputs, and common_relay, series_relay and sync_relay must come after them."
+            )
+        self.inputs = count
 
     def check(self, routing: Routing) -> None:
         self._relays(routing)
@@ -89,8 +99,7 @@ class RelayFixture(Fixture):
                 board.switch(frozenset())
 
     def _relays(self, routing: Routing) -> set[int]:
-        _require_inputs(routing)
-        closed = {number - 1 for number in routing.driven}
+        closed = {number - 1 for number in _driven(routing, self.inputs)}
         for name, purpose in _PURPOSES.items():
             if not getattr(routing, name):
                 continue
@@ -109,7 +118,7 @@ class ManualFixture(Fixture):
         self._made: Routing | None = None
 
     def check(self, routing: Routing) -> None:
-        _require_inputs(routing)
+        _driven(routing, self.inputs)
         if routing.series and self._entry.series_ohms is None:
             raise Unsupported(
                 f"the fixture has no series_ohms, so it cannot {_PURPOSES['series']}."
@@ -137,10 +146,11 @@ class ManualFixture(Fixture):
     def _instructions(self, routing: Routing, before: Routing | None) -> list[str]:
         lines = ["No person may be connected to the unit."] * (before is None)
         before = before or Routing()
-        if routing.driven:
-            lines.append(f"Connect {_named(routing.driven)} to the attenuator's output.")
-        if routing.driven != INPUTS:
-            lines.append(f"Connect {_named(INPUTS - routing.driven)} to the reference.")
+        driven, every = _driven(routing, self.inputs), frozenset(range(1, self.inputs + 1))
+        for inputs, line in ((driven, "attenuator's output"), (every - driven, "reference")):
+            if inputs:
+                named = f"all {self.inputs} inputs" if inputs == every else _named(inputs)
+                lines.append(f"Connect {named} to the {line}.")
         source = "common-mode tap" if routing.common else "ground"
         lines.append(f"Connect the reference to the attenuator's {source}.")
         if routing.series:
@@ -155,14 +165,16 @@ class ManualFixture(Fixture):
         return lines
 
 
-def _require_inputs(routing: Routing) -> None:
-    if unknown := set(routing.driven) - INPUTS:
-        raise InputError(f"the fixture has inputs 1 to {len(INPUTS)}, not {min(unknown)}")
+def _driven(routing: Routing, inputs: int) -> frozenset[int]:
+    every = frozenset(range(1, inputs + 1))
+    if routing.driven == ALL_INPUTS:
+        return every
+    if unknown := set(routing.driven) - every:
+        raise InputError(f"the fixture has inputs 1 to {inputs}, not {min(unknown)}")
+    return routing.driven
 
 
 def _named(inputs: frozenset[int]) -> str:
-    if inputs == INPUTS:
-        return f"all {len(INPUTS)} inputs"
     runs = itertools.groupby(enumerate(sorted(inputs)), lambda pair: pair[1] - pair[0])
     spans = [[number for _, number in run] for _, run in runs]
     text = ", ".join(f"{span[0]}-{span[-1]}" if span[1:] else str(span[0]) for span in spans)

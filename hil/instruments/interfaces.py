@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wbsn.errors import RigError
+from wbsn.hil.config.bench import MAX_CHANNELS
 
-INPUTS = frozenset(range(1, 33))
+ALL_INPUTS = frozenset(range(1, MAX_CHANNELS + 1))  # in a routing: as many as the device has
 
 
 class Unsupported(RigError):
@@ -173,6 +174,11 @@ class Supply(Instrument):
 
 class Fixture(Instrument):
     by_hand = False  # whether each routing costs an operator's work
+    inputs = 32  # how many are in use, counted from the first
+
+    def use_inputs(self, count: int) -> None:
+        """Serve a device with `count` channels, or raise InputError if there are too many."""
+        self.inputs = count
 
     @abstractmethod
     def check(self, routing: Routing) -> None:

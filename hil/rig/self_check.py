@@ -9,7 +9,7 @@ import numpy as np
 from wbsn.errors import RigError
 from wbsn.hil import metrology
 from wbsn.hil.instruments import Routing, Sine, Unsupported
-from wbsn.hil.instruments.interfaces import INPUTS
+from wbsn.hil.instruments.interfaces import ALL_INPUTS
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.results.diagnosis import channels_text
 from wbsn.hil.rig.captures import Capture
@@ -73,7 +73,7 @@ def relative_amplitudes(capture: Capture, expected_vpp: float | None = None) -> 
 
 def prove_common(rig: Rig) -> str:
     """With its relay open, a board would seem to reject common mode perfectly."""
-    capture = _probe_capture(rig, Routing(driven=INPUTS, common=True), 0.005)
+    capture = _probe_capture(rig, Routing(driven=ALL_INPUTS, common=True), 0.005)
     assert rig.bench.attenuator and rig.bench.attenuator.common_ratio
     difference = abs(1 - rig.bench.attenuator.common_ratio / rig.bench.attenuator.ratio)
     share = _median(relative_amplitudes(capture, 0.005 * difference))
@@ -88,7 +88,7 @@ def prove_common(rig: Rig) -> str:
 
 def _prove_series(rig: Rig) -> str:
     levels = []
-    for routing in (Routing(driven=INPUTS, series=True), ALL_DRIVEN):
+    for routing in (Routing(driven=ALL_INPUTS, series=True), ALL_DRIVEN):
         rig.play(Sine(410.0, 0.004), routing)
         levels.append(_median(relative_amplitudes(rig.capture(0.1))))
     if levels[0] > 0.998 * levels[1]:

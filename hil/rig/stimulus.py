@@ -11,7 +11,7 @@ from wbsn.errors import RigError
 from wbsn.hil.config.bench import AttenuatorEntry, Bench, GeneratorEntry
 from wbsn.hil.config.parsing import NonNegative, Positive
 from wbsn.hil.instruments.interfaces import (
-    INPUTS,
+    ALL_INPUTS,
     Fixture,
     Generator,
     GeneratorSpec,
@@ -24,7 +24,7 @@ from wbsn.hil.instruments.interfaces import (
 )
 from wbsn.hil.rig.captures import Stimulus
 
-ALL_DRIVEN = Routing(driven=INPUTS)
+ALL_DRIVEN = Routing(driven=ALL_INPUTS)
 ON_REFERENCE = Routing()
 LIMIT_TO_EXPANDED = 2 / math.sqrt(3)  # a data sheet's limit, as a rectangular distribution
 METER_LOWEST_HZ = 10.0  # below this its filter takes over

@@ -9,7 +9,7 @@ from wbsn.hil import metrology
 from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Routing, Sine, Unsupported
-from wbsn.hil.instruments.interfaces import INPUTS
+from wbsn.hil.instruments.interfaces import ALL_INPUTS
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture, FrontEnd
@@ -46,7 +46,7 @@ class InputImpedanceStep(SineStep):
             }
         )
         rig.configure(self.band)
-        for routing in (Routing(driven=INPUTS, series=True), ALL_DRIVEN):
+        for routing in (Routing(driven=ALL_INPUTS, series=True), ALL_DRIVEN):
             rig.play(Sine(self.frequency_hz, self.input_vpp), routing)
             yield rig.capture(self.seconds, **known)
 

@@ -9,7 +9,7 @@ import numpy as np
 from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Routing, Sine, Unsupported
-from wbsn.hil.instruments.interfaces import INPUTS
+from wbsn.hil.instruments.interfaces import ALL_INPUTS
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
@@ -84,7 +84,7 @@ class CrosstalkStep(SineStep):
         if rig.parts.fixture and rig.parts.fixture.by_hand:
             raise Unsupported("driving each input in turn needs relays, and the fixture is manual")
         rig.configure(self.band)
-        for number in sorted(INPUTS):
+        for number in sorted(ALL_INPUTS):
             rig.play(Sine(self.frequency_hz, self.input_vpp), Routing(driven=frozenset({number})))
             assert rig.bench.fixture
             capture = rig.capture(self.seconds, fixture_db=rig.bench.fixture.crosstalk_db)

@@ -9,7 +9,7 @@ from wbsn.hil import metrology
 from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Pulses, Routing, Unsupported
-from wbsn.hil.instruments.interfaces import INPUTS
+from wbsn.hil.instruments.interfaces import ALL_INPUTS
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
@@ -33,7 +33,7 @@ class TriggerOffsetStep(Step):
         rate_hz = rig.unit.hello.rate_hz
         if not any(entry.feeds_unit for entry in rig.bench.sync_units.values()):
             raise Unsupported("no sync receiver feeds the unit (feeds_unit = true)")
-        routing = Routing(driven=INPUTS, sync=True)
+        routing = Routing(driven=ALL_INPUTS, sync=True)
         input_vpp = rig.source.input_vpp(self.logic_v, routing)
         pulses = Pulses(_PERIOD_SAMPLES / rate_hz, _WIDTH_SAMPLES / rate_hz, input_vpp)
         rig.configure(self.band)

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.instruments import Routing, Unsupported
-from wbsn.hil.instruments.interfaces import INPUTS
 from wbsn.hil.results.diagnosis import channels_text
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
@@ -24,7 +23,7 @@ from wbsn.hil.rig.self_check import SILENT, probe, relative_amplitudes
 from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
 
 _PATTERNS = 7
-_CODES = [frozenset(code) for code in combinations(range(_PATTERNS), 3)][: len(INPUTS)]
+_CODES = [frozenset(code) for code in combinations(range(_PATTERNS), 3)][:32]
 _SELF_TESTS = 4  # of silent inputs; more would only make a failed run long
 
 
@@ -80,7 +79,7 @@ def _levels(patterns: Sequence[Capture]) -> NDArray[np.float64]:
     table = [
         [0.0 if each.bound else each.value for each in relative_amplitudes(p)] for p in patterns
     ]
-    return np.nan_to_num(table)[:, : len(INPUTS)]
+    return np.nan_to_num(table)[:, :32]
 
 
 def _code(levels: NDArray[np.float64]) -> frozenset[int]:
