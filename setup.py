@@ -14,6 +14,6 @@ def packages_of(folder: str, name: str) -> list[str]:
 setup(
     packages=packages_of("src/wbsn", "wbsn")
     + [package for part in PARTS for package in packages_of(part, f"wbsn.{part}")],
-    cffi_modules=["cext/build_decoder.py:ffibuilder", "cext/build_device.py:ffibuilder"],
+    cffi_modules=["cext/build_ffi.py:decoder", "cext/build_ffi.py:device"],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from wbsn.errors import InputError
-from wbsn.protocol.generate.vectors import vectors_json
+from wbsn.protocol.generate.documents import vectors_json
 
 _DEVICE = Path(__file__).with_name("device")
 _PATTERNS = ("*.[ch]", "*.txt", "firmware/*.[ch]", "firmware/*.ld", "firmware/Makefile")

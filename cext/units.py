@@ -38,7 +38,7 @@ _MAX_RING_SAMPLES = 2**24
 _SENSOR_NEEDS = "a unit has a serial, a rate, 1 to 32 channels and a ring of 2**6 to 2**24 samples"
 
 
-class Chip(Protocol):
+class RegisterAccess(Protocol):
     """The front end, as the library's port sees it."""
 
     def read_register(self, address: int) -> int: ...
@@ -60,7 +60,7 @@ class RegisterFile:
             self.registers[address] = value
 
 
-class _Device:
+class _BaseDevice:
     def __init__(self, c_type: str, answer: Any, clock_us: Callable[[], int]) -> None:
         self._unit = ffi.new(f"{c_type} *")
         self._link = ffi.addressof(self._unit, "link")
@@ -104,7 +104,7 @@ class _Device:
         return {"context": self._handle, "clock_us": lib.on_clock_us}
 
 
-class SensorDevice(_Device):
+class SensorDevice(_BaseDevice):
     """A sensor unit. Give it every sample by `push`, or let idle time pass by `skip`."""
 
     def __init__(
@@ -112,7 +112,7 @@ class SensorDevice(_Device):
         serial: str,
         *,
         clock_us: Callable[[], int],
-        chip: Chip | None = None,
+        chip: RegisterAccess | None = None,
         boot_id: int = 1,
         firmware: str = "simulator",
         channels: int = rhd2132.CHANNELS,
@@ -206,7 +206,7 @@ class SensorDevice(_Device):
         return b"".join(parts)
 
 
-class SyncDevice(_Device):
+class SyncDevice(_BaseDevice):
     """A sync unit. Times are microseconds on its own clock; it starts as a receiver."""
 
     def __init__(
@@ -292,7 +292,7 @@ def _callback(function: Callable[..., Any]) -> None:
 
 
 @_callback
-def on_clock_us(device: _Device) -> int:
+def on_clock_us(device: _BaseDevice) -> int:
     return int(device._clock_us())
 
 

@@ -22,17 +22,28 @@ from wbsn.protocol.codes import (
     UnitKind,
 )
 from wbsn.protocol.codes import index_distance as index_distance
-from wbsn.protocol.common import Hello, Identify, Ping, Pong, Refusal
 from wbsn.protocol.fields import Command, Message, Reply
-from wbsn.protocol.frames import Counters, Frame
-from wbsn.protocol.scanner import Scanner
-from wbsn.protocol.sensor import (
+from wbsn.protocol.frames import Counters, Frame, Scanner
+from wbsn.protocol.messages import (
     Configure,
+    ConfigureSync,
+    Data,
+    End,
     FastSettle,
+    GetPulseTimes,
     GetSettings,
     GetStatus,
+    GetSyncSettings,
+    GetSyncStatus,
+    Hello,
+    Identify,
     ImpedanceTest,
+    Overrun,
+    Ping,
+    Pong,
+    PulseTimes,
     ReadRegister,
+    Refusal,
     Register,
     Resend,
     Resending,
@@ -41,6 +52,8 @@ from wbsn.protocol.sensor import (
     Started,
     Status,
     Stop,
+    SyncSettings,
+    SyncStatus,
     WriteRegister,
 )
 from wbsn.protocol.sequences import impedance_dac_codes as impedance_dac_codes
@@ -48,16 +61,6 @@ from wbsn.protocol.sequences import (
     pattern_counts,
     pattern_levels,
     pulse_intervals_us,
-)
-from wbsn.protocol.stream import Data, End, Overrun
-from wbsn.protocol.sync import (
-    ConfigureSync,
-    GetPulseTimes,
-    GetSyncSettings,
-    GetSyncStatus,
-    PulseTimes,
-    SyncSettings,
-    SyncStatus,
 )
 
 __all__ = [

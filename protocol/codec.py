@@ -3,14 +3,13 @@
 from construct import ConstructError
 
 from wbsn.errors import DeviceError, InputError
-from wbsn.protocol import common, sensor, stream, sync
+from wbsn.protocol import messages
 from wbsn.protocol.fields import Message, fields_of, struct_of
 from wbsn.protocol.frames import Frame
 
 MESSAGES: dict[int, type[Message]] = {
     kind.TYPE: kind
-    for module in (common, sensor, stream, sync)
-    for kind in vars(module).values()
+    for kind in vars(messages).values()
     if isinstance(kind, type) and issubclass(kind, Message) and hasattr(kind, "TYPE")
 }
 

@@ -82,6 +82,19 @@ class SyncMode(Code):
     EXTERNAL = 2
 
 
+ENUMERATIONS = (
+    UnitKind,
+    Capability,
+    Reason,
+    Band,
+    StreamState,
+    DataFlag,
+    Capacitor,
+    Role,
+    SyncMode,
+)
+
+
 def index_distance(start: int, end: int) -> int:
     """How many samples `end` lies after `start`, negative if before, across the wrap."""
     return (end - start + INDEX_MODULUS // 2) % INDEX_MODULUS - INDEX_MODULUS // 2

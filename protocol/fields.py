@@ -17,7 +17,7 @@ from typing import (
     get_type_hints,
 )
 
-from construct import Bytes, ExprAdapter, Int16ul, Struct
+from construct import Bytes, ExprAdapter, Flag, FormatField, Int16ul, SizeofError, Struct
 
 
 class Code(IntEnum):
@@ -105,3 +105,30 @@ def fields_of(kind: type[Message]) -> tuple[Field, ...]:
 def struct_of(kind: type[Message]) -> Any:
     """The construct that parses and builds this message's payload."""
     return Struct(*(each.name / each.wire for each in fields_of(kind)))
+
+
+class FieldLayout(NamedTuple):
+    field: Field
+    offset: int | None  # None after a field whose size varies
+    size: int  # 0 for a field whose size varies
+    kind: str  # "u16", "i8", "bool", "text"; "" for a field whose size varies
+
+
+def layout_of(message: type[Message]) -> list[FieldLayout]:
+    layouts = []
+    offset: int | None = 0
+    for each in fields_of(message):
+        try:
+            layouts.append(FieldLayout(each, offset, each.wire.sizeof(), wire_type_of(each.wire)))
+        except SizeofError:
+            layouts.append(FieldLayout(each, offset, 0, ""))
+        offset = offset + layouts[-1].size if offset is not None and layouts[-1].size else None
+    return layouts
+
+
+def wire_type_of(wire: Any) -> str:
+    while hasattr(wire, "subcon"):
+        wire = wire.subcon
+    if isinstance(wire, FormatField):
+        return f"{'u' if wire.fmtstr[-1].isupper() else 'i'}{8 * wire.sizeof()}"
+    return "bool" if wire is Flag else "text"

@@ -8,9 +8,8 @@ from wbsn.host.driver.samples import (
     configuration,
     require_usable,
 )
-from wbsn.host.driver.session import PARTING_S, fields_set_by, require_read_back
-from wbsn.host.driver.streaming import Capture, Stream
-from wbsn.host.driver.unit import Unit
+from wbsn.host.driver.session import CLEANUP_TIMEOUT_S, UnitDriver, fields_set_by, require_read_back
+from wbsn.host.driver.streaming import PendingCapture, Stream
 from wbsn.host.links.uart import require_baud
 from wbsn.host.recording import Recording
 from wbsn.protocol import (
@@ -35,7 +34,7 @@ from wbsn.protocol import (
 from wbsn.protocol.codes import MAX_IMPEDANCE_PERIOD, MIN_IMPEDANCE_PERIOD
 
 
-class SensorUnit(Unit):
+class SensorUnit(UnitDriver):
     """A 32-channel EEG/EMG unit. `settings` is what it last read back."""
 
     KIND = UnitKind.SENSOR
@@ -70,10 +69,10 @@ class SensorUnit(Unit):
         *,
         seconds: float | None = None,
         first_index: int | None = None,
-    ) -> Capture:
+    ) -> PendingCapture:
         """Start a capture and return at once. Its `run()` waits for the recording."""
         start = self._start(capture_length(samples, seconds, self.hello.rate_hz), first_index)
-        return Capture(self._session, self.hello, self.settings, start)
+        return PendingCapture(self._session, self.hello, self.settings, start)
 
     def stream(self, *, first_index: int | None = None) -> Stream:
         """Blocks of samples until the stream is closed. Commands work meanwhile."""
@@ -137,8 +136,8 @@ class SensorUnit(Unit):
 
     def _leave(self) -> None:
         if self.settings.impedance_on:
-            self._session.request(ImpedanceTest(False), PARTING_S)
+            self._session.request(ImpedanceTest(False), CLEANUP_TIMEOUT_S)
         if self.settings.fast_settle:
-            self._session.request(FastSettle(False), PARTING_S)
+            self._session.request(FastSettle(False), CLEANUP_TIMEOUT_S)
         if self._session.listener is not None:
-            self._session.request(Stop(), PARTING_S)
+            self._session.request(Stop(), CLEANUP_TIMEOUT_S)

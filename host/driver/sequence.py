@@ -9,13 +9,13 @@ import bisect
 from wbsn.host.recording import Gap
 from wbsn.protocol import INDEX_MODULUS, index_distance
 
-ENDLESS = 1 << 53
+UNLIMITED = 1 << 53
 
 
-class Timeline:
+class SequenceTracker:
     """Every position before `high` is either settled or in one of `holes`, which are in order."""
 
-    def __init__(self, first_index: int, limit: int = ENDLESS) -> None:
+    def __init__(self, first_index: int, limit: int = UNLIMITED) -> None:
         self.first_index, self.limit = first_index, limit
         self.high = 0
         self.holes: list[Gap] = []

@@ -1,26 +1,33 @@
 """A conversation with one unit: one command at a time, and whatever else the unit sends."""
 
+import contextlib
 import dataclasses
 import queue
 import random
 import threading
 import time
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
+from wbsn._util.validators import require_seconds
 from wbsn.cext.decoder import Block, Decoder
-from wbsn.errors import DeviceError, LinkError, WbsnError
+from wbsn.errors import DeviceError, LinkError, RigError, WbsnError
+from wbsn.host.links import make_link
 from wbsn.host.links.base import Link
 from wbsn.protocol import (
     Command,
+    Counters,
     Frame,
     Hello,
     Identify,
     Message,
     Ping,
+    Pong,
     Reason,
     Refusal,
     Reply,
+    UnitKind,
     decode,
     encode,
 )
@@ -29,7 +36,7 @@ ReplyT = TypeVar("ReplyT", bound=Reply)
 Listener = Callable[[Block | Message, float], None]
 
 RETRY_S = 0.25
-PARTING_S = 1.0  # the wait for each command that only tidies up
+CLEANUP_TIMEOUT_S = 1.0  # the wait for each command that only tidies up
 _POLL_S = 0.02
 FRAME_DEADLINE_S = 1.0
 _CURES = {
@@ -83,7 +90,7 @@ def next_token(token: int) -> int:
     return token % 0xFFFF + 1  # 0 marks what a unit sends unasked
 
 
-class Session:
+class BlockingSession:
     """Reads a connected link from a thread, so that a busy caller loses no bytes.
 
     `listener` gets what is not a reply, on that thread, with its arrival time.
@@ -202,3 +209,107 @@ class Session:
     def _require_same_boot(self, reply: Reply) -> None:
         if self._hello and getattr(reply, "boot_id", self._hello.boot_id) != self._hello.boot_id:
             raise LinkError(f"{self.name} restarted and lost its settings; check its power")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimedPong(Pong):
+    """The unit read its clock between these two times on `time.monotonic`."""
+
+    sent_s: float
+    received_s: float
+
+
+class UnitDriver:
+    """One unit on one link. `timeout_s` bounds the wait for it, for each reply and for samples."""
+
+    KIND: ClassVar[UnitKind]
+    hello: Hello
+
+    def __init__(self, link: Link, timeout_s: float) -> None:
+        self._link, self._timeout_s = link, timeout_s
+        self._current: BlockingSession | None = None
+
+    @classmethod
+    def open(cls, url: str | Link, *, timeout_s: float = 10.0) -> Self:
+        """Wait for the unit and learn who it is. A link that is passed in is closed with it."""
+        require_seconds("timeout_s", timeout_s)
+        unit = cls(make_link(url) if isinstance(url, str) else url, timeout_s)
+        try:
+            unit._connect(None)
+        except BaseException:
+            unit._release()
+            raise
+        return unit
+
+    @property
+    def url(self) -> str:
+        return self._link.url
+
+    @property
+    def counters(self) -> Counters:
+        """Frames and damage seen on this connection, by cause."""
+        return self._session.decoder.counters
+
+    def reconnect(self) -> None:
+        """Wait for the same unit again, as after a power cycle. Settings are read afresh."""
+        self._connect(self.hello.serial)
+
+    def ping(self) -> TimedPong:
+        pong, sent_s, received_s = self._session.exchange(Ping())
+        return TimedPong(**vars(pong), sent_s=sent_s, received_s=received_s)
+
+    def close(self) -> None:
+        """Turn off what this driver turned on, if the unit still answers, and free the port."""
+        try:
+            if self._current is not None and self._current.healthy:
+                with contextlib.suppress(WbsnError):
+                    self._leave()
+        finally:
+            self._release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def _session(self) -> BlockingSession:
+        if self._current is None:
+            raise LinkError(f"{self.url} is not connected")
+        return self._current
+
+    def _enter(self) -> None:
+        """Take over a unit in whatever state the last host left it."""
+
+    def _leave(self) -> None:
+        """Undo what this driver turned on."""
+
+    def _release(self) -> None:
+        if self._current is not None:
+            self._current.end()
+        self._link.close()
+
+    def _connect(self, serial: str | None) -> None:
+        hello = self._greet(time.monotonic() + self._timeout_s)
+        if hello.kind != self.KIND or serial not in (None, hello.serial):
+            self._session.end()
+            raise RigError(
+                f"{self.url} has {hello.kind.name.lower()} unit {hello.serial}, not "
+                f"{serial or f'a {self.KIND.name.lower()} unit'}; check what is plugged in where"
+            )
+        self.hello = hello
+        self._enter()
+
+    def _greet(self, deadline_s: float) -> Hello:
+        while True:
+            if self._current is not None:
+                self._current.end()
+            self._link.connect(max(deadline_s - time.monotonic(), 0.01))
+            self._current = BlockingSession(self._link, self._timeout_s)
+            try:
+                return self._current.identify(max(deadline_s - time.monotonic(), 0.25))
+            except LinkError:  # a board that resets as its port opens drops the first connection
+                if time.monotonic() >= deadline_s:
+                    raise
+                time.sleep(0.02)

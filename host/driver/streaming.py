@@ -1,6 +1,9 @@
 """One stream of one sensor unit: live, or captured whole."""
 
+import collections
+import contextlib
 import math
+import threading
 import time
 from datetime import UTC, datetime
 from typing import Self
@@ -9,34 +12,103 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wbsn.cext.decoder import Block
-from wbsn.errors import DeviceError, RigError
-from wbsn.host.driver.frame_queue import Inflow
-from wbsn.host.driver.samples import Cause, Samples, StreamFrame, channels_of, details_of
-from wbsn.host.driver.sequence import Timeline
-from wbsn.host.driver.session import RETRY_S, Session
+from wbsn.errors import DeviceError, LinkError, RigError, WbsnError
+from wbsn.host.driver.samples import (
+    Cause,
+    Samples,
+    StreamFrame,
+    channels_of,
+    details_of,
+    require_width,
+)
+from wbsn.host.driver.sequence import SequenceTracker
+from wbsn.host.driver.session import CLEANUP_TIMEOUT_S, RETRY_S, BlockingSession
 from wbsn.host.recording import Gap, Recording, joined_gaps
 from wbsn.protocol import (
     Capability,
     End,
     GetStatus,
     Hello,
+    Message,
     Overrun,
     Resend,
     Settings,
     Start,
+    Stop,
     StreamState,
 )
 
+BACKLOG_BYTES = 1 << 26  # 8 minutes of one unit
 _FRUITLESS_ROUNDS = 8
+
+
+class FrameQueue:
+    """Starts a stream, and holds what it brings until the caller comes for it."""
+
+    def __init__(self, session: BlockingSession, hello: Hello, start: Start) -> None:
+        self._session, self._hello = session, hello
+        self._waiting: collections.deque[tuple[StreamFrame, float]] = collections.deque()
+        self._arrived = threading.Condition()
+        self._bytes = 0
+        self.overflow_samples = 0
+        session.listener = self._put  # samples can overtake a reply that had to be asked for twice
+        try:
+            started = session.request(start)
+        except BaseException:
+            self.close()
+            raise
+        self.number, self.first_index = started.stream, started.first_index
+
+    def get(self, timeout_s: float) -> tuple[StreamFrame, float] | None:
+        """The next item of this stream. What is left of an earlier one is dropped."""
+        deadline = time.monotonic() + timeout_s
+        with self._arrived:
+            while self._arrived.wait_for(lambda: self._waiting, deadline - time.monotonic()):
+                item, arrival_s = self._waiting.popleft()
+                self._bytes -= _size(item)
+                if item.stream == self.number:
+                    if isinstance(item, Block):
+                        require_width(self._hello, item.samples)
+                    return item, arrival_s
+        self._session.check()
+        return None
+
+    def require_progress(self, since_s: float) -> None:
+        if time.monotonic() - since_s >= self._session.timeout_s:
+            raise LinkError(
+                f"{self._session.name} stalled: no samples for {self._session.timeout_s:.3g} s; "
+                "check its battery and range"
+            )
+
+    def close(self, *, stop: bool = True) -> None:
+        self._session.listener = None
+        if stop:
+            with contextlib.suppress(WbsnError):
+                self._session.request(Stop(), CLEANUP_TIMEOUT_S)
+
+    def _put(self, item: Block | Message, arrival_s: float) -> None:
+        if not isinstance(item, StreamFrame):
+            return
+        with self._arrived:
+            if self._bytes < BACKLOG_BYTES:
+                self._waiting.append((item, arrival_s))
+                self._bytes += _size(item)
+                self._arrived.notify()
+            elif isinstance(item, Block):
+                self.overflow_samples += len(item.samples)
+
+
+def _size(item: StreamFrame) -> int:
+    return 256 + (item.samples.nbytes if isinstance(item, Block) else 0)
 
 
 class Stream:
     """Blocks as they arrive. Nothing is resent: a block's position shows what was lost."""
 
-    def __init__(self, session: Session, hello: Hello, start: Start) -> None:
-        self._inflow, self._hello = Inflow(session, hello, start), hello
+    def __init__(self, session: BlockingSession, hello: Hello, start: Start) -> None:
+        self._inflow, self._hello = FrameQueue(session, hello, start), hello
         self.first_index = self._inflow.first_index
-        self._timeline = Timeline(self.first_index)
+        self._timeline = SequenceTracker(self.first_index)
         self.lost_samples = 0  # for any cause, the next two included
         self.overrun_samples = 0
         self._open = True
@@ -85,17 +157,19 @@ class Stream:
         return Samples(hello.serial, first, counts, digital, arrival_s, hello.uv_per_count)
 
 
-class Capture:
+class PendingCapture:
     """A stream of a set length. Resends wait for its end, so they cannot hide or cause a loss."""
 
-    def __init__(self, session: Session, hello: Hello, settings: Settings, start: Start) -> None:
+    def __init__(
+        self, session: BlockingSession, hello: Hello, settings: Settings, start: Start
+    ) -> None:
         self._session, self._hello, self._settings = session, hello, settings
         self._counts = np.empty((start.samples, hello.channels + 1), np.int16)
         self._length = self._left = start.samples
         self._frames, self._ended = 0, False
         self._started_at = datetime.now(UTC)
-        self._inflow = Inflow(session, hello, start)
-        self._timeline = Timeline(self._inflow.first_index, self._length)
+        self._inflow = FrameQueue(session, hello, start)
+        self._timeline = SequenceTracker(self._inflow.first_index, self._length)
 
     def run(self) -> Recording:
         try:

@@ -7,8 +7,7 @@ from numpy.typing import NDArray
 
 from wbsn._util.validators import require_whole
 from wbsn.errors import DeviceError, InputError
-from wbsn.host.driver.session import PARTING_S, fields_set_by, require_read_back
-from wbsn.host.driver.unit import Unit
+from wbsn.host.driver.session import CLEANUP_TIMEOUT_S, UnitDriver, fields_set_by, require_read_back
 from wbsn.protocol import (
     INDEX_MODULUS,
     ConfigureSync,
@@ -49,7 +48,7 @@ def pulse_train(
     return ConfigureSync(Role.TRANSMITTER, SyncMode.AUTOMATIC, *fields)
 
 
-class SyncUnit(Unit):
+class SyncUnit(UnitDriver):
     """A pulse transmitter or receiver. Each change of role or mode clears its counts and times."""
 
     KIND = UnitKind.SYNC
@@ -124,4 +123,4 @@ class SyncUnit(Unit):
 
     def _leave(self) -> None:
         if self._sending:
-            self._session.request(_OFF, PARTING_S)
+            self._session.request(_OFF, CLEANUP_TIMEOUT_S)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from wbsn.errors import InputError
 from wbsn.host.links.base import Link
-from wbsn.host.links.tcp import DiallingLink, ListeningLink
+from wbsn.host.links.tcp import ConnectingLink, ListeningLink
 from wbsn.host.links.uart import SerialLink
 
 __all__ = ["make_link"]
@@ -12,7 +12,7 @@ __all__ = ["make_link"]
 _SCHEMES: dict[str, Callable[[str], Link]] = {
     "tcp": ListeningLink,
     "serial": SerialLink,
-    "socket": DiallingLink,
+    "socket": ConnectingLink,
 }
 
 

@@ -40,7 +40,7 @@ def listen(url: str) -> tuple[socket.socket, str]:
     return listener, f"tcp://{f'[{host}]' if ':' in host else host}:{listener.getsockname()[1]}"
 
 
-def send_at_once(connection: socket.socket) -> None:
+def disable_nagle(connection: socket.socket) -> None:
     """Without this a short command can wait 40 ms for company."""
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
@@ -49,7 +49,7 @@ class _SocketLink(Link):
     _connection: tuple[socket.socket, selectors.BaseSelector] | None = None
 
     def _adopt(self, connection: socket.socket) -> None:
-        send_at_once(connection)
+        disable_nagle(connection)
         connection.settimeout(WRITE_TIMEOUT_S)
         selector = selectors.DefaultSelector()
         selector.register(connection, selectors.EVENT_READ)
@@ -113,7 +113,7 @@ class ListeningLink(_SocketLink):
         self._listener.close()
 
 
-class DiallingLink(_SocketLink):
+class ConnectingLink(_SocketLink):
     """socket://HOST:PORT, a UART served on a TCP port, as by QEMU or ser2net.
 
     The URL is pyserial's. Its handler is not used: it cannot say how much is waiting, throws

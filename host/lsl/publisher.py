@@ -5,16 +5,42 @@ import time
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wbsn._util.extras import require
 from wbsn.errors import RigError
-from wbsn.host.lsl.stamps import Stamper
 from wbsn.host.network import Began, Network, Samples, Tick
-from wbsn.host.network.items import Item
+from wbsn.host.network.events import Item
 from wbsn.host.recording import Kind
 
+_MAX_SLEW = 500e-6
+_SETTLING_S = 10.0
 _BUFFERED_S = 30  # for each consumer that has fallen behind
 _LINGER_S = 0.2  # an outlet drops what it has not sent when it goes
+
+
+class TimestampGenerator:
+    """Evenly spaced stamps that follow the host's clock by slewing, and so never step."""
+
+    def __init__(self, rate_hz: float, start_s: float) -> None:
+        self._period_s = self._nominal_s = 1 / rate_hz
+        self._position, self._time_s = 0, start_s  # the line turns about the next sample
+
+    def stamps_s(self, position: int, count: int) -> NDArray[np.float64]:
+        first_s = self._at(position)
+        self._position, self._time_s = position + count, first_s + count * self._period_s
+        return first_s + np.arange(count) * self._period_s
+
+    def steer(self, position: int, earliest_s: float, latest_s: float) -> None:
+        """The unit was at this position between these times. A wide span steers little."""
+        expected_s = self._at(position)
+        error_s = min(max(expected_s, earliest_s), latest_s) - expected_s
+        self._period_s = self._nominal_s * (
+            1 + min(max(error_s / _SETTLING_S, -_MAX_SLEW), _MAX_SLEW)
+        )
+
+    def _at(self, position: int) -> float:
+        return self._time_s + (position - self._position) * self._period_s
 
 
 class LslPublisher:
@@ -27,7 +53,7 @@ class LslPublisher:
         self._lsl = require("pylsl", "lsl")
         self._offset_s = self._clock_offset_s()
         self._outlets: dict[str, Any] = {}
-        self._streams: dict[str, tuple[Began, Stamper]] = {}
+        self._streams: dict[str, tuple[Began, TimestampGenerator]] = {}
         self._latest_s: dict[str, float] = {}
         self._failure: Exception | None = None
         self._subscription = network.subscribe(ordered=True)
@@ -68,7 +94,7 @@ class LslPublisher:
     def _take(self, item: Item) -> None:
         if isinstance(item, Began):
             start_s = max(item.start_s, self._latest_s.get(item.serial, 0.0) + 1 / item.rate_hz)
-            self._streams[item.stream] = item, Stamper(item.rate_hz, start_s)
+            self._streams[item.stream] = item, TimestampGenerator(item.rate_hz, start_s)
             if item.serial not in self._outlets:
                 self._outlets[item.serial] = self._lsl.StreamOutlet(
                     self._info(item), 0, _BUFFERED_S
@@ -78,7 +104,7 @@ class LslPublisher:
         elif isinstance(item, Samples):
             self._push(item, *self._streams[item.stream])
 
-    def _push(self, block: Samples, began: Began, stamper: Stamper) -> None:
+    def _push(self, block: Samples, began: Began, stamper: TimestampGenerator) -> None:
         values = np.empty((block.count, len(began.channels)), np.float32)
         values[:, :-1], values[:, -1] = block.microvolts(), block.digital
         stamps_s = stamper.stamps_s(block.position, len(values))

@@ -4,7 +4,7 @@ import contextlib
 import time
 from collections.abc import Iterator
 from datetime import UTC, datetime
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 from urllib.parse import unquote
 
 import numpy as np
@@ -15,14 +15,40 @@ from wbsn._util.validators import require_seconds
 from wbsn.errors import InputError, LinkError, RigError
 from wbsn.host.driver.samples import capture_length
 from wbsn.host.formats.units import is_status_label, known_unit, voltage_unit
-from wbsn.host.lsl.stamps import find_gaps
 from wbsn.host.recording import Channel, Gap, Kind, Recording, unique_labels
 
 _SCHEME = "lsl://"
 _BUFFERED_S = 30
 _LISTEN_S = 1.0  # liblsl asks known peers only half a second after it has broadcast
 _PULL_SAMPLES = 4096
+_GAP_CAUSE = "time stamps jump"
+_CLEAN_SAMPLES = 0.25  # stamps that never run back by more come from a sample clock
+_WINDOW_S = 0.5
 _TYPES = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8, 7: np.int64}
+
+
+class Gaps(NamedTuple):
+    gaps: list[Gap]
+    resolution: int  # the shortest loss, in samples, that the stamps can show
+
+
+def find_gaps(stamps_s: NDArray[np.float64], rate_hz: float) -> Gaps:
+    """A loss delays all later stamps, while jitter is made up for by stamps that run back."""
+    lag = (stamps_s - stamps_s[0]) * rate_hz - np.arange(len(stamps_s))
+    steps = np.diff(lag)
+    jitter = -float(steps.min(initial=0))
+    clean = jitter <= _CLEAN_SAMPLES
+    least = 0.5 if clean else 2 * jitter + 0.5
+    rows = (np.flatnonzero(steps > least) + 1).tolist()
+    window = 1 if clean else max(round(_WINDOW_S * rate_hz), 1)
+    gaps, lost, since = [], 0, 0
+    for row in rows:
+        # A stamp can only be late, so the earliest ones on either side tell the lasting step.
+        step = lag[row : row + window].min() - lag[max(row - window, since) : row].min()
+        if step > least:
+            gaps.append(Gap(row + lost, round(step), _GAP_CAUSE))
+            lost, since = lost + round(step), row
+    return Gaps(gaps, int(least) + 1)
 
 
 def _resolve(lsl: Any, name: str, timeout_s: float) -> Any:

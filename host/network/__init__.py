@@ -1,17 +1,17 @@
 """Many sensor units on one listener. See docs/recording.md."""
 
 from wbsn.host.driver.samples import Samples
-from wbsn.host.network.items import (
+from wbsn.host.network.events import (
     Began,
     Ended,
     Lost,
     Note,
     State,
+    Subscription,
     Tick,
     UnitStatus,
 )
 from wbsn.host.network.server import Network
-from wbsn.host.network.subscription import Subscription
 
 __all__ = [
     "Began",

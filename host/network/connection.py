@@ -33,7 +33,7 @@ class _Request:
     retry_s: float = 0.0
 
 
-class Connection:
+class UnitConnection:
     """Sends its commands one at a time, each until it is answered."""
 
     def __init__(self, sock: socket.socket, peer: str, now_s: float, link: Link | None) -> None:

@@ -6,14 +6,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 
-from wbsn.host.network.items import Item, Note
+from wbsn.host.network.events import Item, Note
 from wbsn.protocol import Band
 
 _MAX_NOTICES = 256
 
 
 @dataclass
-class Context:
+class NetworkContext:
     band: Band | None  # None leaves each unit in the band that it joined with
     bands: Mapping[str, Band]
     labels: Mapping[str, Sequence[str]]

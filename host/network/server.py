@@ -1,8 +1,12 @@
 """The network as its user sees it."""
 
+import contextlib
 import dataclasses
 import math
 import queue
+import selectors
+import socket
+import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Self
@@ -11,15 +15,134 @@ from wbsn._util.validators import require_seconds
 from wbsn.errors import InputError, LinkError, RigError
 from wbsn.host.driver.samples import band_named, configuration, require_labels
 from wbsn.host.driver.session import ReplyT
-from wbsn.host.network.context import Context
-from wbsn.host.network.items import State, UnitStatus
-from wbsn.host.network.loop import Loop
-from wbsn.host.network.subscription import Subscription
+from wbsn.host.links import make_link
+from wbsn.host.links.tcp import disable_nagle, listen
+from wbsn.host.network.connection_manager import ConnectionManager
+from wbsn.host.network.context import NetworkContext
+from wbsn.host.network.events import State, Subscription, UnitStatus
+from wbsn.host.network.serial_bridge import SerialBridge
+from wbsn.host.network.unit_session import UnitSession
 from wbsn.protocol import Command, Configure, Resend, Start, Stop
 
 _POLL_S = 0.02
+# Waking costs more than decoding, so frames are left to gather, longer with more units.
+_REST_S_PER_UNIT, _LONGEST_REST_S = 0.002, 0.05
+_ALERT_S = 0.01  # no rest for this long after a command, to time its reply well
 _PRESENT = (State.READY, State.STREAMING)
 _LONGEST_S = 1e9
+
+
+class NetworkLoop:
+    """Other threads touch its attributes only while they hold `lock`."""
+
+    def __init__(
+        self, urls: Iterable[str], context: NetworkContext, serials: frozenset[str] | None
+    ) -> None:
+        self.context, self.lock = context, threading.Lock()
+        self.subscriptions: list[Subscription] = []
+        self.bridges: list[SerialBridge] = []
+        self.closing = False
+        self.failure: Exception | None = None
+        self.due_s = self.stopped_s = math.inf  # when the time is up, and when it was cut short
+        with contextlib.ExitStack() as stack:
+            self._selector = stack.enter_context(selectors.DefaultSelector())
+            self.urls = [self._open(url, stack) for url in urls]
+            self._ports = stack.pop_all()
+        self.board = ConnectionManager(self._selector, context, serials)
+        self._thread = threading.Thread(target=self._run, name="wbsn-network", daemon=True)
+        self._thread.start()
+
+    @property
+    def members(self) -> Iterable[UnitSession]:
+        return self.board.members.values()
+
+    def close(self) -> None:
+        self.closing = True
+        self._thread.join(10)
+        self._ports.close()
+
+    def _open(self, url: str, stack: contextlib.ExitStack) -> str:
+        if not url.startswith("tcp://"):
+            self.bridges.append(
+                stack.enter_context(contextlib.closing(SerialBridge(make_link(url))))
+            )
+            return url
+        listener, url = listen(url)
+        stack.enter_context(listener).setblocking(False)
+        self._selector.register(listener, selectors.EVENT_READ, listener)
+        return url
+
+    def _run(self) -> None:
+        alert_until_s = 0.0
+        try:
+            while not self.closing:
+                ready = self._selector.select(_POLL_S) if self._selector.get_map() else self._idle()
+                with self.lock:
+                    behind = self._read(ready)
+                    if self._upkeep(now_s := time.monotonic()):
+                        alert_until_s = now_s + _ALERT_S
+                if not behind and now_s > alert_until_s:
+                    time.sleep(min(_REST_S_PER_UNIT * len(self.board.members), _LONGEST_REST_S))
+        except Exception as error:
+            self.failure = error
+        finally:
+            with self.lock:
+                self._shut_down()
+
+    def _idle(self) -> list[tuple[selectors.SelectorKey, int]]:
+        time.sleep(_POLL_S)  # Windows cannot select on nothing
+        return []
+
+    def _read(self, ready: list[tuple[selectors.SelectorKey, int]]) -> bool:
+        behind = False
+        for key, _ in ready:
+            if isinstance(key.data, socket.socket):
+                self._accept(key.data)
+            else:
+                behind |= self.board.read(key.data, time.monotonic())
+        for bridge in self.bridges:
+            if offer := bridge.accept():
+                self.board.add(offer, bridge.link.url, time.monotonic(), bridge.link)
+        return behind
+
+    def _accept(self, listener: socket.socket) -> None:
+        with contextlib.suppress(OSError):  # none is waiting, or this process has no more files
+            for _ in range(16):
+                sock, address = listener.accept()
+                with contextlib.suppress(OSError):
+                    disable_nagle(sock)
+                self.board.add(sock, str(address[0]), time.monotonic())
+
+    def _upkeep(self, now_s: float) -> bool:
+        asked = self.board.upkeep(now_s)
+        context, ending_s = self.context, min(self.due_s, self.stopped_s)
+        if now_s < ending_s and any(member.over for member in self.members):
+            ending_s = self.due_s = now_s  # a simulated unit can be ahead of the host's clock
+        if now_s >= ending_s:
+            context.closed_to_newcomers = True
+            for member in self.members:
+                member.close_if_overdue(now_s, ending_s, self.stopped_s)
+        self.deliver()
+        return asked
+
+    def deliver(self) -> None:
+        if self.context.outbox:
+            items, self.context.outbox = self.context.outbox, []
+            self.subscriptions = [each for each in self.subscriptions if not each.closed]
+            for subscription in self.subscriptions:
+                subscription.put(items)
+
+    def _shut_down(self) -> None:
+        self.closing = True
+        try:
+            for member in self.members:
+                if not member.over:
+                    member.abandon(min(self.stopped_s, time.monotonic()))
+            self.board.close()
+        finally:
+            self.deliver()
+            for subscription in self.subscriptions:
+                subscription.close()
 
 
 class Network:
@@ -47,10 +170,10 @@ class Network:
             require_labels(serial, names)
         named = {serial: band_named(name) for serial, name in (bands or {}).items()}
         default = None if band is None else band_named(band)
-        self._context = Context(default, named, labels or {}, dsp_cutoff, timeout_s, stall_s)
+        self._context = NetworkContext(default, named, labels or {}, dsp_cutoff, timeout_s, stall_s)
         serials = [serials] if isinstance(serials, str) else serials
         allowed = None if serials is None else frozenset(serials)
-        self._loop = Loop([urls] if isinstance(urls, str) else urls, self._context, allowed)
+        self._loop = NetworkLoop([urls] if isinstance(urls, str) else urls, self._context, allowed)
         self.urls = self._loop.urls
 
     @property

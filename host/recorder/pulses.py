@@ -17,15 +17,15 @@ TIMES_KEY = "sync_pulse_times_s"
 _POLL_S = 0.5
 
 
-class Train(TypedDict):
+class PulseTrainOptions(TypedDict):
     period_s: float
     width_s: float
     variation_s: float
 
 
-def varied_train(period_s: float) -> Train:
+def varied_train(period_s: float) -> PulseTrainOptions:
     """A fixed period would make every pulse look alike, and land on the same phase of a sample."""
-    train = Train(period_s=period_s, width_s=period_s / 20, variation_s=period_s / 8)
+    train = PulseTrainOptions(period_s=period_s, width_s=period_s / 20, variation_s=period_s / 8)
     pulse_train(**train)  # refuses one that cannot be sent
     return train
 

@@ -5,12 +5,16 @@ import dataclasses
 import math
 import shutil
 import threading
+import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+from rich import box
 from rich.console import Console
+from rich.live import Live
+from rich.table import Table
 from rich.text import Text
 
 from wbsn._util.extras import require
@@ -19,17 +23,94 @@ from wbsn._util.validators import require_seconds
 from wbsn.errors import DeviceError, InputError, RigError
 from wbsn.host.driver.sync import SyncUnit
 from wbsn.host.lsl import LslPublisher
-from wbsn.host.network import Network, State, UnitStatus
-from wbsn.host.recorder.display import Monitor, table
+from wbsn.host.network import Network, Note, State, UnitStatus
 from wbsn.host.recorder.pulses import PulseLog, varied_train
 from wbsn.host.recorder.writer import Recorder, require_writable
 
+_LOG_EVERY_S = 60.0  # when the output is not a terminal
+_EVENTS = ("dropouts", "reboots", "stalls", "counter_slips", "damaged_frames")
 _BYTES_PER_UNIT_SECOND = 137_000
 _BATTERY_LIFE_S = 3 * 3600
 
 
+def _trouble(unit: UnitStatus) -> str:
+    counts = [
+        f"{name.replace('_', ' ')} {unit.counts[name]}" for name in _EVENTS if unit.counts[name]
+    ]
+    return ", ".join(counts)
+
+
+def _loss(unit: UnitStatus) -> str:
+    share = 100 * unit.lost_samples / max(unit.samples + unit.lost_samples, 1)
+    return f"{unit.lost_samples} ({share:.3g} %)" if share else "0"
+
+
+def status_table(units: Sequence[UnitStatus], *, live: bool) -> Table:
+    columns = {
+        "unit": [unit.serial for unit in units],
+        "band": [(unit.band or "").upper() for unit in units],
+        "state": [unit.state.value for unit in units],
+        "time": [f"{unit.seconds:.1f} s" for unit in units],
+        "rate": [f"{unit.rate_hz:.0f} Hz" if live else "" for unit in units],
+        "lost": [_loss(unit) for unit in units],
+        "battery": [
+            f"{unit.battery_mv / 1000:.2f} V" if unit.battery_mv else "?" for unit in units
+        ],
+        "events": [_trouble(unit) for unit in units],
+    }
+    shown = {name: cells for name, cells in columns.items() if any(cells)}
+    result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for name in shown:
+        is_number = name in ("time", "rate", "lost", "battery")
+        result.add_column(name, justify="right" if is_number else "left", no_wrap=name != "events")
+    for unit, *cells in zip(units, *shown.values(), strict=True):
+        result.add_row(*map(Text, cells), style="yellow" if unit.lost_samples else None)
+    if any(unit.simulated for unit in units):
+        result.caption, result.caption_justify = "SIMULATED units", "left"
+    return result
+
+
+class StatusDisplay:
+    """Shows units and events from a thread: a blocked or closed terminal holds up nothing."""
+
+    def __init__(self, network: Network, console: Console) -> None:
+        self._network, self._console = network, console
+        self._subscription = network.subscribe(samples=False)
+        self._thread = threading.Thread(target=self._run, name="wbsn-monitor", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._subscription.close()
+        self._thread.join(2)
+
+    def _run(self) -> None:
+        due_s = time.monotonic() + _LOG_EVERY_S
+        live = Live(
+            console=self._console, auto_refresh=False, transient=True, redirect_stdout=False
+        )
+        with contextlib.suppress(OSError, SystemExit), self._subscription, live:
+            while not self._subscription.closed:
+                self._print_notes()
+                if self._console.is_terminal:
+                    live.update(status_table(self._network.status(), live=True), refresh=True)
+                elif time.monotonic() >= due_s:
+                    self._console.print(status_table(self._network.status(), live=True))
+                    due_s += _LOG_EVERY_S
+                self._subscription.wait_closed(1.0)
+            self._print_notes()
+
+    def _print_notes(self) -> None:
+        for item in self._subscription.take(0):
+            if isinstance(item, Note):
+                text = f"{item.stream}: {item.text}" if item.stream else item.text
+                self._console.print(Text(f"{time.strftime('%H:%M:%S')} {text}"), soft_wrap=True)
+
+
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class RecordOptions:
     """The options of `wbsn record`, as typed."""
 
     listen: Sequence[str]
@@ -49,7 +130,7 @@ class Request:
 
 
 @dataclass
-class Summary:
+class RecordingSummary:
     """Filled in as far as the recording came."""
 
     path: Path | None = None  # None until the file exists
@@ -87,7 +168,7 @@ class Summary:
         }
 
     def show(self, console: Console) -> None:
-        console.print(table(self.units, live=False))
+        console.print(status_table(self.units, live=False))
         samples, lost = (sum(s[key] for s in self.streams) for key in ("samples", "lost_samples"))
         pulses = "" if self.sync_pulses is None else f", {self.sync_pulses} pulse times"
         _say(console, f"{self.path}: {samples} samples, {lost} lost{pulses}")
@@ -106,7 +187,7 @@ def by_serial(option: str, values: Iterable[str]) -> dict[str, str]:
     return dict(pairs)
 
 
-def _labels(request: Request) -> dict[str, list[str]]:
+def _labels(request: RecordOptions) -> dict[str, list[str]]:
     labels = {}
     for serial, text in by_serial("--labels", request.labels).items():
         if not serial:
@@ -115,7 +196,7 @@ def _labels(request: Request) -> dict[str, list[str]]:
     return labels
 
 
-def _check(request: Request) -> int:
+def _check(request: RecordOptions) -> int:
     """Everything that can be known before a unit joins. Returns how many to wait for."""
     listed = len(set(request.serials))
     units = listed if request.units is None else request.units
@@ -136,7 +217,7 @@ def _check(request: Request) -> int:
     return units
 
 
-def _warn_of_space(request: Request, units: int, console: Console) -> None:
+def _warn_of_space(request: RecordOptions, units: int, console: Console) -> None:
     room_s = shutil.disk_usage(request.out.parent).free / (units * _BYTES_PER_UNIT_SECOND)
     if room_s < (request.seconds or _BATTERY_LIFE_S):
         _say(console, f"warning: the disk has room for only {room_s / 60:.0f} minutes")
@@ -168,9 +249,9 @@ def _until_done(network: Network, recorder: Recorder, console: Console) -> None:
         _say(console, "stopping; another Ctrl-C gives up on units that are away")
 
 
-def record(request: Request, console: Console) -> Summary:
+def record(request: RecordOptions, console: Console) -> RecordingSummary:
     """Progress goes to `console`. Bad input is raised, and any other failure is in the summary."""
-    summary, units = Summary(), _check(request)
+    summary, units = RecordingSummary(), _check(request)
     labels, bands = _labels(request), by_serial("--band", request.bands)
     try:
         network = Network(
@@ -184,7 +265,7 @@ def record(request: Request, console: Console) -> Summary:
         with handle_shutdown(interrupts=math.inf), network, contextlib.ExitStack() as stack:
             _say(console, f"listening on {', '.join(network.urls)}; units to wait for: {units}")
             _warn_of_space(request, units, console)
-            stack.enter_context(Monitor(network, console))
+            stack.enter_context(StatusDisplay(network, console))
             stack.callback(_count_units, summary, network)
             transmitter = None
             if request.sync:
@@ -199,10 +280,10 @@ def record(request: Request, console: Console) -> Summary:
 
 
 def _record_joined(
-    request: Request,
+    request: RecordOptions,
     network: Network,
     transmitter: SyncUnit | None,
-    summary: Summary,
+    summary: RecordingSummary,
     console: Console,
 ) -> None:
     recorder = pulses = None
@@ -228,5 +309,5 @@ def _record_joined(
         summary.sync_pulses = pulses.pulses if pulses else None
 
 
-def _count_units(summary: Summary, network: Network) -> None:
+def _count_units(summary: RecordingSummary, network: Network) -> None:
     summary.units, summary.turned_away = network.status(), network.turned_away

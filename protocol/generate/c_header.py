@@ -1,5 +1,6 @@
 """The C header: constants, tables, and a struct with a reader or a writer for each message."""
 
+import re
 import textwrap
 import zlib
 from collections.abc import Iterable, Iterator
@@ -7,8 +8,8 @@ from types import ModuleType
 
 from wbsn.protocol import codes, frames, rhd2132, sequences
 from wbsn.protocol.codec import MESSAGES
-from wbsn.protocol.fields import Command, Message
-from wbsn.protocol.generate.layout import ENUMERATIONS, Slot, slots_of, snake
+from wbsn.protocol.codes import ENUMERATIONS
+from wbsn.protocol.fields import Command, FieldLayout, Message, layout_of
 
 _OPENING = """\
 /* The wbsn wire format. Written by `python -m wbsn.protocol.generate`: do not edit.
@@ -70,6 +71,10 @@ def c_header() -> str:
     return "\n".join(sections)
 
 
+def _snake_case(name: str) -> str:
+    return re.sub(r"(?<!^)(?=[A-Z])", "_", name).lower()
+
+
 def _lines(lines: Iterable[str]) -> str:
     return "".join(f"{line}\n" for line in lines)
 
@@ -98,7 +103,7 @@ def _constants(module: ModuleType, prefix: str) -> Iterator[str]:
 def _enumerations() -> Iterator[str]:
     for kind in ENUMERATIONS:
         for name, value in kind.__members__.items():
-            yield f"#define WBSN_{snake(kind.__name__).upper()}_{name} {int(value)}u"
+            yield f"#define WBSN_{_snake_case(kind.__name__).upper()}_{name} {int(value)}u"
 
 
 def _crc_step(byte: int) -> int:
@@ -111,45 +116,45 @@ def _table(name: str, values: Iterable[int], digits: int) -> str:
 
 
 def _message(message: type[Message]) -> Iterator[str]:
-    name = snake(message.__name__)
-    slots = [slot for slot in slots_of(message) if slot.size]
+    name = _snake_case(message.__name__)
+    layouts = [layout for layout in layout_of(message) if layout.size]
     yield f"#define WBSN_TYPE_{name.upper()} 0x{message.TYPE:02X}u"
-    yield f"#define WBSN_SIZE_{name.upper()} {sum(slot.size for slot in slots)}u"
+    yield f"#define WBSN_SIZE_{name.upper()} {sum(layout.size for layout in layouts)}u"
     if issubclass(message, Command):
         yield f"#define WBSN_NEEDS_{name.upper()} {int(message.NEEDS)}u"
         yield f"#define WBSN_ACTS_{name.upper()} {str(message.ACTS).lower()}"
     yield "typedef struct {"
-    yield from (f"    {_declaration(slot)};" for slot in slots)
+    yield from (f"    {_declaration(layout)};" for layout in layouts)
     yield f"}} wbsn_{name};"
-    yield from (_reader if issubclass(message, Command) else _writer)(name, slots)
+    yield from (_reader if issubclass(message, Command) else _writer)(name, layouts)
 
 
-def _declaration(slot: Slot) -> str:
-    if slot.kind == "text":
-        return f"char {slot.field.name}[{slot.size}]"
-    if slot.kind == "bool":
-        return f"bool {slot.field.name}"
-    return f"{'u' if slot.kind[0] == 'u' else ''}int{8 * slot.size}_t {slot.field.name}"
+def _declaration(layout: FieldLayout) -> str:
+    if layout.kind == "text":
+        return f"char {layout.field.name}[{layout.size}]"
+    if layout.kind == "bool":
+        return f"bool {layout.field.name}"
+    return f"{'u' if layout.kind[0] == 'u' else ''}int{8 * layout.size}_t {layout.field.name}"
 
 
-def _place(slot: Slot) -> str:
-    assert slot.offset is not None, "fixed fields must come before those whose size varies"
-    return f"frame + {frames.HEADER_SIZE + slot.offset}"
+def _field_address(layout: FieldLayout) -> str:
+    assert layout.offset is not None, "fixed fields must come before those whose size varies"
+    return f"frame + {frames.HEADER_SIZE + layout.offset}"
 
 
-def _reader(name: str, slots: list[Slot]) -> Iterator[str]:
+def _reader(name: str, layouts: list[FieldLayout]) -> Iterator[str]:
     yield f"static inline wbsn_{name} wbsn_get_{name}(const uint8_t *frame) {{"
     yield f"    wbsn_{name} m;"
-    for slot in slots:
-        yield f"    m.{slot.field.name} = wbsn_get_{slot.kind}({_place(slot)});"
+    for layout in layouts:
+        yield f"    m.{layout.field.name} = wbsn_get_{layout.kind}({_field_address(layout)});"
     yield "    return m;\n}"
 
 
-def _writer(name: str, slots: list[Slot]) -> Iterator[str]:
+def _writer(name: str, layouts: list[FieldLayout]) -> Iterator[str]:
     yield f"static inline void wbsn_put_{name}(uint8_t *frame, const wbsn_{name} *m) {{"
     yield f"    wbsn_put_u8(frame + WBSN_AT_TYPE, WBSN_TYPE_{name.upper()});"
     yield f"    wbsn_put_u16(frame + WBSN_AT_LENGTH, WBSN_SIZE_{name.upper()});"
-    for slot in slots:
-        size = f", {slot.size}" if slot.kind == "text" else ""
-        yield f"    wbsn_put_{slot.kind}({_place(slot)}, m->{slot.field.name}{size});"
+    for layout in layouts:
+        size = f", {layout.size}" if layout.kind == "text" else ""
+        yield f"    wbsn_put_{layout.kind}({_field_address(layout)}, m->{layout.field.name}{size});"
     yield "}"

@@ -26,12 +26,22 @@ from wbsn.hil.validation.cleaning import Cleaned
 from wbsn.hil.validation.paired import Agreement
 from wbsn.hil.validation.study.file import Tables
 from wbsn.hil.validation.study.measures import MEASURES
-from wbsn.host.driver.streaming import Capture, Stream
+from wbsn.host.driver.streaming import PendingCapture, Stream
 from wbsn.host.links.base import Link
 
 ROOT = Path(__file__).resolve().parents[2]
 PINNED = Path(__file__).with_name("pinned.txt")
-RETURNED = (Agreement, Capture, Cleaned, Link, Progress, Stimulus, Stream, Truth)
+# Classes that public functions return, by the label that they are pinned under.
+RETURNED = {
+    "Agreement": Agreement,
+    "Capture": PendingCapture,
+    "Cleaned": Cleaned,
+    "Link": Link,
+    "Progress": Progress,
+    "Stimulus": Stimulus,
+    "Stream": Stream,
+    "Truth": Truth,
+}
 # The manual uses these words for other things.
 NAMESAKES = {
     "wbsn.hil.conform.Evidence.of(line)",
@@ -115,8 +125,8 @@ def python():
                 yield from (full, *members(full, value))
             else:
                 yield full + arguments(value)
-    for kind in RETURNED:
-        name = f"returned {kind.__name__}"
+    for label, kind in RETURNED.items():
+        name = f"returned {label}"
         for line in members(name, kind):
             if (member := re.match(r"\.(\w+)", line.removeprefix(name))) and is_named(member[1]):
                 yield line

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from wbsn import protocol as p
 from wbsn.errors import DeviceError, InputError
 from wbsn.protocol.frames import MAX_FRAME, MAX_PAYLOAD
-from wbsn.protocol.generate.vectors import examples
+from wbsn.protocol.generate.documents import examples
 
 FRAMES = st.builds(p.Frame, st.integers(0, 255), st.binary(max_size=40))
 each_message = pytest.mark.parametrize("message", examples(), ids=lambda m: type(m).__name__)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from wbsn.hil.metrology.estimate import Floats
 from wbsn.host.network import Began, Lost, Note, Samples, Subscription
-from wbsn.host.network.items import Item
+from wbsn.host.network.events import Item
 
 RING_SAMPLES = 1 << 16  # 32 s
 MARK = "marker"  # how the text of an event from the page begins

@@ -10,7 +10,7 @@ from wbsn import protocol as p
 from wbsn.cext.units import RegisterFile, SensorDevice, SyncDevice
 from wbsn.errors import InputError
 from wbsn.protocol import Capability, Reason, rhd2132
-from wbsn.protocol.generate.vectors import examples
+from wbsn.protocol.generate.documents import examples
 
 COMMANDS = [message for message in examples() if isinstance(message, p.Command)]
 DEFAULTS = p.Settings(p.Band.EMG, 0, 32, False, False, False, 0, p.Capacitor(0), 0)

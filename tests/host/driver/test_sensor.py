@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from wbsn.errors import DeviceError, InputError, LinkError, RigError
-from wbsn.host.driver import frame_queue, session
+from wbsn.host.driver import session, streaming
 from wbsn.host.driver.sensor import SensorUnit
 from wbsn.host.driver.sync import SyncUnit
 from wbsn.host.links import make_link
@@ -254,7 +254,7 @@ def test_a_stream_says_what_was_lost_and_drops_repeats(connect):
 
 
 def test_a_slow_consumer_loses_counted_samples_and_no_memory(connect, monkeypatch):
-    monkeypatch.setattr(frame_queue, "BACKLOG_BYTES", 1)
+    monkeypatch.setattr(streaming, "BACKLOG_BYTES", 1)
     mock, unit = connect()
     with unit.stream() as stream:
         for _ in range(3):
@@ -272,7 +272,7 @@ def test_a_capture_can_be_collected_later_but_the_hosts_overflow_is_not_the_unit
     capture = unit.begin_capture(4096)
     until(lambda: unit.status().state is StreamState.ENDED)
     assert_exact(capture.run())
-    monkeypatch.setattr(frame_queue, "BACKLOG_BYTES", 1)
+    monkeypatch.setattr(streaming, "BACKLOG_BYTES", 1)
     capture = unit.begin_capture(8192)
     until(lambda: unit.status().state is StreamState.ENDED)
     with pytest.raises(RigError, match="overflowed"):

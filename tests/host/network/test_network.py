@@ -13,7 +13,16 @@ import pytest
 from wbsn.errors import DeviceError, InputError, LinkError
 from wbsn.host import wbsn_file
 from wbsn.host.links.tcp import address_of
-from wbsn.host.network import Lost, Network, State, Tick, connection, feed, member, switchboard
+from wbsn.host.network import (
+    Lost,
+    Network,
+    State,
+    Tick,
+    connection,
+    connection_manager,
+    stream,
+    unit_session,
+)
 from wbsn.host.recorder import Recorder, writer
 from wbsn.host.recording import Gap
 from wbsn.protocol import (
@@ -115,7 +124,7 @@ def losing(*indices):
 @pytest.fixture
 def make_lab(tmp_path, monkeypatch):
     monkeypatch.setattr(connection, "RETRY_S", 0.05)
-    monkeypatch.setattr(switchboard, "_COLD_SHOULDER_S", 0.05)
+    monkeypatch.setattr(connection_manager, "_COLD_SHOULDER_S", 0.05)
     with contextlib.ExitStack() as stack:
         yield lambda *urls, **options: Lab(stack, tmp_path / "a.wbsn", *urls, **options)
 
@@ -127,8 +136,8 @@ def lab(make_lab):
 
 @pytest.fixture
 def frequent_pings(monkeypatch):
-    monkeypatch.setattr(feed, "PING_S", 0.03)
-    monkeypatch.setattr(member, "PING_S", 0.03)
+    monkeypatch.setattr(stream, "PING_S", 0.03)
+    monkeypatch.setattr(unit_session, "PING_S", 0.03)
 
 
 def test_each_unit_gives_the_seconds_asked_in_its_own_band(make_lab):
@@ -407,7 +416,7 @@ def test_silence_that_ends_in_a_new_connection_is_a_dropout(make_lab):
 
 
 def test_a_unit_that_redials_past_its_dead_connection_is_taken_back(lab, monkeypatch):
-    monkeypatch.setattr(switchboard, "PROBE_S", 0.05)
+    monkeypatch.setattr(connection_manager, "PROBE_S", 0.05)
     mock = lab.unit()
     lab.start(mock)
     with mock.abandon():
@@ -479,7 +488,7 @@ def test_strangers_do_not_disturb_a_unit(make_lab):
     lab.start(mock)
     lab.unit("U9"), lab.unit("TX", MockSync)
     address, hello = address_of(lab.network.url), Hello(1, 0, "U2", "", 1, 0, 1, 32, 2048, 1, 1)
-    for _ in range(switchboard.MAX_STRANGERS + 10):
+    for _ in range(connection_manager.MAX_STRANGERS + 10):
         lab.stack.enter_context(socket.create_connection(address))
     for data in (
         b"GET / HTTP/1.1\r\n\r\n",
@@ -501,8 +510,8 @@ def test_strangers_do_not_disturb_a_unit(make_lab):
 
 @pytest.mark.parametrize("boot_id", [7, 1], ids=["own boot id", "same boot id"])
 def test_a_duplicate_serial_cannot_take_a_units_place(lab, monkeypatch, boot_id):
-    monkeypatch.setattr(switchboard, "PROBE_S", 60)
-    monkeypatch.setattr(switchboard, "_COLD_SHOULDER_S", 0.02)
+    monkeypatch.setattr(connection_manager, "PROBE_S", 60)
+    monkeypatch.setattr(connection_manager, "_COLD_SHOULDER_S", 0.02)
     mock = lab.unit()
     lab.start(mock)
     twin = lab.unit(boot_id=boot_id)

@@ -19,7 +19,7 @@ from wbsn.host import wbsn_file
 from wbsn.host.driver.sync import SyncUnit
 from wbsn.host.network import Network, Note
 from wbsn.host.recorder import Recorder, pulses
-from wbsn.host.recorder.display import table
+from wbsn.host.recorder.run import status_table
 
 from ..mock_units import MockSensor, MockSync, made, until
 
@@ -100,7 +100,7 @@ def test_the_live_table_has_rate_loss_and_battery(url):
         [unit] = until(lambda: [unit for unit in network.status() if unit.battery_mv])
     console = Console(width=80, record=True)
     unit = type(unit)(**{**vars(unit), "rate_hz": 2047.6, "samples": 990, "lost": {"link": 10}})
-    console.print(table([unit], live=True))
+    console.print(status_table([unit], live=True))
     assert re.search(r"2048 Hz +10 \(1 %\) +3.70 V", console.export_text())
 
 

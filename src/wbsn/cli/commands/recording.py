@@ -75,10 +75,10 @@ def record(
     from rich.console import Console
 
     from wbsn._util.strict_json import strict_json
-    from wbsn.host.recorder.run import Request
+    from wbsn.host.recorder.run import RecordOptions
     from wbsn.host.recorder.run import record as record_network
 
-    request = Request(
+    request = RecordOptions(
         listen=listen or ["tcp://127.0.0.1:5000"],
         out=out,
         units=units,

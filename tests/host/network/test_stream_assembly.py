@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from wbsn.cext.decoder import Block
 from wbsn.host.driver.samples import Cause
 from wbsn.host.network import Began, Ended, Lost, Note, Samples, Subscription, Tick
-from wbsn.host.network.clock import ClockWatch
-from wbsn.host.network.subscription import span_of
-from wbsn.host.network.track import Tally, Track
+from wbsn.host.network.events import span_of
+from wbsn.host.network.stream import ClockMonitor, StreamAssembler, UnitCounters
 from wbsn.host.recording import Channel, Gap
 
 spans = st.tuples(st.integers(-20, 220), st.integers(1, 40))
@@ -27,7 +26,7 @@ def samples(position, count):
 
 def play(first_index, steps):
     items = []
-    track = Track(began(first_index), 1, 200, Tally(), items.append)
+    track = StreamAssembler(began(first_index), 1, 200, UnitCounters(), items.append)
     for action, (start, count) in steps:
         values = np.arange(start, start + count, dtype=np.int16)[:, None]
         if action == "data":
@@ -99,7 +98,7 @@ def test_a_late_subscriber_gets_nothing_from_before_it_came():
 
 def test_the_measured_rate_holds_the_true_one_within_its_bound():
     rng, rate_hz = np.random.default_rng(1), 2048 * (1 + 12e-6)
-    watch = ClockWatch(2048, 0.0)
+    watch = ClockMonitor(2048, 0.0)
     assert watch.measured_rate()["measured_rate_hz"] is None
     for at_s in np.arange(0, 3600, 2.0):
         there, back = rng.exponential(0.005, 2)
@@ -110,6 +109,6 @@ def test_the_measured_rate_holds_the_true_one_within_its_bound():
 
 @pytest.mark.parametrize(("samples", "slip"), [(4096, 0), (4130, 0), (3840, -256), (69632, 65536)])
 def test_the_counter_is_checked_against_the_clock(samples, slip):
-    watch = ClockWatch(2048, 0.0)
+    watch = ClockMonitor(2048, 0.0)
     watch.add(Tick("A", 0, 0, 0.0, 0.0))
     assert watch.slip(Tick("A", samples, 2_000_000, 2.0, 2.0)) == slip

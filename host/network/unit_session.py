@@ -5,14 +5,13 @@ from collections.abc import Callable
 
 from wbsn.errors import LinkError
 from wbsn.host.driver.samples import Cause, StreamFrame, bytes_per_s, channels_of, details_of
-from wbsn.host.driver.sequence import ENDLESS
+from wbsn.host.driver.sequence import UNLIMITED
 from wbsn.host.driver.session import Exchange, ReplyT, fields_set_by, require_read_back
 from wbsn.host.links.uart import require_baud
-from wbsn.host.network.connection import Connection
-from wbsn.host.network.context import Context
-from wbsn.host.network.feed import PING_S, Feed
-from wbsn.host.network.items import Began, State, UnitStatus
-from wbsn.host.network.track import Tally, Track
+from wbsn.host.network.connection import UnitConnection
+from wbsn.host.network.context import NetworkContext
+from wbsn.host.network.events import Began, State, UnitStatus
+from wbsn.host.network.stream import PING_S, StreamAssembler, StreamReceiver, UnitCounters
 from wbsn.protocol import (
     Command,
     Configure,
@@ -35,19 +34,19 @@ SAMPLES_PER_FRAME = 32
 _COUNTERS = {Cause.REBOOT: "reboots", Cause.COUNTER: "counter_slips", Cause.STALL: "stalls"}
 
 
-class Member:
-    def __init__(self, hello: Hello, context: Context, joined_s: float) -> None:
+class UnitSession:
+    def __init__(self, hello: Hello, context: NetworkContext, joined_s: float) -> None:
         """`joined_s` is how far the others had come."""
         self.hello, self.serial, self._context = hello, hello.serial, context
         self.state = State.AWAY
-        self.connection: Connection | None = None
-        self.track: Track | None = None
+        self.connection: UnitConnection | None = None
+        self.track: StreamAssembler | None = None
         self.impostors: set[int] = set()  # boot ids seen while this unit was answering
-        self._feed: Feed | None = None
+        self._feed: StreamReceiver | None = None
         self._broken: Cause | None = None  # why `track` cannot go on
         self._band = context.bands.get(hello.serial, context.band)
         self._settings: Settings | None = None
-        self._tally = Tally()
+        self._tally = UnitCounters()
         self._early_marks: list[str] = []  # made while its stream was being started
         self._joined_s = self._spent_s = joined_s
         self._health: Status | None = None
@@ -89,7 +88,7 @@ class Member:
         holding = self.connection is not None or self.track is not None
         return holding and hello.boot_id != self.hello.boot_id and hello.boot_id in self.impostors
 
-    def attach(self, connection: Connection, hello: Hello, now_s: float) -> None:
+    def attach(self, connection: UnitConnection, hello: Hello, now_s: float) -> None:
         """A new connection, or on a serial line a new boot."""
         connection.forget(LinkError(f"unit {self.serial} restarted"))
         rebooted, self.hello = hello.boot_id != self.hello.boot_id, hello
@@ -173,10 +172,10 @@ class Member:
             return self._end(state, 0, Cause.LINK)
         if not present:
             track.note("the unit was given up", "stalls" if self.state is State.STALLED else None)
-        position = track.position_at(stopped_s) if stopped_s < math.inf else ENDLESS
+        position = track.position_at(stopped_s) if stopped_s < math.inf else UNLIMITED
         return self._end(state, position, self._broken or track.outage or Cause.STALL)
 
-    def _set_up(self, connection: Connection) -> None:
+    def _set_up(self, connection: UnitConnection) -> None:
         def configure(found: Exchange[Settings]) -> None:
             self._band = found.reply.band if self._band is None else self._band
             command = Configure(self._band, self._context.dsp_cutoff, SAMPLES_PER_FRAME)
@@ -194,12 +193,12 @@ class Member:
         if not self.over:
             self.state = State.READY
 
-    def _started(self, connection: Connection, answer: Exchange[Started]) -> None:
+    def _started(self, connection: UnitConnection, answer: Exchange[Started]) -> None:
         assert self._settings is not None
         hello, start_s = self.hello, (answer.sent_s + answer.received_s) / 2
         if self.track and self._broken:
             self._end(State.JOINING, self.track.position_at(start_s), self._broken)
-        seconds, limit = self._context.seconds, ENDLESS
+        seconds, limit = self._context.seconds, UNLIMITED
         if seconds is not None:
             limit = round((seconds - self._spent_s) * hello.rate_hz)
         if self.over or limit <= 0:
@@ -215,15 +214,21 @@ class Member:
             started_at=self._context.utc(start_s),
             details=details_of(hello, self._settings),
         )
-        self.track = Track(began, answer.reply.stream, limit, self._tally, self._context.publish)
+        self.track = StreamAssembler(
+            began, answer.reply.stream, limit, self._tally, self._context.publish
+        )
         while self._early_marks:
             self.track.note(self._early_marks.pop(0))
         return self._follow(self.track, connection, answer.received_s)
 
     def _follow(
-        self, track: Track, connection: Connection, now_s: float, returning: bool = False
+        self,
+        track: StreamAssembler,
+        connection: UnitConnection,
+        now_s: float,
+        returning: bool = False,
     ) -> None:
-        self._feed = Feed(track, connection, self.hello, self._context, self._break)
+        self._feed = StreamReceiver(track, connection, self.hello, self._context, self._break)
         self._feed.returning = returning
         self.state, track.progress_s = State.STREAMING, now_s
 
@@ -248,7 +253,7 @@ class Member:
         self.state = state
         self._context.publish(self.status())
 
-    def _watch_progress(self, track: Track, now_s: float) -> None:
+    def _watch_progress(self, track: StreamAssembler, now_s: float) -> None:
         stalled = now_s - track.progress_s > self._context.stall_s
         if stalled and self.state is State.STREAMING:
             self.state, track.outage = State.STALLED, track.outage or Cause.STALL
@@ -257,7 +262,7 @@ class Member:
             self.state = State.STREAMING
             track.note("samples come again", "stalls")  # had it dialled again, it was a dropout
 
-    def _polled(self, connection: Connection, answer: Exchange[Status]) -> None:
+    def _polled(self, connection: UnitConnection, answer: Exchange[Status]) -> None:
         self._health, now_s = answer.reply, answer.received_s
         self._poll_s = (now_s // PING_S + 1) * PING_S
         then_s, samples = self._rate_mark
@@ -267,7 +272,7 @@ class Member:
         self._count_damage(connection)
         self._context.publish(self.status())
 
-    def _count_damage(self, connection: Connection) -> None:
+    def _count_damage(self, connection: UnitConnection) -> None:
         seen = connection.decoder.counters
         damage = seen.bad_header + seen.bad_length + seen.bad_crc + seen.bad_data + seen.truncated
         self._tally.counts["damaged_frames"] += damage - self._damage

@@ -11,9 +11,9 @@ from wbsn.errors import InputError, LinkError, WbsnError
 from wbsn.host.driver.samples import require_usable
 from wbsn.host.links.base import Link
 from wbsn.host.links.tcp import READ_BYTES
-from wbsn.host.network.connection import Connection
-from wbsn.host.network.context import Context
-from wbsn.host.network.member import Member
+from wbsn.host.network.connection import UnitConnection
+from wbsn.host.network.context import NetworkContext
+from wbsn.host.network.unit_session import UnitSession
 from wbsn.protocol import End, Frame, Hello, Identify, Overrun, Ping, Pong, Reply, UnitKind, decode
 
 MAX_UNITS, MAX_STRANGERS = 384, 96  # together under the 512 sockets that Windows can watch
@@ -33,31 +33,34 @@ class _Wait:
     claim: Hello | None = None
 
 
-class Switchboard:
+class ConnectionManager:
     def __init__(
-        self, selector: selectors.BaseSelector, context: Context, serials: frozenset[str] | None
+        self,
+        selector: selectors.BaseSelector,
+        context: NetworkContext,
+        serials: frozenset[str] | None,
     ) -> None:
-        self.members: dict[str, Member] = {}
+        self.members: dict[str, UnitSession] = {}
         self.turned_away: Counter[str] = Counter()
         self.mistake: InputError | None = None
         self._selector, self._context, self._serials = selector, context, serials
-        self._lines: dict[Connection, Member | _Wait | None] = {}  # None for a stranger
+        self._lines: dict[UnitConnection, UnitSession | _Wait | None] = {}  # None for a stranger
 
     @property
     def reached_s(self) -> float:
         return max((member.reached_s for member in self.members.values()), default=0.0)
 
     def add(self, sock: socket.socket, peer: str, now_s: float, link: Link | None = None) -> None:
-        others = [c for c, owner in self._lines.items() if not isinstance(owner, Member)]
+        others = [c for c, owner in self._lines.items() if not isinstance(owner, UnitSession)]
         if len(others) >= MAX_STRANGERS:
             self._drop(others[0], LinkError("too many strangers"))
-        connection = Connection(sock, peer, now_s, link)
+        connection = UnitConnection(sock, peer, now_s, link)
         self._lines[connection] = None
         self._selector.register(sock, selectors.EVENT_READ, connection)
         connection.ask(Identify())
         self.read(connection, now_s)  # a unit's hello may be there, and makes it safe from eviction
 
-    def read(self, connection: Connection, now_s: float) -> bool:
+    def read(self, connection: UnitConnection, now_s: float) -> bool:
         """True if more is likely to be waiting."""
         owner = self._lines.get(connection, _Wait(0))
         if isinstance(owner, _Wait):
@@ -88,7 +91,7 @@ class Switchboard:
         for connection in list(self._lines):
             self._drop(connection, LinkError("the network was closed"))
 
-    def _tend(self, connection: Connection, now_s: float) -> bool:
+    def _tend(self, connection: UnitConnection, now_s: float) -> bool:
         if connection not in self._lines:
             return False
         owner = self._lines[connection]
@@ -103,7 +106,7 @@ class Switchboard:
             raise LinkError("it does not speak the protocol")
         return connection.upkeep(now_s, self._context.timeout_s)
 
-    def _dispatch(self, connection: Connection, now_s: float) -> None:
+    def _dispatch(self, connection: UnitConnection, now_s: float) -> None:
         messages = 0
         while connection.inbox and not isinstance(owner := self._lines[connection], _Wait):
             item = connection.inbox.popleft()
@@ -116,7 +119,7 @@ class Switchboard:
                 self._hear(connection, owner, item, now_s)
 
     def _hear(
-        self, connection: Connection, member: Member | None, item: Frame, now_s: float
+        self, connection: UnitConnection, member: UnitSession | None, item: Frame, now_s: float
     ) -> None:
         message = decode(*item)
         if member is None:
@@ -134,13 +137,13 @@ class Switchboard:
         elif isinstance(message, Overrun | End):
             member.take(message, connection.arrival_s)
 
-    def _admit(self, connection: Connection, hello: Hello, now_s: float) -> None:
+    def _admit(self, connection: UnitConnection, hello: Hello, now_s: float) -> None:
         member = self.members.get(hello.serial)
         if refusal := self._objection(hello, member):
             return self._refuse(connection, hello, *refusal, now_s)
         require_usable(hello)
         if member is None:
-            member = self.members[hello.serial] = Member(hello, self._context, self.reached_s)
+            member = self.members[hello.serial] = UnitSession(hello, self._context, self.reached_s)
         if member.connection is None:
             self._lines[connection] = member
             return member.attach(connection, hello, now_s)
@@ -148,7 +151,7 @@ class Switchboard:
         wait = self._park(connection, _Wait(now_s + PROBE_S, hello))
         return member.connection.ask(Ping(), lambda _: self._unmask(connection, member, wait))
 
-    def _objection(self, hello: Hello, member: Member | None) -> tuple[str, str] | None:
+    def _objection(self, hello: Hello, member: UnitSession | None) -> tuple[str, str] | None:
         if hello.kind != UnitKind.SENSOR:
             return "not_sensors", "it is not a sensor unit"
         if self._serials is not None and hello.serial not in self._serials:
@@ -159,13 +162,13 @@ class Switchboard:
             return "duplicates", "another unit has the same serial"
         return None
 
-    def _unmask(self, connection: Connection, member: Member, wait: _Wait) -> None:
+    def _unmask(self, connection: UnitConnection, member: UnitSession, wait: _Wait) -> None:
         if wait.claim is not None and self._lines.get(connection) is wait:
             member.impostors.add(wait.claim.boot_id)
             self._tell("duplicates", f"unit {member.serial}", "another unit has the same serial")
             wait.claim, wait.until_s = None, connection.arrival_s + _COLD_SHOULDER_S
 
-    def _wait(self, connection: Connection, wait: _Wait, now_s: float) -> None:
+    def _wait(self, connection: UnitConnection, wait: _Wait, now_s: float) -> None:
         if wait.claim is None:
             if now_s >= wait.until_s:
                 self._drop(connection, LinkError("refused"))
@@ -179,13 +182,13 @@ class Switchboard:
             self._selector.register(connection.socket, selectors.EVENT_READ, connection)
             self._admit(connection, wait.claim, now_s)
 
-    def _park(self, connection: Connection, wait: _Wait) -> _Wait:
+    def _park(self, connection: UnitConnection, wait: _Wait) -> _Wait:
         self._unwatch(connection)
         self._lines[connection] = wait
         return wait
 
     def _refuse(
-        self, connection: Connection, hello: Hello, kind: str, why: str, now_s: float
+        self, connection: UnitConnection, hello: Hello, kind: str, why: str, now_s: float
     ) -> None:
         self._tell(kind, f"unit {hello.serial}", why)
         self._park(connection, _Wait(now_s + _COLD_SHOULDER_S))
@@ -194,11 +197,11 @@ class Switchboard:
         self.turned_away[kind] += 1
         self._context.notice(f"turned away {who}: {why}")
 
-    def _fail(self, connection: Connection, error: WbsnError, now_s: float) -> None:
+    def _fail(self, connection: UnitConnection, error: WbsnError, now_s: float) -> None:
         owner = self._lines.get(connection)
         if isinstance(error, InputError):
             self.mistake = error
-        if not isinstance(owner, Member):
+        if not isinstance(owner, UnitSession):
             self._tell("strangers", connection.peer, str(error))
         elif isinstance(error, LinkError):
             return self._drop(connection, error)
@@ -208,17 +211,17 @@ class Switchboard:
         self._park(connection, _Wait(now_s + _COLD_SHOULDER_S))
         return None
 
-    def _drop(self, connection: Connection, error: WbsnError) -> None:
-        if isinstance(owner := self._lines.pop(connection), Member):
+    def _drop(self, connection: UnitConnection, error: WbsnError) -> None:
+        if isinstance(owner := self._lines.pop(connection), UnitSession):
             self._detach(owner, error)
         self._unwatch(connection)
         connection.socket.close()
 
-    def _detach(self, member: Member, error: WbsnError) -> None:
+    def _detach(self, member: UnitSession, error: WbsnError) -> None:
         member.detach(error)
         if not member.ever_ready:  # it only said hello, and no recording should wait for it
             self.members.pop(member.serial, None)
 
-    def _unwatch(self, connection: Connection) -> None:
+    def _unwatch(self, connection: UnitConnection) -> None:
         with contextlib.suppress(KeyError):
             self._selector.unregister(connection.socket)

@@ -1,13 +1,62 @@
-"""Builds `wbsn.cext._device`: the device library, for the simulator's units."""
+"""The cffi builders of the two extension modules. setup.py runs this from the source tree's root.
 
+`wbsn.cext._decoder` is the host's decoder. `wbsn.cext._device` is the device library, which the
+simulator's units run as their firmware.
+"""
+
+import sys
 from pathlib import Path
 
 from cffi import FFI
 
 DEVICE = Path("cext/device")
 
-ffibuilder = FFI()
-ffibuilder.cdef("""
+decoder = FFI()
+decoder.cdef("""
+    #define WBSN_MAX_FRAME ...
+
+    typedef struct { ...; } wbsn_kernels;
+    const char *wbsn_kernels_name(unsigned nth);
+    void wbsn_kernels_init(wbsn_kernels *self, unsigned nth);
+
+    typedef struct {
+        uint64_t frames, skipped_bytes;
+        uint64_t bad_header, bad_version, bad_length, bad_crc, bad_data, truncated;
+    } wbsn_counters;
+
+    typedef struct {
+        size_t start, length, first_row, frames;
+        uint32_t first_index;
+        uint8_t type, channels, stream;
+        bool resent;
+    } wbsn_item;
+
+    typedef struct {
+        wbsn_counters counters;
+        bool as_float, full;
+        float scale;
+        size_t item_count, held_bytes;
+        wbsn_item items[...];
+        uint8_t payloads[...];
+        ...;
+    } wbsn_decoder;
+
+    void wbsn_decoder_init(wbsn_decoder *self, const wbsn_kernels *kernels);
+    size_t wbsn_decode(wbsn_decoder *self, const uint8_t *input, size_t start, size_t end,
+                       bool last, void *values, uint8_t *digital);
+""")
+decoder.set_source(
+    "wbsn.cext._decoder",
+    '#include "decoder.h"',
+    sources=["cext/decoder.c", "cext/kernels.c", "cext/kernels_x86.c", "cext/kernels_arm.c"],
+    depends=["cext/decoder.h", "cext/kernels.h", "cext/device/wbsn_protocol.h"],
+    include_dirs=["cext"],
+    extra_compile_args=[] if sys.platform == "win32" else ["-O3", "-fvisibility=hidden"],
+    py_limited_api=True,
+)
+
+device = FFI()
+device.cdef("""
 #define WBSN_ANSWER_ROOM ...
 #define WBSN_STREAM_ROOM ...
 
@@ -72,7 +121,7 @@ extern "Python" {
     void on_configured(void *, const wbsn_sync_settings *);
 }
 """)
-ffibuilder.set_source(
+device.set_source(
     "wbsn.cext._device",
     '#include "wbsn_sensor.h"\n#include "wbsn_sync.h"',
     sources=[

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from wbsn.host.lsl.stamps import Stamper, find_gaps
+from wbsn.host.lsl.publisher import TimestampGenerator
+from wbsn.host.lsl.source import find_gaps
 
 
 def spans(found):
@@ -41,7 +42,7 @@ def test_one_sample_has_no_gaps():
 @pytest.mark.parametrize("ppm", [-100, 12, 100])
 def test_stamps_follow_a_crystal_for_hours_and_never_step(ppm):
     rng, true_hz = np.random.default_rng(2), 2048 * (1 + ppm / 1e6)
-    stamper, last_s, worst_s = Stamper(2048, 0.02), 0.02 - 1 / 2048, 0.0
+    stamper, last_s, worst_s = TimestampGenerator(2048, 0.02), 0.02 - 1 / 2048, 0.0
     for position in range(0, 3 * 3600 * 2048, 4096):
         true_s, (there_s, back_s) = position / true_hz, rng.exponential(0.002, 2)
         stamper.steer(position, true_s - there_s, true_s + back_s + (position % 7 == 0))

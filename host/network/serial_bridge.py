@@ -12,7 +12,7 @@ _POLL_S = 0.02
 _PATIENCE_S = 0.2
 
 
-class Bridge:
+class SerialBridge:
     """Keeps a link open, and offers a new socket for it whenever the last one has ended.
 
     The port is reopened only if it was lost, because opening it resets some boards.

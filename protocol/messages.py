@@ -1,0 +1,428 @@
+"""Messages that sensor units and sync units share."""
+
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+from construct import (
+    Bytes,
+    Flag,
+    Int8sl,
+    Int8ul,
+    Int16ul,
+    Int32ul,
+    Int64ul,
+    OneOf,
+    PrefixedArray,
+    this,
+)
+from numpy.typing import ArrayLike, NDArray
+
+from wbsn.protocol.codes import (
+    MAX_SAMPLES_PER_FRAME,
+    Band,
+    Capability,
+    Capacitor,
+    DataFlag,
+    Reason,
+    Role,
+    StreamState,
+    SyncMode,
+    UnitKind,
+)
+from wbsn.protocol.fields import Command, Message, Reply, text
+
+# Messages that sensor units and sync units share.
+
+
+@dataclass(frozen=True)
+class Refusal(Reply):
+    """The answer to a command that was not carried out."""
+
+    TYPE = 0x80
+    command: Annotated[int, Int8ul, "The refused frame's type"]
+    reason: Annotated[Reason, Int8ul, "Why"]
+
+
+@dataclass(frozen=True)
+class Hello(Reply):
+    """Who the unit is. Also sent unasked, with token 0. A sync unit's last 7 fields are 0."""
+
+    TYPE = 0x81
+    kind: Annotated[UnitKind, Int8ul, "What the unit is"]
+    revision: Annotated[int, Int8ul, "Of the protocol: 0 for this page"]
+    serial: Annotated[str, text(16), "Unique to the unit, never empty"]
+    firmware: Annotated[str, text(24), "The firmware's version"]
+    boot_id: Annotated[int, Int32ul, "Differs after each reset"]
+    capabilities: Annotated[Capability, Int16ul, "Which optional commands work"]
+    chip_id: Annotated[int, Int8ul, "The front end's register 63: 1 for an RHD2132"] = 0
+    channels: Annotated[int, Int8ul, "Analog channels, 1 to 32"] = 0
+    rate_hz: Annotated[int, Int32ul, "Nominal samples a second"] = 0
+    adc_span_uv: Annotated[int, Int32ul, "Span of the 65536 codes at the ADC: 2450000"] = 0
+    gain: Annotated[int, Int16ul, "Nominal gain ahead of the ADC: 192"] = 0
+    slot_ns: Annotated[int, Int32ul, "Channel k is converted k slots after channel 0"] = 0
+    ring_samples: Annotated[int, Int32ul, "How many samples the unit keeps: 64 or more"] = 0
+
+    @property
+    def uv_per_count(self) -> float:
+        """At a sensor unit's input, for the nominal gain."""
+        return self.adc_span_uv / 65536 / self.gain
+
+    @property
+    def simulated(self) -> bool:
+        return Capability.SIMULATED in self.capabilities
+
+
+@dataclass(frozen=True)
+class Pong(Reply):
+    """The unit's clock and counter, read together. A sync unit's last four fields are 0."""
+
+    TYPE = 0x82
+    clock_us: Annotated[int, Int64ul, "Microseconds since reset"]
+    boot_id: Annotated[int, Int32ul, "As in `Hello`"]
+    counter: Annotated[int, Int32ul, "Index of the next sample to be taken"] = 0
+    state: Annotated[StreamState, Int8ul, "Of the latest stream"] = StreamState.IDLE
+    stream: Annotated[int, Int8ul, "Its number"] = 0
+    end_index: Annotated[int, Int32ul, "One past its last sample taken so far"] = 0
+
+
+@dataclass(frozen=True)
+class Identify(Command[Hello]):
+    """Ask who the unit is."""
+
+    TYPE = 0x01
+
+
+@dataclass(frozen=True)
+class Ping(Command[Pong]):
+    """Ask for the unit's clock and sample counter."""
+
+    TYPE = 0x02
+
+
+# A sensor unit's commands and replies.
+
+
+@dataclass(frozen=True)
+class Status(Reply):
+    """The unit's health, and where its latest stream stands."""
+
+    TYPE = 0x90
+    battery_mv: Annotated[int, Int16ul, "0 if unknown"]
+    rssi_dbm: Annotated[int, Int8sl, "Signal strength; 0 if unknown"]
+    state: Annotated[StreamState, Int8ul, "Of the latest stream"]
+    stream: Annotated[int, Int8ul, "Its number"]
+    first_index: Annotated[int, Int32ul, "Its first sample"]
+    oldest_index: Annotated[int, Int32ul, "Its oldest sample still in the ring"]
+    sent_index: Annotated[int, Int32ul, "Its next sample to be sent for the first time"]
+    end_index: Annotated[int, Int32ul, "One past its last sample taken so far"]
+    resend_pending: Annotated[int, Int32ul, "Samples waiting to be resent"]
+    overruns: Annotated[int, Int32ul, "Samples overwritten before they were sent, since reset"]
+    bad_frames: Annotated[int, Int32ul, "Damaged frames received since reset"]
+
+
+@dataclass(frozen=True)
+class Settings(Reply):
+    """The settings in force."""
+
+    TYPE = 0x91
+    band: Annotated[Band, Int8ul, "As in `Configure`"]
+    dsp_cutoff: Annotated[int, Int8ul, "As in `Configure`"]
+    samples_per_frame: Annotated[int, Int8ul, "As in `Configure`"]
+    test_pattern: Annotated[bool, Flag, "As in `Configure`"]
+    fast_settle: Annotated[bool, Flag, "As in `FastSettle`"]
+    impedance_on: Annotated[bool, Flag, "As in `ImpedanceTest`"]
+    impedance_channel: Annotated[int, Int8ul, "0 while the test is off"]
+    impedance_capacitor: Annotated[Capacitor, Int8ul, "0 while the test is off"]
+    impedance_period: Annotated[int, Int16ul, "0 while the test is off"]
+
+
+@dataclass(frozen=True)
+class Started(Reply):
+    """A stream has begun."""
+
+    TYPE = 0x92
+    stream: Annotated[int, Int8ul, "One more than the stream before, modulo 256"]
+    first_index: Annotated[int, Int32ul, "Index of its first sample"]
+
+
+@dataclass(frozen=True)
+class Resending(Reply):
+    """Which of the samples asked for will come again, and which the unit holds."""
+
+    TYPE = 0x93
+    first_index: Annotated[int, Int32ul, "The first that will come"]
+    count: Annotated[int, Int32ul, "How many will come; may be 0"]
+    oldest_index: Annotated[int, Int32ul, "As in `Status`"]
+    sent_index: Annotated[int, Int32ul, "As in `Status`"]
+
+
+@dataclass(frozen=True)
+class Register(Reply):
+    """A register of the front end, as just read from the chip."""
+
+    TYPE = 0x94
+    address: Annotated[int, Int8ul, "As asked"]
+    value: Annotated[int, Int8ul, "Its content"]
+
+
+@dataclass(frozen=True)
+class GetStatus(Command[Status]):
+    """Ask for the status."""
+
+    TYPE = 0x10
+
+
+@dataclass(frozen=True)
+class GetSettings(Command[Settings]):
+    """Ask for the settings."""
+
+    TYPE = 0x11
+
+
+@dataclass(frozen=True)
+class Configure(Command[Settings]):
+    """Set up the front end. Turns fast settle and the impedance test off."""
+
+    TYPE = 0x12
+    ACTS = True
+    band: Annotated[Band, Int8ul, "0.1-500 Hz or 10-500 Hz"] = Band.EMG
+    dsp_cutoff: Annotated[int, Int8ul, "The chip's DSP high-pass code, 1 to 15; 0 for off"] = 0
+    samples_per_frame: Annotated[int, Int8ul, "1 to 64"] = 32
+    test_pattern: Annotated[bool, Flag, "Send the test pattern in place of the inputs"] = False
+
+
+@dataclass(frozen=True)
+class Start(Command[Started]):
+    """Begin a stream with the next sample."""
+
+    TYPE = 0x13
+    ACTS = True
+    samples: Annotated[int, Int32ul, "End after this many; 0 to go on until `Stop`"] = 0
+    set_index: Annotated[bool, Flag, "Set the counter to `first_index` first"] = False
+    first_index: Annotated[int, Int32ul, "Ignored without `set_index`"] = 0
+
+
+@dataclass(frozen=True)
+class Stop(Command[Status]):
+    """End the stream, if one is running. Samples already taken are still sent."""
+
+    TYPE = 0x14
+    ACTS = True
+
+
+@dataclass(frozen=True)
+class Resend(Command[Resending]):
+    """Ask for samples of the latest stream again."""
+
+    TYPE = 0x15
+    ACTS = True
+    NEEDS = Capability.RESEND
+    stream: Annotated[int, Int8ul, "As in `Started`"]
+    first_index: Annotated[int, Int32ul, "The first sample wanted"]
+    count: Annotated[int, Int32ul, "How many"]
+
+
+@dataclass(frozen=True)
+class ReadRegister(Command[Register]):
+    """Read a register of the front end."""
+
+    TYPE = 0x16
+    NEEDS = Capability.REGISTERS
+    address: Annotated[int, Int8ul, "0 to 63"]
+
+
+@dataclass(frozen=True)
+class WriteRegister(Command[Register]):
+    """Write a register of the front end, and read it back. `Settings` does not follow."""
+
+    TYPE = 0x17
+    ACTS = True
+    NEEDS = Capability.REGISTERS
+    address: Annotated[int, Int8ul, "0 to 17"]
+    value: Annotated[int, Int8ul, "The new content"]
+
+
+@dataclass(frozen=True)
+class FastSettle(Command[Settings]):
+    """Hold the amplifiers at their baseline, or let them go. They need 5 ms."""
+
+    TYPE = 0x18
+    ACTS = True
+    NEEDS = Capability.FAST_SETTLE
+    on: Annotated[bool, Flag, "Hold them"]
+
+
+@dataclass(frozen=True)
+class ImpedanceTest(Command[Settings]):
+    """Drive a sine current into one input, or stop doing so."""
+
+    TYPE = 0x19
+    ACTS = True
+    NEEDS = Capability.IMPEDANCE
+    on: Annotated[bool, Flag, "Without it the other fields are ignored"]
+    channel: Annotated[int, Int8ul, "From 0"] = 0
+    capacitor: Annotated[Capacitor, Int8ul, "Between the DAC and the input"] = Capacitor.PF_1
+    period: Annotated[int, Int16ul, "Of the sine in samples: a power of two, 4 to 256"] = 8
+
+
+# Messages that a sensor unit sends unsolicited during a stream.
+
+_COUNT = OneOf(Int8ul, range(1, MAX_SAMPLES_PER_FRAME + 1))
+
+
+@dataclass(frozen=True)
+class Data(Message):
+    """Consecutive samples of every channel and of the digital input."""
+
+    TYPE = 0x40
+    first_index: Annotated[int, Int32ul, "Index of the first sample"]
+    count: Annotated[int, _COUNT, "Samples in this frame, 1 to 64"]
+    channels: Annotated[int, Int8ul, "As in `Hello`"]
+    flags: Annotated[DataFlag, Int8ul, "Other bits are sent as 0 and ignored"]
+    stream: Annotated[int, Int8ul, "As in `Started`"]
+    samples: Annotated[
+        bytes,
+        Bytes(this.count * this.channels * 2),
+        "count × channels × i16: all channels of the first sample, then of the second, and so on",
+    ]
+    digital: Annotated[
+        bytes,
+        Bytes((this.count + 7) // 8),
+        "ceil(count / 8) bytes: sample k is bit k mod 8 of byte k div 8; spare bits are 0",
+    ]
+
+    @classmethod
+    def from_arrays(
+        cls,
+        first_index: int,
+        counts: ArrayLike,
+        levels: ArrayLike | None = None,
+        *,
+        stream: int = 0,
+        resent: bool = False,
+    ) -> Self:
+        block = np.asarray(counts, "<i2")
+        count, channels = block.shape
+        bits = np.zeros(count, bool) if levels is None else np.asarray(levels, bool)
+        digital = np.packbits(bits, bitorder="little").tobytes()
+        return cls(first_index, count, channels, DataFlag(resent), stream, block.tobytes(), digital)
+
+    @property
+    def counts(self) -> NDArray[np.int16]:
+        """Samples × channels."""
+        return np.frombuffer(self.samples, "<i2").reshape(self.count, self.channels)
+
+    @property
+    def levels(self) -> NDArray[np.uint8]:
+        """The digital input at each sample, 0 or 1."""
+        packed = np.frombuffer(self.digital, np.uint8)
+        return np.unpackbits(packed, count=self.count, bitorder="little")
+
+    @property
+    def resent(self) -> bool:
+        return DataFlag.RESENT in self.flags
+
+
+@dataclass(frozen=True)
+class End(Message):
+    """Follows the first transmission of a stream's last sample."""
+
+    TYPE = 0x41
+    stream: Annotated[int, Int8ul, "The stream that ended"]
+    end_index: Annotated[int, Int32ul, "One past its last sample"]
+
+
+@dataclass(frozen=True)
+class Overrun(Message):
+    """Stands in for samples that were overwritten in the ring before their turn came."""
+
+    TYPE = 0x42
+    stream: Annotated[int, Int8ul, "The stream they belonged to"]
+    flags: Annotated[DataFlag, Int8ul, "`RESENT` if they were waiting to be resent"]
+    first_index: Annotated[int, Int32ul, "Index of the first"]
+    count: Annotated[int, Int32ul, "How many"]
+
+
+# A sync unit's commands and replies.
+
+
+@dataclass(frozen=True)
+class SyncSettings(Reply):
+    """The settings in force: the fields of the last `ConfigureSync`."""
+
+    TYPE = 0xA0
+    role: Annotated[Role, Int8ul, "As set"]
+    mode: Annotated[SyncMode, Int8ul, "As set"]
+    period_us: Annotated[int, Int32ul, "As set"]
+    width_us: Annotated[int, Int32ul, "As set"]
+    pulses: Annotated[int, Int32ul, "As set"]
+    variation_us: Annotated[int, Int32ul, "As set"]
+    seed: Annotated[int, Int32ul, "As set"]
+
+
+@dataclass(frozen=True)
+class SyncStatus(Reply):
+    """The pulses since the last `ConfigureSync`."""
+
+    TYPE = 0xA1
+    role: Annotated[Role, Int8ul, "As set"]
+    mode: Annotated[SyncMode, Int8ul, "As set"]
+    running: Annotated[bool, Flag, "An automatic train has pulses left"]
+    pulses_sent: Annotated[int, Int32ul, "By a transmitter"]
+    pulses_received: Annotated[int, Int32ul, "By a receiver"]
+    bad_frames: Annotated[int, Int32ul, "Damaged frames received since reset"]
+
+
+@dataclass(frozen=True)
+class PulseTimes(Reply):
+    """One page of the times at which a transmitter's pulses rose."""
+
+    TYPE = 0xA2
+    first: Annotated[
+        int, Int32ul, "Number of the first pulse here; later than asked if overwritten"
+    ]
+    pulses_sent: Annotated[int, Int32ul, "As in `SyncStatus`"]
+    times_us: Annotated[
+        tuple[int, ...],
+        PrefixedArray(Int8ul, Int64ul),
+        "A u8 count of at most 64, then as many u64 on the clock of `Pong`",
+    ]
+
+
+@dataclass(frozen=True)
+class ConfigureSync(Command[SyncSettings]):
+    """Set the role and mode, clear the pulse counts and times, and start an automatic train."""
+
+    TYPE = 0x20
+    ACTS = True
+    role: Annotated[Role, Int8ul, "What the unit is to be"]
+    mode: Annotated[SyncMode, Int8ul, "`OFF` for a receiver"] = SyncMode.OFF
+    period_us: Annotated[int, Int32ul, "Automatic: mean time from rise to rise"] = 0
+    width_us: Annotated[int, Int32ul, "Automatic: time from rise to fall"] = 0
+    pulses: Annotated[int, Int32ul, "Automatic: stop after this many; 0 for never"] = 0
+    variation_us: Annotated[int, Int32ul, "Automatic: a period varies by up to ± this"] = 0
+    seed: Annotated[int, Int32ul, "Automatic: chooses the variation"] = 0
+
+
+@dataclass(frozen=True)
+class GetSyncSettings(Command[SyncSettings]):
+    """Ask for the settings."""
+
+    TYPE = 0x21
+
+
+@dataclass(frozen=True)
+class GetSyncStatus(Command[SyncStatus]):
+    """Ask for the pulse counts."""
+
+    TYPE = 0x22
+
+
+@dataclass(frozen=True)
+class GetPulseTimes(Command[PulseTimes]):
+    """Ask for a page of pulse times. Pulses are numbered from 0."""
+
+    TYPE = 0x23
+    NEEDS = Capability.PULSE_TIMES
+    first: Annotated[int, Int32ul, "Number of the first pulse wanted"] = 0
