@@ -8,7 +8,7 @@ from wbsn.host.driver.samples import (
     configuration,
     require_usable,
 )
-from wbsn.host.driver.session import CLEANUP_TIMEOUT_S, UnitDriver, fields_set_by, require_read_back
+from wbsn.host.driver.session import CLEANUP_TIMEOUT_S, UnitDriver
 from wbsn.host.driver.streaming import PendingCapture, Stream
 from wbsn.host.links.uart import require_baud
 from wbsn.host.recording import Recording
@@ -31,6 +31,7 @@ from wbsn.protocol import (
     WriteRegister,
     rhd2132,
 )
+from wbsn.protocol.client import fields_set_by, require_read_back
 from wbsn.protocol.codes import MAX_IMPEDANCE_PERIOD, MIN_IMPEDANCE_PERIOD
 
 

@@ -7,7 +7,7 @@ counter, as on the wire.
 import bisect
 
 from wbsn.host.recording import Gap
-from wbsn.protocol import INDEX_MODULUS, index_distance
+from wbsn.protocol import index_distance
 
 UNLIMITED = 1 << 53
 
@@ -27,9 +27,6 @@ class SequenceTracker:
     def position(self, index: int) -> int:
         """Of a 32-bit index from the wire, on the lap nearest to `high`."""
         return self.high + index_distance(self.first_index + self.high, index)
-
-    def index(self, position: int) -> int:
-        return (self.first_index + position) % INDEX_MODULUS
 
     def reach(self, position: int, cause: str) -> None:
         """The unit has come this far. Whatever has not arrived is owed."""

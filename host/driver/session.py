@@ -1,18 +1,16 @@
 """A conversation with one unit: one command at a time, and whatever else the unit sends."""
 
 import contextlib
-import dataclasses
-import queue
 import random
 import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Self
 
 from wbsn._util.validators import require_seconds
 from wbsn.cext.decoder import Block, Decoder
-from wbsn.errors import DeviceError, LinkError, RigError, WbsnError
+from wbsn.errors import LinkError, RigError, WbsnError
 from wbsn.host.links import make_link
 from wbsn.host.links.base import Link
 from wbsn.protocol import (
@@ -24,70 +22,24 @@ from wbsn.protocol import (
     Message,
     Ping,
     Pong,
-    Reason,
-    Refusal,
     Reply,
     UnitKind,
     decode,
-    encode,
+)
+from wbsn.protocol.client import (
+    MAX_TOKEN,
+    CommandClient,
+    CommandTimeoutError,
+    Exchange,
+    ReplyT,
+    Transaction,
 )
 
-ReplyT = TypeVar("ReplyT", bound=Reply)
 Listener = Callable[[Block | Message, float], None]
 
-RETRY_S = 0.25
 CLEANUP_TIMEOUT_S = 1.0  # the wait for each command that only tidies up
 _POLL_S = 0.02
 FRAME_DEADLINE_S = 1.0
-_CURES = {
-    Reason.UNSUPPORTED: "its firmware does not have this command",
-    Reason.TOO_SHORT: "its firmware expects a longer command; update wbsn",
-    Reason.OUT_OF_RANGE: "a value is out of its range",
-    Reason.BUSY: "it is busy; end the stream first",
-    Reason.WRONG_STREAM: "it no longer holds that stream",
-    Reason.HARDWARE: "its hardware did not take the setting",
-}
-
-
-class RefusedError(DeviceError):
-    """A unit did not carry out a command, for `reason`."""
-
-    def __init__(self, unit: str, command: Command[Reply], reason: Reason) -> None:
-        why = _CURES.get(reason, f"reason {reason.value}")
-        super().__init__(f"{unit} refused {type(command).__name__}: {why}")
-        self.reason = reason
-
-
-class Exchange(NamedTuple, Generic[ReplyT]):
-    reply: ReplyT
-    sent_s: float
-    received_s: float
-
-
-def accepted(unit: str, command: Command[ReplyT], reply: Reply) -> ReplyT:
-    """The reply, if it acknowledges the command and reads back what was set."""
-    if isinstance(reply, Refusal):
-        raise RefusedError(unit, command, reply.reason)
-    if not isinstance(reply, command.reply_type()):
-        raise DeviceError(
-            f"{unit} answered {type(command).__name__} with {type(reply).__name__}; "
-            "check the firmware with `wbsn conform`"
-        )
-    return reply
-
-
-def require_read_back(unit: str, settings: Reply, **wanted: object) -> None:
-    for name, value in wanted.items():
-        if (found := getattr(settings, name)) != value:
-            raise DeviceError(f"{unit} reports {name} = {found!r} after it was set to {value!r}")
-
-
-def fields_set_by(command: Command[Reply]) -> dict[str, object]:
-    return {name: value for name, value in vars(command).items() if name != "token"}
-
-
-def next_token(token: int) -> int:
-    return token % 0xFFFF + 1  # 0 marks what a unit sends unasked
 
 
 class BlockingSession:
@@ -102,10 +54,9 @@ class BlockingSession:
         self.decoder = Decoder()
         self.listener: Listener | None = None
         self._hello: Hello | None = None
-        self._token = random.randrange(0xFFFF)  # a serial line may hold the last host's replies
-        self._turn = threading.Lock()
-        self._asked: dict[int, float] = {}
-        self._replies: queue.SimpleQueue[tuple[Reply, float] | None] = queue.SimpleQueue()
+        self._client = CommandClient(random.randrange(MAX_TOKEN))
+        self._client_changed = threading.Condition()  # guards `_client`, which both threads use
+        self._command_lock = threading.Lock()  # lets one caller at a time run a command
         self._failure: WbsnError | None = None
         self._thread = threading.Thread(target=self._read, name="wbsn-session", daemon=True)
         self._thread.start()
@@ -132,42 +83,38 @@ class BlockingSession:
     ) -> Exchange[ReplyT]:
         """Send until answered. The unit knows a repeat by its token, and acts only once."""
         timeout_s = timeout_s or self.timeout_s
-        with self._turn:
-            self._asked = {}
-            deadline = time.monotonic() + timeout_s
-            while True:
-                self._send(command)
-                if found := self._await_reply(min(time.monotonic() + RETRY_S, deadline)):
-                    reply = accepted(self.name, command, found[0])
-                    return Exchange(reply, self._asked[reply.token], found[1])
-                if time.monotonic() >= deadline:
-                    raise self._unanswered(command, timeout_s)
+        with self._command_lock:
+            self.check()
+            try:
+                with self._client_changed:
+                    transaction = self._client.submit(command, timeout_s)
+                self._send_until_answered(transaction)
+            except CommandTimeoutError:
+                raise self._timeout_error(command, timeout_s) from None
+            finally:
+                with self._client_changed:
+                    self._client.cancel_all()
+        return transaction.result(self.name)
 
     def end(self) -> None:
         self._fail(LinkError(f"{self.name} is closed; open it again"))
         self._thread.join(self.timeout_s)
 
-    def _send(self, command: Command[Reply]) -> None:
-        self.check()
-        # A ping is timed, so each try has a token of its own.
-        if not self._asked or isinstance(command, Ping):
-            self._token = next_token(self._token)
-        frame = encode(dataclasses.replace(command, token=self._token))
-        self._asked.setdefault(self._token, time.monotonic())
-        self.link.write(frame)
-
-    def _await_reply(self, until_s: float) -> tuple[Reply, float] | None:
+    def _send_until_answered(self, transaction: Transaction[ReplyT]) -> None:
         while True:
-            try:
-                found = self._replies.get(timeout=max(until_s - time.monotonic(), 0))
-            except queue.Empty:
-                return None
-            if found is None:
+            with self._client_changed:
+                self._client_changed.wait_for(
+                    lambda: transaction.answer or self._failure,
+                    max(self._client.next_poll_s - time.monotonic(), 0),
+                )
+                if transaction.answer:
+                    return
                 self.check()
-            elif found[0].token in self._asked:
-                return found
+                data = self._client.poll(time.monotonic())
+            if data:
+                self.link.write(data)  # outside the lock, so that a slow write cannot block reading
 
-    def _unanswered(self, command: Command[Reply], timeout_s: float) -> LinkError:
+    def _timeout_error(self, command: Command[Reply], timeout_s: float) -> LinkError:
         seen, cure = self.decoder.counters, "check its power and the link"
         if seen.bad_version and not seen.frames:
             cure = "it speaks another version of the protocol"
@@ -178,8 +125,9 @@ class BlockingSession:
         )
 
     def _fail(self, error: WbsnError) -> None:
-        self._failure = self._failure or error
-        self._replies.put(None)
+        with self._client_changed:
+            self._failure = self._failure or error
+            self._client_changed.notify()
 
     def _read(self) -> None:
         whole_s = time.monotonic()
@@ -201,8 +149,9 @@ class BlockingSession:
         message = item if isinstance(item, Block) else decode(*item)
         if isinstance(message, Reply):
             self._require_same_boot(message)
-            if message.token in self._asked:
-                self._replies.put((message, now_s))
+            with self._client_changed:
+                if self._client.receive(message, now_s):
+                    self._client_changed.notify()
         elif message is not None and (listener := self.listener):
             listener(message, now_s)
 

@@ -22,24 +22,23 @@ from wbsn.host.driver.samples import (
     require_width,
 )
 from wbsn.host.driver.sequence import SequenceTracker
-from wbsn.host.driver.session import CLEANUP_TIMEOUT_S, RETRY_S, BlockingSession
+from wbsn.host.driver.session import CLEANUP_TIMEOUT_S, BlockingSession
 from wbsn.host.recording import Gap, Recording, joined_gaps
 from wbsn.protocol import (
-    Capability,
     End,
     GetStatus,
     Hello,
     Message,
     Overrun,
-    Resend,
     Settings,
     Start,
     Stop,
     StreamState,
 )
+from wbsn.protocol.client import RETRY_S
+from wbsn.protocol.retransmission import CAPTURE_POLICY, RetransmissionPlanner
 
 BACKLOG_BYTES = 1 << 26  # 8 minutes of one unit
-_FRUITLESS_ROUNDS = 8
 
 
 class FrameQueue:
@@ -53,11 +52,10 @@ class FrameQueue:
         self.overflow_samples = 0
         session.listener = self._put  # samples can overtake a reply that had to be asked for twice
         try:
-            started = session.request(start)
+            self.started = session.request(start)
         except BaseException:
             self.close()
             raise
-        self.number, self.first_index = started.stream, started.first_index
 
     def get(self, timeout_s: float) -> tuple[StreamFrame, float] | None:
         """The next item of this stream. What is left of an earlier one is dropped."""
@@ -66,7 +64,7 @@ class FrameQueue:
             while self._arrived.wait_for(lambda: self._waiting, deadline - time.monotonic()):
                 item, arrival_s = self._waiting.popleft()
                 self._bytes -= _size(item)
-                if item.stream == self.number:
+                if item.stream == self.started.stream:
                     if isinstance(item, Block):
                         require_width(self._hello, item.samples)
                     return item, arrival_s
@@ -107,7 +105,7 @@ class Stream:
 
     def __init__(self, session: BlockingSession, hello: Hello, start: Start) -> None:
         self._inflow, self._hello = FrameQueue(session, hello, start), hello
-        self.first_index = self._inflow.first_index
+        self.first_index = self._inflow.started.first_index
         self._timeline = SequenceTracker(self.first_index)
         self.lost_samples = 0  # for any cause, the next two included
         self.overrun_samples = 0
@@ -169,7 +167,7 @@ class PendingCapture:
         self._frames, self._ended = 0, False
         self._started_at = datetime.now(UTC)
         self._inflow = FrameQueue(session, hello, start)
-        self._timeline = SequenceTracker(self._inflow.first_index, self._length)
+        self._timeline = SequenceTracker(self._inflow.started.first_index, self._length)
 
     def run(self) -> Recording:
         try:
@@ -177,8 +175,7 @@ class PendingCapture:
             if self._inflow.overflow_samples:  # which must not count against the unit
                 raise RigError("a capture overflowed this computer's buffer; collect it sooner")
             first_losses = self._losses()
-            if Capability.RESEND in self._hello.capabilities:
-                self._repair()
+            self._retransmit()
         except BaseException:
             self._inflow.close()
             raise
@@ -248,18 +245,15 @@ class PendingCapture:
             "overrun_samples": sum(gap.length for gap in gaps if gap.cause == Cause.OVERRUN),
         }
 
-    def _repair(self) -> None:
-        oldest, fruitless = self._length - self._hello.ring_samples, 0
-        while fruitless < _FRUITLESS_ROUNDS and (
-            held := [gap for gap in self._gaps() if gap.stop > oldest]
-        ):
-            left = self._left
-            for gap in held:
-                start = max(gap.start, oldest)
-                index = self._timeline.index(start)
-                self._session.request(Resend(self._inflow.number, index, gap.stop - start))
+    def _retransmit(self) -> None:
+        planner = RetransmissionPlanner(CAPTURE_POLICY, self._hello, self._inflow.started)
+        while True:
+            missing = (range(gap.start, gap.stop) for gap in self._gaps())
+            if not (requests := planner.next_round(missing, self._length).requests):
+                return
+            for request in requests:
+                self._session.request(request)
                 self._await_resent()
-            fruitless = 0 if self._left < left else fruitless + 1
 
     def _await_resent(self) -> None:
         """A status with nothing pending comes after the last resent frame."""
@@ -287,5 +281,5 @@ class PendingCapture:
             rate_hz=float(self._hello.rate_hz),
             gaps=tuple(gaps),
             started_at=self._started_at,
-            details=details | {"first_index": self._inflow.first_index},
+            details=details | {"first_index": self._inflow.started.first_index},
         )

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from wbsn._util.validators import require_whole
 from wbsn.errors import DeviceError, InputError
-from wbsn.host.driver.session import CLEANUP_TIMEOUT_S, UnitDriver, fields_set_by, require_read_back
+from wbsn.host.driver.session import CLEANUP_TIMEOUT_S, UnitDriver
 from wbsn.protocol import (
     INDEX_MODULUS,
     ConfigureSync,
@@ -22,6 +22,7 @@ from wbsn.protocol import (
     UnitKind,
     index_distance,
 )
+from wbsn.protocol.client import fields_set_by, require_read_back
 from wbsn.protocol.codes import MAX_PULSE_PERIOD_US, MIN_PULSE_WIDTH_US
 
 _U32 = 2**32 - 1

@@ -5,7 +5,7 @@ import errno
 import math
 import sys
 import time
-from urllib.parse import parse_qsl, unquote
+from urllib.parse import parse_qsl, quote, unquote, urlencode
 
 import serial
 from serial.tools import list_ports
@@ -23,7 +23,45 @@ else:
 
 BITS_PER_BYTE = 10  # 8N1
 _POLL_S = 0.02  # fixed, since pyserial reprograms the port whenever its timeout changes
-_USB_KEYS = {"usb-serial": "serial_number", "usb-location": "location"}
+_USB_KEYS = {"usb-serial", "usb-location"}
+
+
+class PortNotFoundError(LinkError):
+    """No USB adapter matches a name at the moment. One may appear later."""
+
+
+def resolve_port(name: str) -> str:
+    """Return the device that a port name refers to now.
+
+    `?usb-serial=X` selects a USB adapter by its serial number, and `?usb-location=X` by its
+    location. `usb:X` matches either, and may leave out the location's `:interface` suffix. Any
+    other name is returned unchanged. Call this for every connection, because an adapter can come
+    back under another device name.
+    """
+    if name.startswith("usb:"):
+        key, wanted = "usb", name.removeprefix("usb:")
+    elif name.startswith("?"):
+        key, _, wanted = name.removeprefix("?").partition("=")
+        wanted = unquote(wanted)
+    else:
+        return name
+    devices = []
+    for port in list_ports.comports():
+        identifiers = {
+            "usb-serial": [port.serial_number],
+            "usb-location": [port.location],
+            "usb": [port.serial_number, port.location, (port.location or "").partition(":")[0]],
+        }
+        if wanted and wanted in identifiers.get(key, ()):
+            devices.append(str(port.device))
+    if not devices:
+        raise PortNotFoundError(f"no serial port matches {name}")
+    if len(devices) > 1:
+        raise LinkError(
+            f"{name} matches both {devices[0]} and {devices[1]}; "
+            "select the adapter by its socket, with usb:LOCATION or ?usb-location=LOCATION"
+        )
+    return devices[0]
 
 
 def require_baud(link: Link, bytes_per_s: float) -> None:
@@ -45,14 +83,14 @@ class SerialLink(Link):
         name, _, query = url.partition("://")[2].partition("?")
         options = dict(parse_qsl(query, keep_blank_values=True))
         baud = options.pop("baud", "")
-        named_once = len(options) + bool(name) == 1 and options.keys() <= _USB_KEYS.keys()
+        named_once = len(options) + bool(name) == 1 and options.keys() <= _USB_KEYS
         if not (named_once and baud.isdecimal() and len(baud) < 10 and int(baud) > 0):
             raise InputError(
                 f"{url!r} is not a serial link; write it like serial:///dev/ttyUSB0?baud=2000000"
                 " or serial://COM3?baud=2000000"
             )
         self.url, self.baud = url, int(baud)
-        self._name, self._usb = unquote(name), options
+        self._name = unquote(name) or f"?{urlencode(options, quote_via=quote)}"
         self._port: serial.Serial | None = None
 
     def connect(self, timeout_s: float) -> None:
@@ -60,9 +98,9 @@ class SerialLink(Link):
         deadline = time.monotonic() + timeout_s
         while True:  # a USB port is absent for a moment around a power cycle
             try:
-                self._port = self._open(self._name or self._find_usb())
+                self._port = self._open(resolve_port(self._name))
                 return
-            except _PORT_ERRORS as error:
+            except (PortNotFoundError, *_PORT_ERRORS) as error:
                 if getattr(error, "errno", None) in (errno.EAGAIN, errno.EBUSY):
                     raise LinkError(f"{self.url} is in use; close the other program") from error
                 if time.monotonic() >= deadline:
@@ -70,16 +108,6 @@ class SerialLink(Link):
                         f"cannot open {self.url} ({error}); check the cable, name and permissions"
                     ) from error
             time.sleep(0.05)
-
-    def _find_usb(self) -> str:
-        """Looked up on every connection: an adapter can come back under another name."""
-        ((key, wanted),) = self._usb.items()
-        names = [p.device for p in list_ports.comports() if getattr(p, _USB_KEYS[key]) == wanted]
-        if len(names) > 1:
-            raise LinkError(f"{self.url} matches {', '.join(names)}; name one by usb-location")
-        if not names:
-            raise FileNotFoundError("no such USB adapter")
-        return str(names[0])
 
     def _open(self, name: str) -> serial.Serial:
         port = serial.Serial(

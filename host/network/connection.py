@@ -1,42 +1,31 @@
 """One socket of the network. Nothing here blocks."""
 
 import collections
-import dataclasses
 import random
 import socket
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from wbsn.cext.decoder import Block, Decoder
 from wbsn.errors import DeviceError, LinkError
-from wbsn.host.driver.session import (
-    FRAME_DEADLINE_S,
-    RETRY_S,
-    Exchange,
-    ReplyT,
-    accepted,
-    next_token,
-)
+from wbsn.host.driver.session import FRAME_DEADLINE_S
 from wbsn.host.links.base import Link
 from wbsn.host.links.tcp import READ_BYTES
-from wbsn.protocol import Command, Frame, Reply, encode
+from wbsn.protocol import Command, Frame, Reply
+from wbsn.protocol.client import MAX_TOKEN, CommandClient, Exchange, ReplyT, Transaction
 
 
-@dataclasses.dataclass
-class _Request:
-    command: Command[Reply]
-    then: Callable[[Exchange[Any]], None]
-    otherwise: Callable[[Exception], None] | None
-    ahead: Sequence[Command[Reply]]
-    frame: bytes = b""
-    sent_s: float = 0.0
-    retry_s: float = 0.0
+class _Callbacks(NamedTuple):
+    on_reply: Callable[[Exchange[Any]], None]
+    on_error: Callable[[Exception], None] | None
 
 
 class UnitConnection:
     """Sends its commands one at a time, each until it is answered."""
 
-    def __init__(self, sock: socket.socket, peer: str, now_s: float, link: Link | None) -> None:
+    def __init__(
+        self, sock: socket.socket, peer: str, now_s: float, link: Link | None, timeout_s: float
+    ) -> None:
         sock.setblocking(False)
         self.socket, self.peer, self.opened_s = sock, peer, now_s
         self.link = link  # the serial link behind the socket, if there is one
@@ -44,42 +33,46 @@ class UnitConnection:
         self.inbox: collections.deque[Block | Frame] = collections.deque()
         self.bytes_read = 0
         self.arrival_s = self._whole_s = now_s
-        self._requests: collections.deque[_Request] = collections.deque()
-        self._token = random.randrange(0xFFFF)
+        self._timeout_s = timeout_s
+        self._client = CommandClient(random.randrange(MAX_TOKEN))
+        self._callbacks: dict[Transaction[Any], _Callbacks] = {}
         self._unsent = b""
 
-    def ask(
+    def submit(
         self,
         command: Command[ReplyT],
-        then: Callable[[Exchange[ReplyT]], None] = lambda _: None,
-        otherwise: Callable[[Exception], None] | None = None,
-        ahead: Sequence[Command[Reply]] = (),
+        on_reply: Callable[[Exchange[ReplyT]], None] = lambda _: None,
+        on_error: Callable[[Exception], None] | None = None,
+        preamble: Sequence[Command[Reply]] = (),
     ) -> None:
-        """A refusal, or the loss of the connection, goes to `otherwise` if there is one.
+        """Queue a command, as `CommandClient.submit` does.
 
-        The commands `ahead` go out just before, once, and their replies are ignored.
+        `on_error`, if given, is called when the command is refused or cancelled.
         """
-        self._requests.append(_Request(command, then, otherwise, ahead))
+        transaction = self._client.submit(command, self._timeout_s, preamble)
+        self._callbacks[transaction] = _Callbacks(on_reply, on_error)
 
-    def answer(self, reply: Reply, name: str) -> None:
-        if not (self._requests and self._requests[0].frame and reply.token == self._token):
+    def handle_reply(self, reply: Reply, unit: str) -> None:
+        """Run the callback of the command that this answers. A refusal with no callback raises."""
+        if (transaction := self._client.receive(reply, self.arrival_s)) is None:
             return
-        request = self._requests.popleft()
+        on_reply, on_error = self._callbacks.pop(transaction)
         try:
-            accepted(name, request.command, reply)
+            exchange = transaction.result(unit)
         except DeviceError as error:
-            if request.otherwise is None:
+            if on_error is None:
                 raise
-            request.otherwise(error)
+            on_error(error)
         else:
-            request.then(Exchange(reply, request.sent_s, self.arrival_s))
+            on_reply(exchange)
 
-    def forget(self, error: Exception) -> None:
-        """Drop the commands that are waiting."""
-        requests, self._requests = self._requests, collections.deque()
-        for request in requests:
-            if request.otherwise is not None:
-                request.otherwise(error)
+    def cancel_commands(self, error: Exception) -> None:
+        """Drop the unanswered commands, and pass `error` to their error callbacks."""
+        self._client.cancel_all()
+        cancelled, self._callbacks = self._callbacks, {}
+        for _, on_error in cancelled.values():
+            if on_error is not None:
+                on_error(error)
 
     def read(self, now_s: float, most: int = READ_BYTES) -> int:
         """Decode what has arrived into `inbox`, and say how many bytes it was."""
@@ -97,12 +90,13 @@ class UnitConnection:
             self._whole_s = now_s
         return len(data)
 
-    def upkeep(self, now_s: float, timeout_s: float) -> bool:
+    def upkeep(self, now_s: float) -> bool:
         """Send what is due. True if that was a new command."""
         if self.link is not None and now_s - self._whole_s > FRAME_DEADLINE_S:
             self.inbox += self.decoder.flush()  # on a UART a cut frame hides those behind it
             self._whole_s = now_s
-        fresh = bool(self._requests) and self._queue(self._requests[0], now_s, timeout_s)
+        is_new = self._client.has_new_command
+        self._unsent += self._client.poll(now_s, allow_retry=not self._unsent)
         try:
             if self._unsent:
                 self._unsent = self._unsent[self.socket.send(self._unsent) :]
@@ -110,18 +104,4 @@ class UnitConnection:
             pass
         except OSError as error:
             raise LinkError(error.strerror or str(error)) from error
-        return fresh
-
-    def _queue(self, request: _Request, now_s: float, timeout_s: float) -> bool:
-        if fresh := not request.frame:
-            self._unsent += b"".join(map(self._frame, request.ahead))
-            request.frame, request.sent_s = self._frame(request.command), now_s
-        if now_s - request.sent_s > timeout_s:
-            raise LinkError(f"no answer to {type(request.command).__name__} in {timeout_s:g} s")
-        if fresh or (now_s >= request.retry_s and not self._unsent):
-            self._unsent, request.retry_s = self._unsent + request.frame, now_s + RETRY_S
-        return fresh
-
-    def _frame(self, command: Command[Reply]) -> bytes:
-        self._token = next_token(self._token)
-        return encode(dataclasses.replace(command, token=self._token))
+        return is_new

@@ -54,10 +54,10 @@ class ConnectionManager:
         others = [c for c, owner in self._lines.items() if not isinstance(owner, UnitSession)]
         if len(others) >= MAX_STRANGERS:
             self._drop(others[0], LinkError("too many strangers"))
-        connection = UnitConnection(sock, peer, now_s, link)
+        connection = UnitConnection(sock, peer, now_s, link, self._context.timeout_s)
         self._lines[connection] = None
         self._selector.register(sock, selectors.EVENT_READ, connection)
-        connection.ask(Identify())
+        connection.submit(Identify())
         self.read(connection, now_s)  # a unit's hello may be there, and makes it safe from eviction
 
     def read(self, connection: UnitConnection, now_s: float) -> bool:
@@ -104,7 +104,7 @@ class ConnectionManager:
             owner.upkeep(now_s)
         elif connection.bytes_read > _STRANGER_BYTES:
             raise LinkError("it does not speak the protocol")
-        return connection.upkeep(now_s, self._context.timeout_s)
+        return connection.upkeep(now_s)
 
     def _dispatch(self, connection: UnitConnection, now_s: float) -> None:
         messages = 0
@@ -133,7 +133,7 @@ class ConnectionManager:
         elif isinstance(message, Pong) and message.boot_id != member.hello.boot_id:
             raise LinkError("it restarted")  # and its hello was lost; the next connection asks
         elif isinstance(message, Reply):
-            connection.answer(message, f"unit {member.serial}")
+            connection.handle_reply(message, f"unit {member.serial}")
         elif isinstance(message, Overrun | End):
             member.take(message, connection.arrival_s)
 
@@ -149,7 +149,7 @@ class ConnectionManager:
             return member.attach(connection, hello, now_s)
         # Either the unit is back and its old connection is dead, or two units share a serial.
         wait = self._park(connection, _Wait(now_s + PROBE_S, hello))
-        return member.connection.ask(Ping(), lambda _: self._unmask(connection, member, wait))
+        return member.connection.submit(Ping(), lambda _: self._unmask(connection, member, wait))
 
     def _objection(self, hello: Hello, member: UnitSession | None) -> tuple[str, str] | None:
         if hello.kind != UnitKind.SENSOR:

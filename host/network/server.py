@@ -14,7 +14,6 @@ from typing import Self
 from wbsn._util.validators import require_seconds
 from wbsn.errors import InputError, LinkError, RigError
 from wbsn.host.driver.samples import band_named, configuration, require_labels
-from wbsn.host.driver.session import ReplyT
 from wbsn.host.links import make_link
 from wbsn.host.links.tcp import disable_nagle, listen
 from wbsn.host.network.connection_manager import ConnectionManager
@@ -23,6 +22,7 @@ from wbsn.host.network.events import State, Subscription, UnitStatus
 from wbsn.host.network.serial_bridge import SerialBridge
 from wbsn.host.network.unit_session import UnitSession
 from wbsn.protocol import Command, Configure, Resend, Start, Stop
+from wbsn.protocol.client import ReplyT
 
 _POLL_S = 0.02
 # Waking costs more than decoding, so frames are left to gather, longer with more units.

@@ -9,24 +9,23 @@ from dataclasses import dataclass, field
 from wbsn.cext.decoder import Block
 from wbsn.host.driver.samples import Cause, Samples, StreamFrame, require_width
 from wbsn.host.driver.sequence import SequenceTracker
-from wbsn.host.driver.session import Exchange
 from wbsn.host.network.connection import UnitConnection
 from wbsn.host.network.context import NetworkContext
 from wbsn.host.network.events import Began, Ended, Item, Lost, Note, Tick
-from wbsn.host.recording import Gap
 from wbsn.protocol import (
     INDEX_MODULUS,
-    Capability,
     GetStatus,
     Hello,
     Overrun,
     Ping,
     Pong,
-    Resend,
+    Started,
     Status,
     Stop,
     StreamState,
 )
+from wbsn.protocol.client import Exchange
+from wbsn.protocol.retransmission import LIVE_POLICY, RetransmissionPlanner
 
 _ENDS = 16  # the quickest of this many pings stands for each end of a stream
 _SLACK_S, _SLACK_RATIO = 0.1, 0.01
@@ -41,8 +40,6 @@ COUNTED = (
     "reordered_samples",
     "repeated_samples",
 )
-_RANGES_AT_ONCE = 8  # what every unit can queue, and within the 256 bytes that it buffers
-_FRUITLESS_ROUNDS = 12
 PING_S = 2.0
 _BELIEVED_JUMP_S = 1.0
 
@@ -104,12 +101,12 @@ class StreamAssembler:
     def __init__(
         self,
         began: Began,
-        number: int,
+        started: Started,
         limit: int,
         tally: UnitCounters,
         publish: Callable[[Item], None],
     ) -> None:
-        self.began, self.name, self.number = began, began.stream, number
+        self.began, self.name, self.started = began, began.stream, started
         self.timeline = SequenceTracker(began.first_index, limit)
         self.clock = ClockMonitor(began.rate_hz, began.start_s)
         self.progress_s = began.start_s
@@ -185,45 +182,6 @@ class StreamAssembler:
             self._next_wrap += INDEX_MODULUS
 
 
-class Repair:
-    """Works in rounds: ask for the oldest holes, wait until the unit has sent them, look again."""
-
-    def __init__(self, track: StreamAssembler, connection: UnitConnection, hello: Hello) -> None:
-        self._track, self._connection = track, connection
-        self._ring = hello.ring_samples if Capability.RESEND in hello.capabilities else 0
-        self._busy = False
-        self._oldest: Gap | None = None
-        self._fruitless = 0
-
-    def upkeep(self) -> None:
-        track, timeline = self._track, self._track.timeline
-        # Resent samples go out ahead of live ones, so these cannot be on their way.
-        track.give_up(0, timeline.high - self._ring)
-        if timeline.holes and not self._busy:
-            self._begin_round(timeline.holes[0])
-
-    def _begin_round(self, oldest: Gap) -> None:
-        track, timeline = self._track, self._track.timeline
-        self._fruitless = self._fruitless + 1 if oldest == self._oldest else 0
-        self._oldest = oldest
-        if self._fruitless >= _FRUITLESS_ROUNDS:
-            return track.give_up(oldest.start, oldest.stop)
-        self._busy = True
-        resends = [
-            Resend(track.number, timeline.index(hole.start), hole.length)
-            for hole in timeline.holes[:_RANGES_AT_ONCE]
-        ]
-        # One round trip for all. If one is lost or refused, the next round asks again.
-        return self._connection.ask(GetStatus(), self._checked, ahead=resends)
-
-    def _checked(self, answer: Exchange[Status]) -> None:
-        if answer.reply.resend_pending:
-            self._connection.ask(GetStatus(), self._checked)
-        else:
-            self._track.give_up(0, self._track.timeline.position(answer.reply.oldest_index))
-            self._busy = False
-
-
 class StreamReceiver:
     """Frames wait, after a reconnection or a long jump, until a ping shows that they fit in.
 
@@ -240,7 +198,8 @@ class StreamReceiver:
     ) -> None:
         self._track, self._timeline, self._connection = track, track.timeline, connection
         self._hello, self._context, self._broken = hello, context, broken
-        self._repair = Repair(track, connection, hello)
+        self._planner = RetransmissionPlanner(LIVE_POLICY, hello, track.started)
+        self._retransmitting = False
         self._held: list[tuple[StreamFrame, float]] | None = []
         self._believed = 0  # a position that the counter is known to have reached
         self._stop_sent = self._stopped = False
@@ -248,7 +207,7 @@ class StreamReceiver:
         self.returning = False  # on a new connection, and not yet known to hold the same stream
 
     def take(self, frame: StreamFrame, arrival_s: float) -> None:
-        if frame.stream != self._track.number:
+        if frame.stream != self._track.started.stream:
             return
         if self._held is None and self._jumps(frame):
             self._held = []
@@ -261,18 +220,41 @@ class StreamReceiver:
     def upkeep(self, now_s: float) -> None:
         if self._held is None:
             if self._timeline.holes:
-                self._repair.upkeep()
+                self._retransmit()
             over = self._context.stopping or self._timeline.high >= self._timeline.limit
             if over and not self._stop_sent:
                 self._stop_sent = True
-                self._connection.ask(Stop(), self._draining)
+                self._connection.submit(Stop(), self._draining)
         if now_s >= self._due_s:
             self._due_s = math.inf
-            self._connection.ask(Ping(), self._ponged)
+            self._connection.submit(Ping(), self._ponged)
 
     @property
     def finished(self) -> bool:
         return self._stopped and self._timeline.complete
+
+    def _retransmit(self) -> None:
+        """Give up on samples that have left the unit's ring, and begin a round for the rest."""
+        track, timeline = self._track, self._timeline
+        # The unit sends resent samples before live ones, so these cannot still be in transit.
+        track.give_up(0, self._planner.oldest_available(timeline.high))
+        if self._retransmitting or not timeline.holes:
+            return
+        missing = (range(gap.start, gap.stop) for gap in timeline.holes)
+        requests, abandoned = self._planner.next_round(missing, timeline.high)
+        for positions in abandoned:
+            track.give_up(positions.start, positions.stop)
+        if requests:
+            # All share one round trip. If one is lost or refused, the next round repeats it.
+            self._retransmitting = True
+            self._connection.submit(GetStatus(), self._on_resend_status, preamble=requests)
+
+    def _on_resend_status(self, answer: Exchange[Status]) -> None:
+        if answer.reply.resend_pending:
+            self._connection.submit(GetStatus(), self._on_resend_status)
+        else:
+            self._track.give_up(0, self._timeline.position(answer.reply.oldest_index))
+            self._retransmitting = False
 
     def _jumps(self, frame: StreamFrame) -> bool:
         if isinstance(frame, Block):
@@ -307,7 +289,7 @@ class StreamReceiver:
         pong, track = answer.reply, self._track
         position = self._timeline.position(pong.counter)
         tick = Tick(track.name, position, pong.clock_us, answer.sent_s, answer.received_s)
-        if pong.state == StreamState.IDLE or pong.stream != track.number:
+        if pong.state == StreamState.IDLE or pong.stream != track.started.stream:
             return self._broken(Cause.REBOOT, "the unit has forgotten its stream")
         if slip := track.clock.slip(tick):
             text = f"the counter slipped {slip:+} samples against the clock"
@@ -343,4 +325,4 @@ class StreamReceiver:
         if status.state == StreamState.ENDED and self._held is None:
             self._reach(status.end_index)
         elif timeline.high < timeline.limit:
-            self._connection.ask(GetStatus(), self._draining)
+            self._connection.submit(GetStatus(), self._draining)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from wbsn.errors import LinkError
 from wbsn.host.driver.samples import Cause, StreamFrame, bytes_per_s, channels_of, details_of
 from wbsn.host.driver.sequence import UNLIMITED
-from wbsn.host.driver.session import Exchange, ReplyT, fields_set_by, require_read_back
 from wbsn.host.links.uart import require_baud
 from wbsn.host.network.connection import UnitConnection
 from wbsn.host.network.context import NetworkContext
@@ -29,6 +28,7 @@ from wbsn.protocol import (
     WriteRegister,
     encode,
 )
+from wbsn.protocol.client import Exchange, ReplyT, fields_set_by, require_read_back
 
 SAMPLES_PER_FRAME = 32
 _COUNTERS = {Cause.REBOOT: "reboots", Cause.COUNTER: "counter_slips", Cause.STALL: "stalls"}
@@ -90,7 +90,7 @@ class UnitSession:
 
     def attach(self, connection: UnitConnection, hello: Hello, now_s: float) -> None:
         """A new connection, or on a serial line a new boot."""
-        connection.forget(LinkError(f"unit {self.serial} restarted"))
+        connection.cancel_commands(LinkError(f"unit {self.serial} restarted"))
         rebooted, self.hello = hello.boot_id != self.hello.boot_id, hello
         if connection is not self.connection:
             self.connection, self._damage = connection, 0
@@ -101,14 +101,14 @@ class UnitSession:
         if self.track and not self._broken:
             self._follow(self.track, connection, now_s, returning=True)
         elif self.over:
-            connection.ask(Stop())
+            connection.submit(Stop())
         else:
             self._set_up(connection)
 
     def detach(self, error: Exception) -> None:
         if self.connection is not None:
             self._count_damage(self.connection)
-            self.connection.forget(LinkError(f"lost unit {self.serial} ({error})"))
+            self.connection.cancel_commands(LinkError(f"lost unit {self.serial} ({error})"))
         feed, self.connection, self._feed, self._early_marks = self._feed, None, None, []
         if self.track and feed and not feed.returning:
             self.track.note(f"connection lost: {error}")
@@ -136,10 +136,10 @@ class UnitSession:
                 self._end(State.DONE, 0, Cause.LINK)
         elif self.state is State.READY and self._context.running and not self._context.stopping:
             self.state = State.JOINING
-            connection.ask(Start(), lambda answer: self._started(connection, answer))
+            connection.submit(Start(), lambda answer: self._started(connection, answer))
         if now_s >= self._poll_s:
             self._poll_s = math.inf
-            connection.ask(GetStatus(), lambda answer: self._polled(connection, answer))
+            connection.submit(GetStatus(), lambda answer: self._polled(connection, answer))
 
     def request(self, command: Command[ReplyT], done: Callable[[ReplyT | Exception], None]) -> None:
         def answered(answer: Exchange[ReplyT]) -> None:
@@ -150,7 +150,7 @@ class UnitSession:
         encode(command)  # a value that does not fit is the caller's error, not the connection's
         if self.connection is None:
             raise LinkError(f"unit {self.serial} is away; check its power and range")
-        self.connection.ask(command, answered, done)
+        self.connection.submit(command, answered, done)
 
     def close_if_overdue(self, now_s: float, ending_s: float, stopped_s: float) -> None:
         """The recording's time has been up since `ending_s`. A unit gets a while to catch up."""
@@ -179,13 +179,13 @@ class UnitSession:
         def configure(found: Exchange[Settings]) -> None:
             self._band = found.reply.band if self._band is None else self._band
             command = Configure(self._band, self._context.dsp_cutoff, SAMPLES_PER_FRAME)
-            connection.ask(command, lambda answer: self._configured(command, answer.reply))
+            connection.submit(command, lambda answer: self._configured(command, answer.reply))
 
         self.state = State.JOINING
         if connection.link is not None:
             require_baud(connection.link, bytes_per_s(self.hello, SAMPLES_PER_FRAME))
-        connection.ask(Stop())
-        connection.ask(GetSettings(), configure)
+        connection.submit(Stop())
+        connection.submit(GetSettings(), configure)
 
     def _configured(self, command: Configure, settings: Settings) -> None:
         require_read_back(f"unit {self.serial}", settings, **fields_set_by(command))
@@ -203,7 +203,7 @@ class UnitSession:
             limit = round((seconds - self._spent_s) * hello.rate_hz)
         if self.over or limit <= 0:
             self.state = self.state if self.over else State.DONE
-            return connection.ask(Stop())
+            return connection.submit(Stop())
         began = Began(
             stream=self._context.name_stream(self.serial),
             serial=self.serial,
@@ -214,9 +214,7 @@ class UnitSession:
             started_at=self._context.utc(start_s),
             details=details_of(hello, self._settings),
         )
-        self.track = StreamAssembler(
-            began, answer.reply.stream, limit, self._tally, self._context.publish
-        )
+        self.track = StreamAssembler(began, answer.reply, limit, self._tally, self._context.publish)
         while self._early_marks:
             self.track.note(self._early_marks.pop(0))
         return self._follow(self.track, connection, answer.received_s)
@@ -238,14 +236,16 @@ class UnitSession:
             raise LinkError("another unit with this serial tried to take its place")
         self.track.note(text, _COUNTERS[cause])
         self._feed, self._broken, self._poll_s = None, cause, 0.0
-        self.connection.forget(LinkError(f"unit {self.serial} is being set up again"))
+        self.connection.cancel_commands(LinkError(f"unit {self.serial} is being set up again"))
         self._set_up(self.connection)
 
     def _end(self, state: State, position: int, cause: Cause) -> None:
         if self.connection is not None:
             self._count_damage(self.connection)
             if self._feed:  # late answers must not reach a stream that has ended
-                self.connection.forget(LinkError(f"the stream of unit {self.serial} has ended"))
+                self.connection.cancel_commands(
+                    LinkError(f"the stream of unit {self.serial} has ended")
+                )
                 self._poll_s = 0.0
         if self.track:
             self._spent_s += self.track.end(position, cause) / self.track.began.rate_hz

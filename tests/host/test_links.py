@@ -206,3 +206,51 @@ def test_a_usb_adapter_is_looked_up_each_time_and_must_be_the_only_match(termina
         with pytest.raises(LinkError, match="usb-location"):
             link.connect(1)
     open_link("serial://?usb-location=1-2&baud=115200").close()
+
+
+@pytest.fixture
+def adapters(monkeypatch):
+    ports = [
+        SimpleNamespace(device="COM1", serial_number=None, location=None),
+        SimpleNamespace(device="COM3", serial_number="A 1+&", location="1-2:1.0"),
+        SimpleNamespace(device="COM4", serial_number="B2", location="1-3"),
+        SimpleNamespace(device="COM5", serial_number="B2", location="1-4"),
+    ]
+    monkeypatch.setattr(uart.list_ports, "comports", lambda: ports)
+    return ports
+
+
+@pytest.mark.parametrize(
+    ("name", "device"),
+    [
+        ("usb:A 1+&", "COM3"),
+        ("usb:1-2", "COM3"),
+        ("usb:1-2:1.0", "COM3"),
+        ("?usb-serial=A%201%2B%26", "COM3"),
+        ("?usb-location=1-4", "COM5"),
+        ("/dev/ttyUSB0", "/dev/ttyUSB0"),
+    ],
+)
+def test_both_spellings_of_a_usb_port_are_resolved(adapters, name, device):
+    assert uart.resolve_port(name) == device
+
+
+@pytest.mark.parametrize("name", ["usb:", "usb:1", "?usb-serial=1-3", "?usb-location=B2", "?x=B2"])
+def test_a_usb_name_that_matches_nothing_is_not_found(adapters, name):
+    with pytest.raises(uart.PortNotFoundError, match="no serial port"):
+        uart.resolve_port(name)
+
+
+@pytest.mark.parametrize("name", ["usb:B2", "?usb-serial=B2"])
+def test_a_usb_name_that_matches_two_ports_is_refused(adapters, name):
+    with pytest.raises(LinkError, match="both COM4 and COM5"):
+        uart.resolve_port(name)
+
+
+@pytest.mark.parametrize("name", ["usb:1-2?", "?usb-serial=A+1%2B%26&"])
+def test_a_link_opens_a_usb_port_by_either_spelling(adapters, terminal, name):
+    with pytest.raises(LinkError, match=r"cannot open.*no serial port"):
+        open_link("serial://usb:absent?baud=115200", timeout_s=0.01)
+    adapters[1].device = terminal
+    with open_link(f"serial://{name}baud=115200") as link:
+        assert link.read(0) == b""

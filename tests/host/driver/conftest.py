@@ -4,17 +4,18 @@ import contextlib
 
 import pytest
 
-from wbsn.host.driver import session, streaming
+from wbsn.host.driver import streaming
 from wbsn.host.driver.sensor import SensorUnit
 from wbsn.host.driver.sync import SyncUnit
 from wbsn.host.links import make_link
+from wbsn.protocol import client
 
 from ..mock_units import MockSensor
 
 
 @pytest.fixture(autouse=True)
 def quick_retries(monkeypatch):
-    monkeypatch.setattr(session, "RETRY_S", 0.03)
+    monkeypatch.setattr(client, "RETRY_S", 0.03)
     monkeypatch.setattr(streaming, "RETRY_S", 0.03)
 
 

@@ -18,7 +18,6 @@ from wbsn.host.network import (
     Network,
     State,
     Tick,
-    connection,
     connection_manager,
     stream,
     unit_session,
@@ -40,6 +39,7 @@ from wbsn.protocol import (
     Settings,
     Start,
     Started,
+    client,
     encode,
 )
 
@@ -123,7 +123,7 @@ def losing(*indices):
 
 @pytest.fixture
 def make_lab(tmp_path, monkeypatch):
-    monkeypatch.setattr(connection, "RETRY_S", 0.05)
+    monkeypatch.setattr(client, "RETRY_S", 0.05)
     monkeypatch.setattr(connection_manager, "_COLD_SHOULDER_S", 0.05)
     with contextlib.ExitStack() as stack:
         yield lambda *urls, **options: Lab(stack, tmp_path / "a.wbsn", *urls, **options)

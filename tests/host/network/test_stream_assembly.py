@@ -11,6 +11,7 @@ from wbsn.host.network import Began, Ended, Lost, Note, Samples, Subscription, T
 from wbsn.host.network.events import span_of
 from wbsn.host.network.stream import ClockMonitor, StreamAssembler, UnitCounters
 from wbsn.host.recording import Channel, Gap
+from wbsn.protocol import Started
 
 spans = st.tuples(st.integers(-20, 220), st.integers(1, 40))
 steps = st.lists(st.tuples(st.sampled_from(["data", "data", "give up"]), spans), max_size=30)
@@ -26,7 +27,9 @@ def samples(position, count):
 
 def play(first_index, steps):
     items = []
-    track = StreamAssembler(began(first_index), 1, 200, UnitCounters(), items.append)
+    track = StreamAssembler(
+        began(first_index), Started(1, first_index), 200, UnitCounters(), items.append
+    )
     for action, (start, count) in steps:
         values = np.arange(start, start + count, dtype=np.int16)[:, None]
         if action == "data":
