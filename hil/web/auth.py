@@ -1,4 +1,4 @@
-"""Who may speak to the server. One check stands before every page, request and WebSocket."""
+"""Access control, which is applied to every page, request and WebSocket."""
 
 import hmac
 import re
@@ -14,8 +14,8 @@ LOCAL_HOSTS = frozenset({"127.0.0.1", "::1", "localhost"})
 MAX_MESSAGE_BYTES = 8192
 
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9._-]+))(?::[0-9]{1,5})?")
-_COOKIE_S = 365 * 86400
-_HEADERS = {
+_COOKIE_LIFETIME_S = 365 * 86400
+_SECURITY_HEADERS = {
     "content-security-policy": (
         "default-src 'none'; script-src 'self'; style-src 'self' 'unsafe-inline'; "
         "img-src data:; connect-src 'self'; form-action 'self'; base-uri 'none'; "
@@ -29,30 +29,33 @@ _HEADERS = {
 
 
 @dataclass(frozen=True)
-class Guard:
+class AuthMiddleware:
+    """ASGI middleware that checks the host, origin, token and length, and adds security headers."""
+
     app: ASGIApp
-    host: str  # what the server was told to bind
+    host: str  # the host that the server is bound to
     port: int
     token: str | None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
-                MutableHeaders(scope=message).update(_HEADERS)
+                MutableHeaders(scope=message).update(_SECURITY_HEADERS)
             await send(message)
 
-        answer = self._own_answer(HTTPConnection(scope))
-        if answer is not None and scope["type"] == "websocket":
+        response = self._intercept(HTTPConnection(scope))
+        if response is not None and scope["type"] == "websocket":
             await send({"type": "websocket.close", "code": 1008})
         else:
-            await (answer or self.app)(scope, receive, send_with_headers)
+            await (response or self.app)(scope, receive, send_with_headers)
 
     @property
-    def _cookie(self) -> str:
+    def _cookie_name(self) -> str:
         return f"wbsn-{self.port}"  # a browser shares cookies between ports
 
-    def _own_answer(self, request: HTTPConnection) -> Response | None:
-        if not self._is_our_host(request):
+    def _intercept(self, request: HTTPConnection) -> Response | None:
+        """Return a refusal or a sign-in redirect, or None to pass the request on."""
+        if not self._is_allowed_host(request):
             return PlainTextResponse("Use the address that wbsn printed when it started.", 403)
         if not _is_same_origin(request):
             return PlainTextResponse("Requests from other sites are refused.", 403)
@@ -60,12 +63,12 @@ class Guard:
             return self._sign_in(request.query_params["token"])
         if self.token and not self._has_token(request):
             return _unauthorised()
-        if not _is_small(request):
+        if not _has_acceptable_length(request):
             return PlainTextResponse("The request is too long, or does not give its length.", 413)
         return None
 
-    def _is_our_host(self, request: HTTPConnection) -> bool:
-        """Any other name may be a stranger's, made to resolve to this address."""
+    def _is_allowed_host(self, request: HTTPConnection) -> bool:
+        """Return whether the Host header names this server, which prevents DNS rebinding."""
         found = _HOST.fullmatch(request.headers.get("host", "").lower())
         names = {*LOCAL_HOSTS, self.host, (request.scope.get("server") or [self.host])[0]}
         if self.token:
@@ -75,7 +78,7 @@ class Guard:
 
     def _has_token(self, request: HTTPConnection) -> bool:
         bearer = request.headers.get("authorization", "").removeprefix("Bearer ")
-        return self._is_token(bearer) or self._is_token(request.cookies.get(self._cookie, ""))
+        return self._is_token(bearer) or self._is_token(request.cookies.get(self._cookie_name, ""))
 
     def _is_token(self, text: str) -> bool:
         return text.isascii() and hmac.compare_digest(text, self.token or "")
@@ -85,17 +88,22 @@ class Guard:
         if not self._is_token(offered):
             return _unauthorised()
         response = RedirectResponse("/", 303)
-        response.set_cookie(self._cookie, offered, _COOKIE_S, httponly=True, samesite="lax")
+        response.set_cookie(
+            self._cookie_name, offered, _COOKIE_LIFETIME_S, httponly=True, samesite="lax"
+        )
         return response
 
 
 def _unauthorised() -> Response:
-    text = "This needs the token. Open the whole address that wbsn printed when it started."
+    text = "An access token is required. Open the whole address that wbsn printed when it started."
     return PlainTextResponse(text, 401, {"www-authenticate": "Bearer"})
 
 
 def _is_same_origin(request: HTTPConnection) -> bool:
-    """A program sends neither header. Another site may only link to a page."""
+    """Return whether the request comes from our own pages or from a program.
+
+    A program sends neither Origin nor Sec-Fetch-Site. Other sites may only link to a page.
+    """
     headers, host = request.headers, request.headers["host"].lower()
     if "origin" in headers:
         return headers["origin"].lower() in (f"http://{host}", f"https://{host}")
@@ -103,7 +111,7 @@ def _is_same_origin(request: HTTPConnection) -> bool:
     return is_link or headers.get("sec-fetch-site", "none") in ("none", "same-origin")
 
 
-def _is_small(request: HTTPConnection) -> bool:
+def _has_acceptable_length(request: HTTPConnection) -> bool:
     length = request.headers.get("content-length", "0")
     known = length.isdecimal() and "transfer-encoding" not in request.headers
     return known and int(length) <= MAX_MESSAGE_BYTES

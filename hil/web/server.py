@@ -17,27 +17,28 @@ from fastapi.staticfiles import StaticFiles
 
 from wbsn._util.text import printable
 from wbsn.errors import InputError, WbsnError
-from wbsn.hil.web.auth import LOCAL_HOSTS, MAX_MESSAGE_BYTES, Guard
+from wbsn.hil.reports.templating import render_template
+from wbsn.hil.web.auth import LOCAL_HOSTS, MAX_MESSAGE_BYTES, AuthMiddleware
 from wbsn.host.links.tcp import address_of, listen
 
-_EVERY_ADDRESS = ("0.0.0.0", "::")
-_PARTING_S = 3
+_WILDCARD_HOSTS = ("0.0.0.0", "::")
+_SHUTDOWN_TIMEOUT_S = 3
 
 
-def new_app() -> FastAPI:
-    """With the static files, and with errors as one line of plain text."""
+def create_app() -> FastAPI:
+    """Return an application that serves the static files and reports errors as plain text."""
     # The framework's own documentation pages load scripts from the internet.
     app = FastAPI(openapi_url=None, docs_url=None, redoc_url=None)
     app.mount("/static", StaticFiles(directory=Path(__file__).with_name("static")))
 
     @app.exception_handler(WbsnError)
-    def refused(_: Request, error: WbsnError) -> PlainTextResponse:
+    def wbsn_error(_: Request, error: WbsnError) -> PlainTextResponse:
         status = 400 if isinstance(error, InputError) else 503
         return PlainTextResponse(printable(str(error)), status)
 
     @app.exception_handler(404)
-    def absent(*_: object) -> PlainTextResponse:
-        return PlainTextResponse("There is no such page. The first page is at /", 404)
+    def not_found(*_: object) -> PlainTextResponse:
+        return PlainTextResponse("There is no such page. The home page is at /", 404)
 
     @app.exception_handler(RequestValidationError)
     def malformed(_: Request, error: RequestValidationError) -> PlainTextResponse:
@@ -47,17 +48,20 @@ def new_app() -> FastAPI:
     return app
 
 
-def token_for(host: str, given: str | None) -> str | None:
-    """Only the usual loopback addresses go without one."""
+def choose_token(host: str, given: str | None) -> str | None:
+    """Return the given token, or else a random one. Only the usual loopback hosts need none."""
     if given is None:
         return None if host in LOCAL_HOSTS else secrets.token_urlsafe(18)
     if not re.fullmatch(r"[A-Za-z0-9_-]{16,200}", given):
-        raise InputError("a token is 16 to 200 letters, digits, - and _; or give none, to get one")
+        raise InputError("a token must be 16 to 200 letters, digits, - or _; omit it to get one")
     return given
 
 
 class Server:
-    """Holds its port from construction, so that a busy one is found before anything starts."""
+    """An HTTP server.
+
+    It binds its port on construction, so that a busy port is reported before anything starts.
+    """
 
     def __init__(self, address: str, token: str | None = None) -> None:
         url = f"tcp://{address.removeprefix('http://')}"
@@ -65,7 +69,7 @@ class Server:
             self._host, _ = address_of(url)
         except InputError:
             raise InputError(f"write --http like 127.0.0.1:8000, not {address!r}") from None
-        self.token = token_for(self._host, token)
+        self.token = choose_token(self._host, token)
         try:
             self._socket, bound = listen(url)
         except WbsnError as error:
@@ -75,17 +79,17 @@ class Server:
 
     @property
     def link(self) -> str:
-        """What to open in a browser."""
+        """The URL to open in a browser, including the token."""
         url = self.url
-        if self._host in _EVERY_ADDRESS:
+        if self._host in _WILDCARD_HOSTS:
             url = f"http://{socket.gethostname()}:{self._port}"
         return f"{url}/?token={self.token}" if self.token else f"{url}/"
 
     @contextlib.contextmanager
     def serving(self, app: FastAPI) -> Iterator[None]:
-        """From a thread, which leaves the signals to the caller."""
+        """Serve the application from a thread, which leaves signal handling to the caller."""
         config = uvicorn.Config(
-            Guard(app, self._host, self._port, self.token),
+            AuthMiddleware(app, self._host, self._port, self.token),
             interface="asgi3",
             lifespan="off",
             log_config=None,
@@ -95,7 +99,7 @@ class Server:
             ws="websockets-sansio",
             ws_max_size=MAX_MESSAGE_BYTES,
             ws_per_message_deflate=False,
-            timeout_graceful_shutdown=_PARTING_S,
+            timeout_graceful_shutdown=_SHUTDOWN_TIMEOUT_S,
         )
         server = uvicorn.Server(config)
         thread = threading.Thread(
@@ -106,10 +110,15 @@ class Server:
             yield
         finally:
             server.should_exit = True
-            thread.join(2 * _PARTING_S)
+            thread.join(2 * _SHUTDOWN_TIMEOUT_S)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._socket.close()
+
+
+def render(name: str, **values: object) -> str:
+    """Render one of the station's or the live view's templates."""
+    return render_template(name, "wbsn.hil.web", **values)

@@ -1,1 +1,1 @@
-"""The live view of a network. It only watches: the recorder has its own subscription."""
+"""The live view of a network. It cannot affect a recording, which has its own subscription."""

@@ -1,8 +1,10 @@
-"""The view's page and requests."""
+"""The live view's web application, and the main loop of `wbsn view`."""
 
 import asyncio
 import contextlib
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated
 
 from fastapi import Body, FastAPI, WebSocket, WebSocketDisconnect
@@ -10,21 +12,21 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import HTMLResponse
 from pydantic import ValidationError
 
-from wbsn.hil.web.live_view.desk import Desk
-from wbsn.hil.web.live_view.frames import Frames
-from wbsn.hil.web.live_view.traces import BAND_FILTERS_HZ, Wish
-from wbsn.hil.web.pages import render
-from wbsn.hil.web.server import new_app
+from wbsn._util.shutdown import handle_shutdown
+from wbsn.errors import RigError
+from wbsn.hil.web.live_view.frames import BAND_FILTERS_HZ, DisplaySettings, FrameEncoder
+from wbsn.hil.web.live_view.state import LiveViewState
+from wbsn.hil.web.server import Server, create_app, render
 
 Text = Annotated[str, Body(embed=True, max_length=200)]
 Switch = Annotated[bool, Body(embed=True)]
 
-_FRAME_S = 0.04
-_BAD_MESSAGE = 1003
+_FRAME_PERIOD_S = 0.04
+_CLOSE_UNSUPPORTED_DATA = 1003
 
 
-def view_app(desk: Desk) -> FastAPI:
-    app, turn = new_app(), asyncio.Lock()
+def view_app(state: LiveViewState) -> FastAPI:
+    app, encoding_lock = create_app(), asyncio.Lock()
 
     @app.get("/")
     def page() -> HTMLResponse:
@@ -33,38 +35,62 @@ def view_app(desk: Desk) -> FastAPI:
     @app.post("/record", status_code=204)
     def record(on: Switch, name: Text = "") -> None:
         if on:
-            desk.record(name)
+            state.record(name)
         else:
-            desk.stop_recording()
+            state.stop_recording()
 
     @app.post("/mark", status_code=204)
     def mark(text: Text = "") -> None:
-        desk.mark(text)
+        state.mark(text)
 
     @app.post("/electrodes", status_code=204)
     def electrodes(serial: Text, on: Switch) -> None:
-        desk.check_electrodes(serial, on)
+        state.check_electrodes(serial, on)
 
     @app.websocket("/frames")
     async def frames(socket: WebSocket) -> None:
         await socket.accept()
         with contextlib.suppress(WebSocketDisconnect):
-            await _answer(socket, Frames(desk), turn)
+            await _serve_frames(socket, FrameEncoder(state), encoding_lock)
 
     return app
 
 
-async def _answer(socket: WebSocket, frames: Frames, turn: asyncio.Lock) -> None:
-    """Browsers take turns and leave rests, so that however many ask, the recorder gets its time."""
+async def _serve_frames(
+    socket: WebSocket, frames: FrameEncoder, encoding_lock: asyncio.Lock
+) -> None:
+    """Answer each request from one browser with a frame.
+
+    Only one frame is encoded at a time, and an equally long pause follows it, so that the recorder
+    gets enough CPU time however many browsers are connected.
+    """
     while (message := await socket.receive())["type"] != "websocket.disconnect":
         try:
-            wish = Wish.model_validate_json(message.get("text") or "")
+            settings = DisplaySettings.model_validate_json(message.get("text") or "")
         except ValidationError:
-            return await socket.close(_BAD_MESSAGE)
-        async with turn:
+            return await socket.close(_CLOSE_UNSUPPORTED_DATA)
+        async with encoding_lock:
             began_s = time.monotonic()
-            frame = await run_in_threadpool(frames.next, wish)
+            frame = await run_in_threadpool(frames.encode, settings)
             await asyncio.sleep(time.monotonic() - began_s)
         await socket.send_bytes(frame)
-        await asyncio.sleep(began_s + _FRAME_S - time.monotonic())
+        await asyncio.sleep(began_s + _FRAME_PERIOD_S - time.monotonic())
     return None
+
+
+def serve_view(state: LiveViewState, server: Server, log: Callable[[str], None]) -> None:
+    """Serve the view until Ctrl-C, which ends any recording as the stop button does."""
+    with (
+        suppress(KeyboardInterrupt),
+        handle_shutdown() as signalled,
+        state,
+        server.serving(view_app(state)),
+    ):
+        log(f"Listening for units on {', '.join(state.status()['listening'])}.")
+        log(f"Open {server.link} in a browser. Ctrl-C stops the view.")
+        while not signalled.is_set():
+            time.sleep(0.2)
+    if recording := state.status()["recording"]:
+        log(f"The last recording is {recording['file']}: {recording['lost_samples']} samples lost.")
+        if recording["failed"]:
+            raise RigError(recording["error"])

@@ -1,4 +1,4 @@
-// What both pages need: requests, and a socket that comes back by itself.
+// Helpers for both pages: POST requests, and a WebSocket that reconnects automatically.
 
 const SILENCE_MS = 10000;
 const RETRY_MS = 500;
@@ -9,7 +9,7 @@ export function notify(text) {
   $("notice").textContent = text;
 }
 
-/** True if the server did it. Otherwise its reason is on the page. */
+/** Return true if the request succeeded. Otherwise show the server's reason on the page. */
 export async function post(path, body = {}) {
   try {
     const response = await fetch(path, {
@@ -25,7 +25,7 @@ export async function post(path, body = {}) {
   }
 }
 
-/** A pulled cable closes nothing, so silence counts as a loss too. */
+/** Keep a WebSocket open. Silence also counts as a lost connection: a pulled cable closes nothing. */
 export function connect(path, handlers) {
   const socket = new WebSocket(location.origin.replace(/^http/, "ws") + path);
   let watchdog = setTimeout(lose, SILENCE_MS);

@@ -1,4 +1,4 @@
-// The station holds all the state and draws the screen. This only passes keys on.
+// The server holds all the state and renders the screen. This script only forwards key presses.
 
 import { $, connect, notify, post } from "./common.js";
 
@@ -39,12 +39,12 @@ function showOffline() {
 }
 
 async function scan(text) {
-  // The last board's verdict goes at once, whatever becomes of the request.
+  // Clear the last board's verdict at once, even if the request fails.
   if (!state.busy && state.html) $("screen").replaceChildren();
   missedScan = false;
   await saving;
   if ((await post("/scan", { serial: text })) || state.busy) return;
-  missedScan = true; // or the verdict would come back with the connection
+  missedScan = true; // keeps the old verdict from reappearing on reconnection
   if (state.html) showTemplate("missed");
 }
 
@@ -53,7 +53,7 @@ $("scan").addEventListener("submit", (event) => {
   const text = serial.value;
   serial.value = "";
   serial.focus();
-  // A scan ends with Enter too, and must not pass for the answer to an instruction.
+  // A scan ends with Enter too, and must not be taken as the answer to a prompt.
   if (text.trim()) {
     scannedMs = event.timeStamp;
     scan(text);

@@ -5,7 +5,7 @@ import { $ } from "./common.js";
 const INKS = ["#1f5fa8", "#1b1f24"];
 const SYNC_INK = "#b35c00";
 const LOST_INK = "#b3261e55";
-const SMOOTHING_MS = 120; // columns come in bursts, and are let out evenly over about this long
+const SMOOTHING_MS = 120; // columns arrive in bursts, and are drawn evenly over about this time
 const LOW_BATTERY_MV = 3500;
 
 export const pixelRatio = () => Math.min(devicePixelRatio, 2);
@@ -27,7 +27,7 @@ export class Tile {
     this.credit = 0;
   }
 
-  /** `values` holds, for each column, the least and most of each channel and then of sync. */
+  /** `values` holds, for each column, the minimum and maximum of each channel and then of sync. */
   take(about, values, columns, rowMicrovolts) {
     if (about.fresh) this.#clear(about.channels, columns);
     this.rowMicrovolts = rowMicrovolts;

@@ -1,4 +1,4 @@
-// Asks for a frame only when the last has been drawn, so a slow browser just gets fewer.
+// The live view requests a frame only after drawing the last, so a slow browser gets fewer frames.
 
 import { $, connect, post } from "./common.js";
 import { drawSpectrum, showElectrodes } from "./detail.js";
@@ -9,7 +9,7 @@ const HIDDEN_MS = 1000; // a hidden page draws nothing, and must still keep its 
 
 const tiles = new Map();
 let status = { units: [], recording: null };
-let wish = {};
+let display = {};
 let overviewChannels = $("channels").value;
 let ask = null; // sends the next request, once the last is answered
 
@@ -25,8 +25,8 @@ function arrange() {
   $("tiles").style.setProperty("--seconds", $("seconds").value);
   $("tiles").style.setProperty("--least", last - first > 8 ? "28rem" : "10.5rem");
   const width = $("tiles").querySelector(".tile:not([hidden]) canvas")?.clientWidth ?? 1;
-  wish = {
-    id: (wish.id ?? 0) + 1,
+  display = {
+    id: (display.id ?? 0) + 1,
     seconds: Number($("seconds").value),
     columns: Math.min(Math.max(Math.round(width * pixelRatio()), 1), 4000),
     first,
@@ -39,7 +39,7 @@ function arrange() {
 }
 
 function choose(serial) {
-  if (!wish.unit) overviewChannels = $("channels").value;
+  if (!display.unit) overviewChannels = $("channels").value;
   $("unit").value = serial;
   $("channels").value = serial ? "1,32" : overviewChannels;
   drawSpectrum(null);
@@ -52,7 +52,8 @@ function matchTiles() {
   const [before, chosen] = [new Map(tiles), $("unit").value];
   tiles.clear();
   for (const serial of serials) {
-    tiles.set(serial, before.get(serial) ?? new Tile(serial, () => choose(wish.unit ? "" : serial)));
+    const toggle = () => choose(display.unit ? "" : serial);
+    tiles.set(serial, before.get(serial) ?? new Tile(serial, toggle));
   }
   $("tiles").replaceChildren(...[...tiles.values()].map((tile) => tile.root));
   $("unit").replaceChildren(new Option("All", ""), ...serials.map((serial) => new Option(serial, serial)));
@@ -76,7 +77,7 @@ function showRecording(recording) {
   $("recording").title = recording.file;
 }
 
-function showTrouble(text) {
+function showAlert(text) {
   $("trouble").hidden = !text;
   $("trouble").textContent = text ?? "";
 }
@@ -89,7 +90,7 @@ function showStatus(next) {
   $("notes").textContent = status.notes.join(" · ");
   showRecording(status.recording);
   const waiting = status.units.length ? null : `Waiting for units on ${status.listening.join(", ")}.`;
-  showTrouble(status.error ?? status.recording?.error ?? waiting);
+  showAlert(status.error ?? status.recording?.error ?? waiting);
   if (chosenUnit()) showElectrodes(chosenUnit(), status.limit_kohm);
 }
 
@@ -97,13 +98,13 @@ function take(buffer) {
   const length = new DataView(buffer).getUint32(0, true);
   const header = JSON.parse(new TextDecoder().decode(new Uint8Array(buffer, 4, length)));
   if (header.status) showStatus(header.status);
-  if (header.id !== wish.id) return; // made for settings that have changed since
+  if (header.id !== display.id) return; // made for settings that have changed since
   if ("spectrum" in header) drawSpectrum(header.spectrum);
   let offset = 4 + length;
   for (const about of header.traces) {
     const values = new Float32Array(buffer, offset, about.columns * (about.channels.length + 1) * 2);
     offset += values.byteLength;
-    tiles.get(about.serial)?.take(about, values, wish.columns, Number($(about.band).value));
+    tiles.get(about.serial)?.take(about, values, display.columns, Number($(about.band).value));
   }
 }
 
@@ -125,13 +126,13 @@ async function sendWords(path, body) {
 const toggleRecording = () => sendWords("/record", { on: !status.recording?.on, name: $("words").value });
 
 $("record").addEventListener("click", toggleRecording);
-$("deck").addEventListener("submit", (event) => {
+$("recorder").addEventListener("submit", (event) => {
   event.preventDefault();
   if (status.recording?.on) sendWords("/mark", { text: $("words").value });
   else toggleRecording();
 });
 $("check").addEventListener("click", () => {
-  post("/electrodes", { serial: wish.unit, on: !chosenUnit()?.electrodes?.running });
+  post("/electrodes", { serial: display.unit, on: !chosenUnit()?.electrodes?.running });
 });
 $("spectrum-channel").addEventListener("change", arrange);
 $("controls").addEventListener("change", ({ target }) => {
@@ -148,16 +149,16 @@ setInterval(() => document.hidden && request(), HIDDEN_MS);
 connect("/frames", {
   opened(socket) {
     document.body.classList.remove("offline");
-    socket.send(JSON.stringify(wish));
+    socket.send(JSON.stringify(display));
   },
   message(buffer, socket) {
-    ask = () => socket.send(JSON.stringify(wish));
+    ask = () => socket.send(JSON.stringify(display));
     take(buffer);
   },
   lost() {
     ask = null;
     document.body.classList.add("offline");
     $("recording").replaceChildren();
-    showTrouble("NO CONNECTION. The traces are old. A recording goes on as long as wbsn view runs.");
+    showAlert("NO CONNECTION. The traces are old. A recording goes on as long as wbsn view runs.");
   },
 });

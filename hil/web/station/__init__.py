@@ -1,1 +1,1 @@
-"""The production station: a scan in, a saved record and its verdict out."""
+"""The production station, which tests each scanned board and shows its verdict."""

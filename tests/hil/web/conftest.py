@@ -12,7 +12,7 @@ from wbsn.hil.sim import SimulatedBench
 from wbsn.hil.web.server import Server
 from wbsn.hil.web.station.app import station_app
 from wbsn.hil.web.station.history import History
-from wbsn.hil.web.station.station import Setup, Station
+from wbsn.hil.web.station.station import Station, StationConfig
 
 from ...host.mock_units import until
 
@@ -58,7 +58,7 @@ class Line:
         self.station, ending = Station(setup, bench_for or self.bench_for), threading.Event()
         self.runs = setup.runs
         arguments = ending, lambda: self.after_each()
-        thread = threading.Thread(target=self.station.work, args=arguments, daemon=True)
+        thread = threading.Thread(target=self.station.run, args=arguments, daemon=True)
         thread.start()
         for step in (lambda: thread.join(PATIENCE_S), self.station.stop, ending.set):
             self.stack.callback(step)
@@ -67,9 +67,9 @@ class Line:
     def serve(self, address="127.0.0.1:0", db=None):
         self.server = self.stack.enter_context(Server(address))
         self.history = self.stack.enter_context(
-            History(self.station.shelf, db, self.said.append, retry_s=0.1)
+            History(self.station.runs, db, self.said.append, retry_s=0.1)
         )
-        self.after_each = self.history.nudge
+        self.after_each = self.history.notify_new_run
         self.stack.enter_context(self.server.serving(station_app(self.station, self.history)))
         return self.server.url
 
@@ -109,7 +109,7 @@ def line(tmp_path, stack, plan_file):
         made = Line(stack.enter_context(contextlib.ExitStack()))
         made.edit = str if whole_bench else only_the_unit
         setup = {"runs": tmp_path / "runs", "name": "one", **setup}
-        return made.start(Setup(plan=Plan.load(plan or plan_file()), **setup), bench_for)
+        return made.start(StationConfig(plan=Plan.load(plan or plan_file()), **setup), bench_for)
 
     return start
 

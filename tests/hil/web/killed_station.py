@@ -18,7 +18,7 @@ from wbsn.hil.config.bench import Bench
 from wbsn.hil.plans import Plan
 from wbsn.hil.results.record import Record
 from wbsn.hil.sim import SimulatedBench
-from wbsn.hil.web.station.station import Setup, Station
+from wbsn.hil.web.station.station import Station, StationConfig
 
 FILE_CALLS = {"mkdir", "write", "flush", "fsync", "replace"}
 RECORD_CALLS = 5  # from the first write of the record until it is durable: always tried
@@ -30,7 +30,7 @@ def scan_until_killed(runs, plan, point, faults):
         with SimulatedBench(serial=serial, faults=faults) as sim:
             yield Bench.parse(sim.bench_toml.partition("[generator]")[0])
 
-    station = Station(Setup(plan=plan, runs=runs, name="killed"), bench_for)
+    station = Station(StationConfig(plan=plan, runs=runs, name="killed"), bench_for)
     ending, calls = threading.Event(), []  # at each, whether the record has been begun
 
     def tell():
@@ -49,7 +49,7 @@ def scan_until_killed(runs, plan, point, faults):
 
     station.scan("A1")
     sys.setprofile(watch)
-    station.work(ending, ending.set)
+    station.run(ending, ending.set)
     sys.setprofile(None)
     tell()
 

@@ -94,7 +94,7 @@ def test_each_serial_is_its_own_simulated_board(plan_file):
         ("station", "--bench FILE or --sim"),
         ("station --bench none.toml", "none.toml"),
         ("station --sim --fault nosie:7=4", "did you mean noise"),
-        ("station --sim --serial-pattern (", "no regular expression"),
+        ("station --sim --serial-pattern (", "not a valid regular expression"),
         ("station --sim --plan none", "none"),
         ("station --sim --token short", "16 to 200"),
         ("station --sim --db nonsense", "sql"),
@@ -102,7 +102,7 @@ def test_each_serial_is_its_own_simulated_board(plan_file):
         ("view --listen tcp://127.0.0.1:0 --units 2", "go with --sim"),
         ("view --sim --units 0", "1 to 64"),
         ("view --sim --band ecg", "eeg or emg"),
-        ("view --sim --units 1 --impedance-limit nan", "above 0"),
+        ("view --sim --units 1 --impedance-limit nan", "a positive number"),
     ],
 )
 def test_bad_options_are_explained(cli, tmp_path, arguments, cause):

@@ -154,7 +154,7 @@ def test_no_record_without_a_valid_serial(line, scan):
     made = line()
     made.options = {"serial": "A1"}
     screen = made.test(scan)
-    assert (screen.kind, screen.broken) == ("untested", False)
+    assert (screen.kind, screen.station_fault) == ("untested", False)
     assert ("reports 'A1'" if scan == "OTHER" else "not a serial") in screen.reason
     assert not [path for path in made.runs.iterdir() if path.is_dir()]
 
@@ -225,5 +225,5 @@ def test_storage_is_tried_before_the_first_board_and_before_each(line, tmp_path)
     made = line()
     made.runs.rename(tmp_path / "unmounted")
     screen = made.test("A1")
-    assert screen.broken
+    assert screen.station_fault
     assert str(made.runs) in screen.reason

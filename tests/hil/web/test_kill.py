@@ -28,7 +28,7 @@ def test_a_kill_leaves_no_half_record_and_no_unearned_pass(tmp_path, plan_file, 
         assert all(path.read_text().endswith("</html>") for path in runs.glob("*/report.html"))
         with (restarted := line(runs=runs, name="killed")).stack:
             station = restarted.station
-            assert len(station.shelf.search("", 9)) == len(records)
+            assert len(station.runs.search("", 9)) == len(records)
             began = any(path.is_dir() for path in runs.iterdir())
             assert station.screen.kind in ("untested", "ready")
             assert station.screen.kind == "untested" or records or not began

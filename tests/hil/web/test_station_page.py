@@ -10,7 +10,7 @@ import httpx
 from wbsn.hil.plans import Plan
 from wbsn.hil.runs import Run
 from wbsn.hil.store import Index
-from wbsn.hil.web.station.station import Setup
+from wbsn.hil.web.station.station import StationConfig
 
 from ...host.mock_units import until
 from ..store.made_runs import row, write_run
@@ -50,7 +50,7 @@ def test_a_good_board_a_bad_board_and_a_rig_fault(line, page, fits, plan_file, m
     page.keyboard.press("F2")
     type_in(page, "Ada", "L7", "GOOD-1")
     page.locator(".step-now", has_text="saving").wait_for()
-    assert page.locator(".step-done").count() == len(made.station.setup.plan.steps) + 1
+    assert page.locator(".step-done").count() == len(made.station.config.plan.steps) + 1
     assert "pass" not in page.locator("main").inner_text().lower().partition("records are")[0]
     fits()
     looked.set()
@@ -62,7 +62,7 @@ def test_a_good_board_a_bad_board_and_a_rig_fault(line, page, fits, plan_file, m
     assert page.locator(".map .pass:not(.named)").count() == 32
     fits()
 
-    made.station.setup = replace(made.station.setup, plan=Plan.load(plan_file()))  # quicker
+    made.station.config = replace(made.station.config, plan=Plan.load(plan_file()))  # quicker
     made.faults = ["noise:7=4.5"]
     type_in(page, "BAD-1")
     shows(page, "FAIL", "BAD-1")
@@ -148,7 +148,7 @@ def test_a_restart_loses_nothing_and_no_old_verdict_comes_back(line, page, stack
 def test_text_stays_text_in_every_page_and_file_name(stack, tmp_path, plan_file, page, fits):
     serial, words = "<img src=x>/../'", "<script>alert(1)</script>{{7*7}}"
     setup = {"runs": tmp_path / "runs", "name": words, "serial_pattern": ".+"}
-    made = Line(stack).start(Setup(plan=Plan.load(plan_file()), **setup))
+    made = Line(stack).start(StationConfig(plan=Plan.load(plan_file()), **setup))
     open_station(page, made)
     page.keyboard.press("F2")
     type_in(page, words, words, serial)
@@ -227,13 +227,13 @@ def test_the_index_does_not_stand_in_for_a_runs_folder_that_is_gone(line, page, 
         made.runs.rename(tmp_path / "unmounted")
     assert "nothing can be saved" in page.locator("#database").inner_text()
     assert not made.runs.exists()
-    assert made.test("A1").broken
+    assert made.test("A1").station_fault
 
 
 def test_a_bench_file_that_is_spoilt_calls_for_the_engineer(line):
     made = line()
     made.edit = lambda text: "[unit"
-    assert made.test("A1").broken
+    assert made.test("A1").station_fault
 
 
 def test_only_runs_of_the_folder_are_served(line, tmp_path):
@@ -258,6 +258,6 @@ def test_testing_goes_on_while_the_database_is_away_and_it_catches_up(line, page
     assert made.history.search("", 9) == (found, True)
     until(lambda: made.said[1:], PATIENCE_S)
     assert made.said[0].startswith("warning: cannot use the database")
-    assert made.said[1:] == ["The index is back."]
+    assert made.said[1:] == ["The index is available again."]
     page.get_by_role("link", name="Statistics").press("Enter")
     page.get_by_text(re.compile("first.pass", re.IGNORECASE)).first.wait_for()

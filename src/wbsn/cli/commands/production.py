@@ -55,15 +55,15 @@ def station(
     require_web()
     from wbsn.hil.plans import Plan
     from wbsn.hil.web.server import Server
-    from wbsn.hil.web.station.serve import serve_station
-    from wbsn.hil.web.station.station import Setup, Station
+    from wbsn.hil.web.station.app import serve_station
+    from wbsn.hil.web.station.station import Station, StationConfig
 
     named = {"name": station, "serial_pattern": serial_pattern}
     given: dict[str, Any] = {key: text for key, text in named.items() if text}
-    setup = Setup(plan=Plan.load(plan), runs=out, max_failures=max_failures, **given)
+    config = StationConfig(plan=Plan.load(plan), runs=out, max_failures=max_failures, **given)
     with Server(http, token) as server:
-        tester = Station(setup, _bench_factory(bench, sim, seed, fault, station))
-        with tester.memory.claimed():
+        tester = Station(config, _bench_factory(bench, sim, seed, fault, station))
+        with tester.state_file.lock():
             tester.sign_in(operator, lot)
             serve_station(tester, server, db, output.print_now)
 

@@ -145,8 +145,8 @@ def view(
     from wbsn.hil.web import require_web
 
     require_web()
-    from wbsn.hil.web.live_view.desk import Desk
-    from wbsn.hil.web.live_view.serve import serve_view
+    from wbsn.hil.web.live_view.app import serve_view
+    from wbsn.hil.web.live_view.state import LiveViewState
     from wbsn.hil.web.server import Server
     from wbsn.host.driver.sync import SyncUnit
     from wbsn.host.network import Network
@@ -166,5 +166,5 @@ def view(
             stack.enter_context(simulated)
             sync = sync or simulated.transmitter_url
         transmitter = stack.enter_context(SyncUnit.open(sync)) if sync else None
-        desk = Desk(network, out, transmitter=transmitter, limit_kohm=impedance_limit)
-        serve_view(desk, server, output.print_now)
+        state = LiveViewState(network, out, transmitter=transmitter, limit_kohm=impedance_limit)
+        serve_view(state, server, output.print_now)

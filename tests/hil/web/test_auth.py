@@ -9,11 +9,11 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from wbsn.errors import InputError
-from wbsn.hil.web.server import Server, new_app, token_for
+from wbsn.hil.web.server import Server, choose_token, create_app
 
 
 def small_app():
-    app = new_app()
+    app = create_app()
     app.get("/")(lambda: "page")
     app.post("/act")(lambda: "done")
 
@@ -94,14 +94,14 @@ def test_another_site_may_link_to_a_page_and_do_no_more(http, local):
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "::", "192.0.2.7", "bench.example", "127.0.0.2"])
 def test_any_other_address_gets_a_token(host):
-    assert len(token_for(host, None)) >= 24
-    assert token_for(host, None) != token_for(host, None)
+    assert len(choose_token(host, None)) >= 24
+    assert choose_token(host, None) != choose_token(host, None)
 
 
 @pytest.mark.parametrize("token", ["", "short", "with spaces in it, and long", "é" * 20])
 def test_a_weak_token_is_refused(token):
     with pytest.raises(InputError, match="16 to 200"):
-        token_for("127.0.0.1", token)
+        choose_token("127.0.0.1", token)
 
 
 def test_off_loopback_everything_needs_the_token(http, shared):

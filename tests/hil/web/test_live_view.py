@@ -17,8 +17,8 @@ from websockets.sync.client import connect
 from wbsn.errors import InputError
 from wbsn.hil.sim import SimulatedBench, SimulatedNetwork
 from wbsn.hil.web.live_view.app import view_app
-from wbsn.hil.web.live_view.desk import Desk
-from wbsn.hil.web.live_view.ring import RING_SAMPLES
+from wbsn.hil.web.live_view.buffer import BUFFER_SAMPLES
+from wbsn.hil.web.live_view.state import LiveViewState
 from wbsn.hil.web.server import Server
 from wbsn.host import wbsn_file
 from wbsn.host.driver.sync import SyncUnit
@@ -44,11 +44,11 @@ def view(stack, tmp_path):
         if units:
             sim = stack.enter_context(SimulatedNetwork(network.url, units, **options))
             unit = stack.enter_context(SyncUnit.open(sim.transmitter_url, timeout_s=PATIENCE_S))
-        desk = stack.enter_context(Desk(network, tmp_path / "out", transmitter=unit))
+        state = stack.enter_context(LiveViewState(network, tmp_path / "out", transmitter=unit))
         server = stack.enter_context(Server("127.0.0.1:0"))
-        stack.enter_context(server.serving(view_app(desk)))
-        until(lambda: len(desk.rings.by_serial) >= units, PATIENCE_S)
-        return SimpleNamespace(network=network, sim=sim, desk=desk, url=server.url)
+        stack.enter_context(server.serving(view_app(state)))
+        until(lambda: len(state.buffers.by_serial) >= units, PATIENCE_S)
+        return SimpleNamespace(network=network, sim=sim, state=state, url=server.url)
 
     return start
 
@@ -95,7 +95,7 @@ def test_nine_units_scroll_and_are_recorded_through_a_reload(view, page, fits, t
     page.locator(".tile:visible li").nth(32).wait_for()
     fits()
     page.get_by_role("button", name="Check").click()
-    page.get_by_text("the test tone would spoil it").wait_for()
+    page.get_by_text("the test tone would corrupt it").wait_for()
     page.get_by_role("button", name="■ Stop").click()
     page.get_by_text("Z-trial_1.wbsn").wait_for()
 
@@ -106,10 +106,10 @@ def test_nine_units_scroll_and_are_recorded_through_a_reload(view, page, fits, t
 
 
 def test_slow_browsers_cost_the_recording_no_sample(view, stack, tmp_path):
-    """One asks for megabytes and reads nothing; another sleeps for longer than the ring holds."""
+    """One asks for megabytes and reads nothing; another sleeps for longer than the buffer holds."""
     live = view(9, speed=16)
     host, port = live.url.removeprefix("http://").split(":")
-    live.desk.record("")
+    live.state.record("")
     sock = socket.socket()
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
     sock.connect((host, int(port)))
@@ -121,17 +121,17 @@ def test_slow_browsers_cost_the_recording_no_sample(view, stack, tmp_path):
     with connect(uri, proxy=None, **options) as sleepy:
         sleepy.send("{}")
         sleepy.recv(PATIENCE_S)
-        ring = live.desk.rings.by_serial["SIM-09"]
-        woken = ring.end + RING_SAMPLES
-        until(lambda: ring.end > woken, PATIENCE_S)
+        buffer = live.state.buffers.by_serial["SIM-09"]
+        woken = buffer.end + BUFFER_SAMPLES
+        until(lambda: buffer.end > woken, PATIENCE_S)
         sleepy.send("{}")
         traces = header_of(sleepy.recv(PATIENCE_S))["traces"]
-    live.desk.stop_recording()
+    live.state.stop_recording()
     with contextlib.suppress(OSError):
         sock.shutdown(socket.SHUT_RDWR)
     assert [(each["columns"], each["fresh"]) for each in traces] == [(400, True)] * 9
     streams = recorded(tmp_path)
-    assert max(stream.length for stream in streams) > RING_SAMPLES
+    assert max(stream.length for stream in streams) > BUFFER_SAMPLES
     require_exact(streams, live.sim)
 
 
@@ -142,7 +142,7 @@ def test_a_units_words_stay_text_and_its_absence_shows(view, page, stack):
     page.get_by_role("button", name="Record").click()
     page.get_by_text("nothing to record").wait_for()
     with MockSensor(live.network.url, serial) as unit:
-        until(lambda: live.desk.rings.by_serial, PATIENCE_S)
+        until(lambda: live.state.buffers.by_serial, PATIENCE_S)
         unit.take(512)
         page.get_by_role("button", name=serial).click()
         assert page.locator("#unit").input_value() == serial
@@ -156,16 +156,16 @@ def test_a_units_words_stay_text_and_its_absence_shows(view, page, stack):
 def test_electrodes_read_as_the_bench_has_them_and_the_current_goes_off(view, stack):
     bench = stack.enter_context(SimulatedBench(faults=["open:2"], serial="U1"))
     live = view(listen=bench.addresses["unit"])
-    until(lambda: live.desk.rings.by_serial, PATIENCE_S)
+    until(lambda: live.state.buffers.by_serial, PATIENCE_S)
 
     def check():
-        return live.desk.status()["units"][0]["electrodes"]
+        return live.state.status()["units"][0]["electrodes"]
 
-    live.desk.check_electrodes("U1", True)
+    live.state.check_electrodes("U1", True)
     with pytest.raises(InputError, match="test tone would be recorded"):
-        live.desk.record("")
+        live.state.record("")
     until(lambda: len(check()["readings"]) >= 3 or not check()["running"], PATIENCE_S)
-    live.desk.check_electrodes("U1", False)
+    live.state.check_electrodes("U1", False)
     until(lambda: not check()["running"], PATIENCE_S)
     first, second, third, *_ = check()["readings"]
     assert [first["kilohms"], third["kilohms"]] == pytest.approx([1, 1], rel=0.1)  # the fixture's
@@ -175,8 +175,8 @@ def test_electrodes_read_as_the_bench_has_them_and_the_current_goes_off(view, st
 
 def test_electrodes_on_a_working_muscle_read_right_or_not_at_all(view):
     live = view(1, eeg_units=0, speed=16)
-    live.desk.check_electrodes("SIM-01", True)
-    check = live.desk._checks["SIM-01"]
+    live.state.check_electrodes("SIM-01", True)
+    check = live.state._checks["SIM-01"]
     until(lambda: not check.running, PATIENCE_S)
     true_kohm = np.abs(live.sim.electrode_ohms(1)) / 1e3
     read = {each.channel: each.kilohms for each in check.readings if each.kilohms}
@@ -187,17 +187,17 @@ def test_electrodes_on_a_working_muscle_read_right_or_not_at_all(view):
 def test_a_unit_that_drops_out_of_a_check_has_its_current_turned_off_when_back(view):
     live = view()
     with MockSensor(live.network.url, "U1") as unit:
-        until(lambda: live.desk.rings.by_serial, PATIENCE_S)
+        until(lambda: live.state.buffers.by_serial, PATIENCE_S)
 
         def leave_once_on(message):
             unit.online = unit.online and not getattr(message, "impedance_on", False)
             return message
 
         unit.outgoing = leave_once_on
-        live.desk.check_electrodes("U1", True)
+        live.state.check_electrodes("U1", True)
         until(lambda: not unit.online, PATIENCE_S)
         unit.drop()
-        check = live.desk._checks["U1"]
+        check = live.state._checks["U1"]
         until(lambda: check.error, PATIENCE_S)
         assert check.running
         unit.outgoing, unit.online = None, True
@@ -208,13 +208,13 @@ def test_a_unit_that_drops_out_of_a_check_has_its_current_turned_off_when_back(v
 def test_a_unit_that_dies_in_a_check_does_not_keep_the_others_from_being_recorded(view, tmp_path):
     live = view(1)
     with MockSensor(live.network.url, "U1"):
-        until(lambda: "U1" in live.desk.rings.by_serial, PATIENCE_S)
-    until(lambda: "away" in [unit["state"] for unit in live.desk.status()["units"]], PATIENCE_S)
-    live.desk.check_electrodes("U1", True)
-    until(lambda: live.desk._checks["U1"].out_of_reach, PATIENCE_S)
-    live.desk.record("")
-    until(lambda: live.desk.status()["recording"]["seconds"] > 0.5, PATIENCE_S)
-    live.desk.stop_recording()
+        until(lambda: "U1" in live.state.buffers.by_serial, PATIENCE_S)
+    until(lambda: "away" in [unit["state"] for unit in live.state.status()["units"]], PATIENCE_S)
+    live.state.check_electrodes("U1", True)
+    until(lambda: live.state._checks["U1"].unreachable, PATIENCE_S)
+    live.state.record("")
+    until(lambda: live.state.status()["recording"]["seconds"] > 0.5, PATIENCE_S)
+    live.state.stop_recording()
     events = [event.text for stream in recorded(tmp_path) for event in stream.events]
     assert "unit U1 is away, and may return with its test tone on" in events
 
@@ -223,15 +223,15 @@ def test_a_recording_that_fails_says_so_and_the_next_has_a_new_file(view, monkey
     def full(descriptor):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    desk = view(1).desk
-    desk.record("a")
+    state = view(1).state
+    state.record("a")
     with monkeypatch.context() as patched:
         patched.setattr(os, "fsync", full)
-        until(lambda: desk.status()["recording"]["failed"], PATIENCE_S)
-    desk.stop_recording()
-    assert "No space left" in desk.status()["recording"]["error"]
-    desk.record("a")
-    assert desk.status()["recording"]["error"] is None
+        until(lambda: state.status()["recording"]["failed"], PATIENCE_S)
+    state.stop_recording()
+    assert "No space left" in state.status()["recording"]["error"]
+    state.record("a")
+    assert state.status()["recording"]["error"] is None
     assert len(list((tmp_path / "out").iterdir())) == 2
 
 
@@ -247,8 +247,8 @@ def test_bad_requests_get_a_reason(view):
         response = httpx.post(f"{url}/{path}", content=body, trust_env=False, **options)
         assert (response.status_code, reason in response.text) == (400, True)
     uri = f"{url.replace('http', 'ws')}/frames"
-    for wish in ("[", b"{}", '{"columns": 1e9}', '{"seconds": NaN}', '{"passband": [0, -1]}'):
+    for settings in ("[", b"{}", '{"columns": 1e9}', '{"seconds": NaN}', '{"passband": [0, -1]}'):
         with connect(uri, proxy=None, open_timeout=PATIENCE_S) as asker:
-            asker.send(wish)
+            asker.send(settings)
             with pytest.raises(ConnectionClosed, match="1003"):
                 asker.recv(PATIENCE_S)
