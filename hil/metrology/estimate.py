@@ -1,6 +1,7 @@
 """A value with its uncertainty, and the rules that make one."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -101,6 +102,24 @@ def mean_of(values: ArrayLike) -> Estimate:
         return Estimate(float(readings[0]) if readings.size else math.nan, flags=("too_few",))
     error = readings.std(ddof=1) / math.sqrt(readings.size)
     return Estimate(float(readings.mean()), float(coverage_factor(readings.size - 1) * error))
+
+
+def pool(parts: Sequence[Estimate], steady: float = math.inf) -> Estimate:
+    """The mean. Parts that differ by more than their noise and the share `steady` are flagged."""
+    flags = tuple(dict.fromkeys(flag for part in parts for flag in part.flags))
+    known = [part for part in parts if math.isfinite(part.value)]
+    if len(known) <= 1:
+        return known[0].flagged(*flags) if known else Estimate.missing(*flags)
+    if bound := next((part.bound for part in known if part.bound), None):
+        side = 1 if bound == "upper" else -1
+        limit = side * max(side * part.towards(side) for part in known)
+        return Estimate(limit, bound=bound, flags=flags)
+    values, spreads = np.array([(part.value, part.uncertainty) for part in known]).T
+    mean, expected = mean_of(values), math.hypot(*spreads) / len(known)
+    off = np.abs(values - mean.value)
+    flags += ("unsteady",) * bool(((off > 3 * spreads) & (off > steady * abs(mean.value))).any())
+    scattered = values.std(ddof=1) > math.sqrt(np.mean(spreads**2))  # twice what noise explains
+    return Estimate(mean.value, mean.uncertainty if scattered else expected).flagged(*flags)
 
 
 def magnitudes(

@@ -32,6 +32,10 @@ class Butterworth:
         numerator = s**self.order if self.highpass else 1
         return np.asarray(numerator / np.prod(s[..., None] - self.poles, axis=-1))
 
+    def log_slope(self, frequency_hz: ArrayLike) -> Complex:
+        s = 1j * np.asarray(frequency_hz, float)[..., None] / self.cutoff_hz
+        return np.asarray(-np.sum((self.poles if self.highpass else s) / (s - self.poles), axis=-1))
+
 
 @dataclass(frozen=True)
 class Sinc:
@@ -43,6 +47,11 @@ class Sinc:
     def response(self, frequency_hz: ArrayLike) -> Complex:
         share = np.asarray(frequency_hz, float) / self.null_hz
         return np.asarray((np.sinc(share) * np.exp(-1j * np.pi * share)) ** self.order)
+
+    def log_slope(self, frequency_hz: ArrayLike) -> Complex:
+        share = np.asarray(frequency_hz, float) / self.null_hz
+        angle = np.pi * share
+        return np.asarray(self.order * (np.cos(angle) / np.sinc(share) - 1 - 1j * angle))
 
 
 @dataclass(frozen=True)
@@ -57,7 +66,15 @@ class MeasuredResponse:
 
     def response(self, frequency_hz: ArrayLike) -> Complex:
         logs = np.log(np.maximum(np.abs(np.asarray(frequency_hz, float)), self.frequencies_hz[0]))
-        return np.exp(np.interp(logs, np.log(self.frequencies_hz), np.log(self.gains))) + 0j
+        return np.asarray(
+            np.exp(np.interp(logs, np.log(self.frequencies_hz), np.log(self.gains))), complex
+        )
+
+    def log_slope(self, frequency_hz: ArrayLike) -> Complex:
+        above, below = (
+            self.response(np.multiply(frequency_hz, math.exp(k))) for k in (1e-3, -1e-3)
+        )
+        return np.asarray(np.log(above / below) / 2e-3)
 
 
 Filter = Butterworth | Sinc | MeasuredResponse
@@ -75,6 +92,11 @@ class FilterChain:
         for each in self.filters:
             gain = gain * each.response(frequency_hz)
         return np.asarray(gain)
+
+    def log_slope(self, frequency_hz: ArrayLike) -> Complex:
+        """Return the derivative of the log response with respect to the log frequency."""
+        flat = np.zeros(np.shape(frequency_hz), complex)
+        return np.asarray(sum((each.log_slope(frequency_hz) for each in self.filters), flat))
 
     @property
     def has_phase(self) -> bool:
@@ -100,6 +122,18 @@ class FilterChain:
         """Where `high_part` alone is 3 dB down, or infinity if it never is."""
         return self.high_part._cutoff_hz(_SEARCHED_HZ) or math.inf
 
+    def cutoff_sensitivities(self) -> tuple[float, float]:
+        """Return the relative shift of the low and high cutoff per relative level error there.
+
+        It is 2 / order for a Butterworth filter. A cutoff that the chain lacks is fitted as a
+        first-order one, and so gets 2.
+        """
+        low, high = (
+            1 / abs(float(part.log_slope(hz).real)) if 0 < hz < math.inf else 2.0
+            for part, hz in ((self.low_part, self.low_hz), (self.high_part, self.high_hz))
+        )
+        return low, high
+
     def _cutoff_hz(self, outwards_hz: NDArray[np.float64]) -> float | None:
         if len(self.filters) == 1 and isinstance(self.filters[0], Butterworth):
             return self.filters[0].cutoff_hz
@@ -119,3 +153,10 @@ def _split(each: Filter) -> tuple[Filter | None, Filter | None]:
     rising = tuple(gain / each.gains[peak] for gain in each.gains[: peak + 1])
     low = MeasuredResponse(each.frequencies_hz[: peak + 1], rising) if peak else None
     return low, MeasuredResponse(each.frequencies_hz[peak:], each.gains[peak:])
+
+
+def front_end_response(frequency_hz: ArrayLike, low_hz: ArrayLike, high_hz: ArrayLike) -> Complex:
+    """The complex gain, relative to the passband's. The arguments broadcast."""
+    jf = 1j * np.asarray(frequency_hz, float)
+    s = jf / np.asarray(high_hz, float)
+    return np.asarray(jf / (jf + np.asarray(low_hz, float)) / ((1 + s) * (1 + s + s * s)))

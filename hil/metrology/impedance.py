@@ -4,7 +4,10 @@ import cmath
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from wbsn.hil.metrology.estimate import Estimate
+from wbsn.hil.metrology.filters import front_end_response
 from wbsn.hil.metrology.samples import positive
 
 
@@ -95,3 +98,18 @@ def _without_shunt(
     return ElectrodeImpedance(
         Estimate(1 / abs(own), size, flags=flags), Estimate(-cmath.phase(own), angle, flags=flags)
     )
+
+
+def staircase_response(
+    frequency_hz: float, rate_hz: float, low_hz: float, high_hz: float, lag_s: float
+) -> complex:
+    """The gain for the impedance test's current, whose DAC steps once a sample.
+
+    The steps' images alias back on to the tone, so the result depends on `lag_s`: the time from
+    a DAC step to the conversion that bears the same number. The DAC has two poles at 10 kHz.
+    """
+    images_hz = frequency_hz + rate_hz * np.arange(-16, 17)
+    passed = front_end_response(images_hz, low_hz, high_hz) / (1 + 1j * images_hz / 1e4) ** 2
+    share = frequency_hz / rate_hz
+    held = np.sinc(share) * np.exp(-1j * np.pi * share)
+    return complex(held * np.sum(passed * np.exp(2j * np.pi * images_hz * lag_s)))

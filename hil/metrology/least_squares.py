@@ -8,11 +8,102 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import fft, special
 
 from wbsn.hil.metrology.estimate import Estimate, Floats, magnitudes
-from wbsn.hil.metrology.floor import Floor
-from wbsn.hil.metrology.model import Model, folded
-from wbsn.hil.metrology.samples import Group, Samples
+from wbsn.hil.metrology.samples import CACHE_CELLS, ChannelGroup, PreparedSamples
+from wbsn.hil.metrology.sine_model import SineModel, folded
+
+_ENOUGH_BINS = 24
+_EXTRAPOLATED_DOF = 12.0
+
+
+def power_spectrum(rows: Floats) -> Floats:
+    spectrum = fft.rfft(rows)
+    return np.asarray(spectrum.real**2 + spectrum.imag**2)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseFloor:
+    """The residual spectra of a group of channels."""
+
+    power: Floats  # channels by bins
+    left: Floats  # what the fit leaves in each bin of white noise of unit variance
+    length: int
+
+    @classmethod
+    def of(
+        cls,
+        samples: PreparedSamples,
+        group: ChannelGroup,
+        design: Floats,
+        inverse: Floats,
+        coefficients: Floats,
+    ) -> "NoiseFloor":
+        """The fit is subtracted in the frequency domain, where the samples already are."""
+        fitted = fft.rfft(design).view(float)
+        spectra, power = samples.spectra.view(float), samples.room_for_power(group)
+        mine = group.channels if len(group.channels) < len(spectra) else slice(None)
+        taken, step = np.empty(fitted.shape[1]), max(CACHE_CELLS // len(power), 128)
+        for at in range(0, power.shape[1], step):
+            band = slice(2 * at, 2 * (at + step))
+            parts = coefficients @ fitted[:, band]
+            parts -= spectra[mine, band]
+            parts *= parts
+            np.add(parts[:, 0::2], parts[:, 1::2], out=power[:, at : at + step])
+            taken[band] = np.einsum("ik,ik->k", inverse @ fitted[:, band], fitted[:, band])
+        return cls(power, np.maximum(group.count - taken[0::2] - taken[1::2], 0), samples.length)
+
+    def energies(self) -> Floats:
+        """Each residual's sum of squares, by Parseval's theorem."""
+        unpaired = self.power[:, 0] + (self.length % 2 == 0) * self.power[:, -1]
+        return np.asarray((2 * self.power.sum(axis=1) - unpaired) / self.length)
+
+    def at(self, place: float) -> tuple[Floats, Floats]:
+        """The variance of white noise as dense as the noise here, and its degrees of freedom."""
+        centre = round(place)
+        reach = min(max(_ENOUGH_BINS // 2 + 2, centre // 8), 256)
+        while self._bins(self._around(centre, reach)) < _ENOUGH_BINS and reach < len(self.left):
+            reach += reach // 2
+        near = self._around(centre, reach)
+        level = self._level(near)
+        dof = np.full(len(level), max(2 * self._bins(near), 1))
+        if centre <= 2 * reach and 4 * near.stop <= len(self.left):
+            steep = self._extrapolated(near, place)
+            return np.maximum(level, steep), np.where(steep > level, _EXTRAPOLATED_DOF, dof)
+        return level, dof
+
+    def skirt(self, place: float, reach: int = 6) -> Floats:
+        """The mean square of what crowds a line, where that stands out of the noise beyond it."""
+        near, wide = self._around(round(place), reach), self._around(round(place), 8 * reach)
+        inner, outer = self._bins(near), self._bins(wide) - self._bins(near)
+        if min(inner, outer) < 1:
+            return np.zeros(len(self.power))
+        crowd = self.power[:, near].sum(axis=1)
+        expected = (self.power[:, wide].sum(axis=1) - crowd) * inner / outer
+        stands_out = special.fdtrc(2 * inner, 2 * outer, crowd / (expected + 1e-200)) < 1e-6
+        return np.where(stands_out, 2 * (crowd - expected) / self.length**2, 0)
+
+    def _extrapolated(self, near: slice, place: float) -> Floats:
+        """White plus 1/f noise, through this band and the next: the lowest bins are fitted away."""
+        far = slice(near.stop, 4 * near.stop)
+        level, beyond = self._level(near), self._level(far)
+        slope = (level - beyond) / (self._mean_period(near) - self._mean_period(far))
+        return np.maximum(slope, 0) * (1 / max(place, 1) - self._mean_period(near)) + level
+
+    def _around(self, centre: int, reach: int) -> slice:
+        return slice(max(centre - reach, 1), min(centre + reach + 1, len(self.left)))
+
+    def _bins(self, band: slice) -> float:
+        return float(self.left[band].sum()) / self.length
+
+    def _level(self, band: slice) -> Floats:
+        return np.asarray(self.power[:, band].sum(axis=1) / max(self.left[band].sum(), 1e-9))
+
+    def _mean_period(self, band: slice) -> float:
+        left = self.left[band]
+        return float(left @ (1 / np.arange(band.start, band.stop)) / left.sum())
+
 
 FALSE_ALARM = 1e-3  # how often noise alone is taken for a line
 NO_TONE_FALSE_ALARM = 1e-6  # and for the tone itself
@@ -24,10 +115,10 @@ _ROUNDING = 1e-22  # of a channel's power: the least noise that float64 lets a f
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class SineFit:
     """Arrays have a row for each channel. A channel with too few samples has NaN."""
 
-    model: Model
+    model: SineModel
     free: Floats
     free_covariance: Floats
     coefficients: Floats  # in the order of the model's rows
@@ -71,7 +162,7 @@ class Fit:
 class _Solution:
     """The linear part, for one group at one set of frequencies."""
 
-    group: Group
+    group: ChannelGroup
     inverse: Floats
     coefficients: Floats
     weights: Floats  # one over each channel's residual variance
@@ -81,7 +172,9 @@ class _Solution:
     leverage: Floats  # how the coefficients move with the free frequencies
 
 
-def fit_model(samples: Samples, model: Model, prior_bins: float, *, white: bool = False) -> Fit:
+def fit_model(
+    samples: PreparedSamples, model: SineModel, prior_bins: float, *, white: bool = False
+) -> SineFit:
     """`prior_bins` is how far the free frequencies may be from the model's, as one SD.
 
     With `white`, the noise is taken to be the same under every line.
@@ -115,17 +208,17 @@ def fit_model(samples: Samples, model: Model, prior_bins: float, *, white: bool 
     return fit
 
 
-def _is_linear(step_bins: float, model: Model, solutions: list[_Solution]) -> bool:
+def _is_linear(step_bins: float, model: SineModel, solutions: list[_Solution]) -> bool:
     """Whether a step's second-order effect is lost in the noise, so that no new solve is needed."""
     clarity = max((float(each.clarity.max()) for each in solutions), default=0)
     return step_bins < 3e-3 and bool(step_bins**2 * np.abs(model.orders).max() * clarity < 5e-3)
 
 
-def _masked(rows: Floats, group: Group) -> Floats:
+def _masked(rows: Floats, group: ChannelGroup) -> Floats:
     return rows if group.valid is None else rows * group.valid
 
 
-def _solve(values: Floats, group: Group, model: Model, rows: Floats) -> _Solution:
+def _solve(values: Floats, group: ChannelGroup, model: SineModel, rows: Floats) -> _Solution:
     size, rows = len(model.used), _masked(rows, group)
     gram, projections = rows @ rows.T, values @ rows.T
     # The slight ridge gives what the samples cannot determine a huge variance, not an error.
@@ -144,7 +237,7 @@ def _solve(values: Floats, group: Group, model: Model, rows: Floats) -> _Solutio
     return _Solution(group, inverse, coefficients, weights, clarity, gradient, curvature, leverage)
 
 
-def _slopes(model: Model, coefficients: Floats) -> Floats:
+def _slopes(model: SineModel, coefficients: Floats) -> Floats:
     """Each channel's derivative by each free frequency, in terms of the rows times time."""
     moving = model.moving_lines
     turned = np.empty((len(coefficients), 1, 2 * moving))
@@ -153,22 +246,24 @@ def _slopes(model: Model, coefficients: Floats) -> Floats:
     return turned * np.repeat(model.orders[:moving].T, 2, axis=1)
 
 
-def _blank(model: Model, free: Floats, channels: int, converged: bool) -> Fit:
+def _blank(model: SineModel, free: Floats, channels: int, converged: bool) -> SineFit:
     size = len(model.used)
     shapes = [(size,), (size, size), (model.lines,), (), (), ()]
     coefficients, covariance, dof, variance, spread, skirt = (
         np.full((channels, *shape), np.nan) for shape in shapes
     )
     unknown = np.zeros((len(free), len(free)))
-    return Fit(
+    return SineFit(
         model, free, unknown, coefficients, covariance, dof, variance, spread, skirt, converged
     )
 
 
-def _add_noise(fit: Fit, samples: Samples, solution: _Solution, rows: Floats, white: bool) -> None:
+def _add_noise(
+    fit: SineFit, samples: PreparedSamples, solution: _Solution, rows: Floats, white: bool
+) -> None:
     model, group = fit.model, solution.group
     design = _masked(rows[: len(model.used)], group)
-    floor = Floor.of(samples, group, design, solution.inverse, solution.coefficients)
+    floor = NoiseFloor.of(samples, group, design, solution.inverse, solution.coefficients)
     spare = group.count - model.used.sum() - len(fit.free) / len(fit.variance)
     least = _ROUNDING * np.einsum("ci,ci->c", *[solution.coefficients] * 2) + 1e-100
     variance = np.maximum(floor.energies() / spare, least)
@@ -192,7 +287,7 @@ def _add_noise(fit: Fit, samples: Samples, solution: _Solution, rows: Floats, wh
 
 
 def _add_frequency_error(
-    fit: Fit, solutions: list[_Solution], inverse: Floats, prior: Floats
+    fit: SineFit, solutions: list[_Solution], inverse: Floats, prior: Floats
 ) -> None:
     """The weights came from broadband noise; the frequencies feel the noise under their lines."""
     moving, scatter = 2 * fit.model.moving_lines, prior.copy()

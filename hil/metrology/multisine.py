@@ -10,8 +10,8 @@ from scipy import fft
 
 from wbsn.errors import InputError
 from wbsn.hil.metrology.estimate import Floats
-from wbsn.hil.metrology.model import MAINS_HZ, folded
 from wbsn.hil.metrology.samples import positive
+from wbsn.hil.metrology.sine_model import MAINS_HZ, folded
 
 _FEWEST_CYCLES = 3  # a slower tone is confused with the settling tail
 _MOST_CYCLES = 1 << 15

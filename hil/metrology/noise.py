@@ -1,17 +1,19 @@
 """Noise with no stimulus: RMS, peak-to-peak and hum."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft
 
 from wbsn.errors import InputError
 from wbsn.hil.metrology.estimate import Estimate, Floats, coverage_factor
-from wbsn.hil.metrology.floor import power_spectrum
-from wbsn.hil.metrology.model import MAINS_HZ, mains_bins
-from wbsn.hil.metrology.samples import MIN_SAMPLES, Samples, positive, prepare, trend_rows
+from wbsn.hil.metrology.least_squares import power_spectrum
+from wbsn.hil.metrology.samples import MIN_SAMPLES, PreparedSamples, positive, prepare, trend_rows
+from wbsn.hil.metrology.sine_model import MAINS_HZ, mains_bins
 
 _Mask = NDArray[np.bool_]
 
@@ -87,7 +89,7 @@ def _band_limited(
 
 
 def _noise(
-    data: Samples, channel: int, row: Floats, valid: _Mask, fitted: int, mains: Floats
+    data: PreparedSamples, channel: int, row: Floats, valid: _Mask, fitted: int, mains: Floats
 ) -> Noise:
     kept, flags, mean = row[valid], data.flags[channel], float(data.means[channel])
     if len(kept) < MIN_SAMPLES:
@@ -171,3 +173,103 @@ def _range_scatter(row: Floats, count: int) -> float:
     """The SD of a Gaussian record's range over its RMS: two Gumbel extremes of its peaks."""
     peaks = min(int(np.count_nonzero(np.diff(np.signbit(row)))), count) + 2
     return math.pi / math.sqrt(3 * (2 * math.log(peaks) + 1))
+
+
+_OVERLAP_WORTH = 18 / 19  # of a half-overlapped Hann segment, in independent ones
+_BIN_WORTH = 18 / 35  # of a Hann bin beside its neighbours
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    frequencies_hz: Floats
+    densities: Floats  # frequencies by channels, one-sided, in the samples' unit per √Hz
+    averages: Floats  # for each channel, as a number of independent segments
+    flags: list[tuple[str, ...]]
+
+    def density(self, low_hz: float, high_hz: float) -> list[Estimate]:
+        """Each channel's RMS density over a band."""
+        inside = (self.frequencies_hz >= low_hz) & (self.frequencies_hz <= high_hz)
+        if not inside.any():
+            raise InputError(
+                f"the spectrum has no point from {low_hz:g} to {high_hz:g} Hz; it has one every"
+                f" {self.frequencies_hz[0]:.3g} Hz up to {self.frequencies_hz[-1]:.4g} Hz"
+            )
+        powers = self.densities[inside] ** 2
+        with np.errstate(invalid="ignore", divide="ignore"):
+            # A band with a slope or a line has fewer bins that count.
+            bins = powers.sum(axis=0) ** 2 / (powers**2).sum(axis=0) * (1 + 1 / self.averages)
+            dof = 2 * self.averages * np.maximum(np.minimum(bins, len(powers)) * _BIN_WORTH, 1)
+            values = np.sqrt(powers.mean(axis=0))
+            rows = np.column_stack([values, coverage_factor(dof) * values / np.sqrt(2 * dof)])
+        pairs = zip(rows.tolist(), self.flags, strict=True)
+        return [Estimate(value, spread, flags=flags) for (value, spread), flags in pairs]
+
+
+def noise_spectrum(
+    samples: ArrayLike,
+    rate_hz: float,
+    resolution_hz: float = 1.0,
+    *,
+    rails: ArrayLike | None = None,
+) -> Spectrum:
+    """The resolution is coarser than asked when the record is too short for it."""
+    data = prepare(samples, rails, keep_railed=True)
+    wanted = round(positive("the sample rate", rate_hz) / positive("the resolution", resolution_hz))
+    size = min(max(wanted, MIN_SAMPLES), data.length)
+    inner = slice(1, (size + 1) // 2)
+    frequencies_hz = np.arange(size, dtype=float)[inner] * (rate_hz / size)
+    densities = np.full((len(frequencies_hz), len(data.values)), np.nan)
+    averages = np.zeros(len(data.values))
+    for group in data.groups:
+        masks = _segments(np.ones(data.length, bool) if group.valid is None else group.valid, size)
+        if not (chosen := _usable(masks)).any():
+            continue
+        for channel in group.channels:
+            power = _mean_power(_segments(data.values[channel], size)[chosen], masks[chosen])
+            densities[:, channel] = np.sqrt(power[inner] * 2 / rate_hz)
+        averages[group.channels] = max(masks[chosen].mean(axis=1).sum() * _OVERLAP_WORTH, 1)
+    return Spectrum(frequencies_hz, densities, averages, data.flags)
+
+
+def _segments(row: np.ndarray, size: int) -> np.ndarray:
+    return sliding_window_view(row, size)[:: size // 2]
+
+
+def _usable(masks: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """A gap smears strong lines, so broken segments are used only when few are whole."""
+    filled = masks.mean(axis=1)
+    return np.asarray(filled == 1 if np.mean(filled == 1) >= 0.25 else filled >= 0.5)
+
+
+def _mean_power(segments: Floats, masks: NDArray[np.bool_]) -> Floats:
+    windows = masks * np.sin(np.pi * np.arange(masks.shape[1]) / masks.shape[1]) ** 2
+    means = (segments * windows).sum(axis=1, keepdims=True) / windows.sum(axis=1, keepdims=True)
+    return np.asarray(power_spectrum((segments - means) * windows).sum(axis=0) / (windows**2).sum())
+
+
+def pool_noise(parts: Sequence[Noise], *, wander: bool = True) -> Noise:
+    """With `wander`, the differences between the parts' means are noise too."""
+    known = [part for part in parts if math.isfinite(part.extremes[0])]
+    heard = [part for part in known if part.rms.value > 0]
+    if len(parts) == 1 or not heard:
+        return (known or parts)[0]
+    counts = np.array([part.samples for part in known])
+    shares, means = counts / counts.sum(), np.array([part.mean for part in known])
+    rms, spreads = np.nan_to_num([(part.rms.value, part.rms.uncertainty) for part in known]).T
+    offsets, dof = (means - shares @ means) * wander, max(len(known) - 1, 1)
+    within, between = float(shares @ rms**2), float(shares @ offsets**2)
+    spread = math.hypot(
+        *(shares * rms * spreads), coverage_factor(dof) * between / (2 * dof) ** 0.5
+    )
+    flags = [flag for part in parts for flag in part.rms.flags if flag != "too_few"]
+    flags += ["unsteady"] * bool(rms.max() ** 2 > UNSTEADY_POWER * rms.min() ** 2)
+    ends = np.array([part.extremes for part in known]) + offsets[:, None]
+    total, scatter = math.sqrt(within + between), max(p.peak_to_peak.uncertainty for p in heard)
+    return Noise(
+        rms=Estimate(total, spread / total).flagged(*flags),
+        peak_to_peak=Estimate(float(np.ptp(ends)), scatter).flagged(*flags),
+        hum_rms=math.sqrt(shares @ np.square([part.hum_rms for part in known])),
+        mean=float(shares @ means),
+        extremes=(float(ends.min()), float(ends.max())),
+        samples=int(counts.sum()),
+    )

@@ -19,7 +19,7 @@ _LEAST_SPAN = 1e-24  # flat in any unit, and the eighth powers in a variance wou
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
+class ChannelGroup:
     """Channels that lack the same samples, and so share a factorisation."""
 
     channels: NDArray[np.intp]
@@ -28,10 +28,10 @@ class Group:
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class PreparedSamples:
     values: Floats  # channels by samples, about each channel's mean; 0 where not valid
     means: Floats
-    groups: list[Group]
+    groups: list[ChannelGroup]
     flags: list[tuple[str, ...]]
     # For the spectra, in one block with the values: an allocator keeps one large block between
     # calls but hands several back to the system, and the page faults cost a third of a fit.
@@ -48,11 +48,11 @@ class Samples:
             spectra[at : at + step] = fft.rfft(self.values[at : at + step])
         return spectra
 
-    def room_for_power(self, group: Group) -> Floats:
+    def room_for_power(self, group: ChannelGroup) -> Floats:
         """Channels by bins. Each call gives the same memory."""
         return self.room[: len(group.channels), 2 * (self.length // 2 + 1) :]
 
-    def of(self, group: Group) -> Floats:
+    def of(self, group: ChannelGroup) -> Floats:
         return self.values if len(self.groups) == 1 else self.values[group.channels]
 
 
@@ -79,7 +79,9 @@ def per_channel(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
         raise InputError(f"give {name} once, or once for each of {shape[0]} channels") from None
 
 
-def prepare(samples: ArrayLike, rails: ArrayLike | None, *, keep_railed: bool = False) -> Samples:
+def prepare(
+    samples: ArrayLike, rails: ArrayLike | None, *, keep_railed: bool = False
+) -> PreparedSamples:
     """`rails` is (low, high) in the samples' unit, for all channels or for each."""
     values, room = _copied(by_channel(samples))
     count, length = values.shape
@@ -99,27 +101,36 @@ def prepare(samples: ArrayLike, rails: ArrayLike | None, *, keep_railed: bool = 
     if not (lost.any() or (clipped.any() and not keep_railed)):
         means = values.mean(axis=1)
         values -= means[:, None]
-        return Samples(values, means, [Group(np.arange(count), None, length)], flags, room)
+        return PreparedSamples(
+            values, means, [ChannelGroup(np.arange(count), None, length)], flags, room
+        )
     valid = ~np.isnan(values)
     if not keep_railed:
         valid &= (values > limits[0, :, None]) & (values < limits[1, :, None])
     values[~valid] = 0
     means = values.sum(axis=1) / np.maximum(valid.sum(axis=1), 1)
     np.subtract(values, means[:, None], out=values, where=valid)
-    return Samples(values, means, _groups(valid), flags, room)
+    return PreparedSamples(values, means, _groups(valid), flags, room)
 
 
 def trend_rows(length: int, rate_hz: float, drift: bool, tail_s: ArrayLike | None) -> Floats:
-    """Orthogonal rows for the offset, the drift and each settling tail."""
+    """Return orthogonal design rows for the offset, the drift and each settling tail.
+
+    A complex time constant describes a tail that rings.
+    """
     rows = [np.ones(length)]
     if drift:
         rows.append(np.linspace(-1, 1, length))
-    for tau_s in np.atleast_1d(np.asarray([] if tail_s is None else tail_s, float)):
-        tail = np.exp(-np.arange(length) / (positive("tail_s", tau_s) * rate_hz))
-        for row in rows * 2:  # twice, since a slow tail is nearly a line
-            tail -= row * (row @ tail) / (row @ row)
-        if (size := np.sqrt(np.mean(tail**2))) > 1e-12:
-            rows.append(tail / size)
+    for tau_s in np.atleast_1d(np.asarray([] if tail_s is None else tail_s, complex)).tolist():
+        decay_s = positive("tail_s", tau_s.real)
+        wave = np.exp(-np.arange(length) / ((tau_s if tau_s.imag else decay_s) * rate_hz))
+        # Slow ringing has many nearly equal rows, which together would absorb the lowest tones.
+        tails, least = ([wave.real, wave.imag], 1e-4) if tau_s.imag else ([wave], 1e-12)
+        for tail in tails:
+            for row in rows * 2:  # two passes, because a slow tail is nearly a straight line
+                tail -= row * (row @ tail) / (row @ row)
+            if (size := np.sqrt(np.mean(tail**2))) > least:
+                rows.append(tail / size)
     return np.array(rows)
 
 
@@ -160,12 +171,14 @@ def _flat_topped(values: Floats) -> bool:
     return len(levels) > 8 and bool(visits[0] > 4 * visits[1:9].max())
 
 
-def _groups(valid: NDArray[np.bool_]) -> list[Group]:
+def _groups(valid: NDArray[np.bool_]) -> list[ChannelGroup]:
     members: dict[bytes, list[int]] = {}
     for channel, pattern in enumerate(np.packbits(valid, axis=1)):
         members.setdefault(pattern.tobytes(), []).append(channel)
     groups = []
     for channels in members.values():
         mask = valid[channels[0]]
-        groups.append(Group(np.array(channels), None if mask.all() else mask, int(mask.sum())))
+        groups.append(
+            ChannelGroup(np.array(channels), None if mask.all() else mask, int(mask.sum()))
+        )
     return groups

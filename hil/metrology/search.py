@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wbsn.hil.metrology.estimate import Floats
-from wbsn.hil.metrology.model import folded
-from wbsn.hil.metrology.samples import CACHE_CELLS, Samples
+from wbsn.hil.metrology.samples import CACHE_CELLS, PreparedSamples
+from wbsn.hil.metrology.sine_model import folded
 
 _NEAR = 0.02  # a tone is looked for within this share of the frequency given, or two bins
 _BAND_BINS = 32
@@ -16,7 +16,7 @@ _NONE = np.empty(0)
 
 
 def near(
-    samples: Samples, expected: float, reach: float | None = None, mains: Floats = _NONE
+    samples: PreparedSamples, expected: float, reach: float | None = None, mains: Floats = _NONE
 ) -> float | None:
     """The bin of the tone close to `expected`, which may lie above Nyquist. Hum is no tone."""
     place = float(folded(expected, samples.length))
@@ -31,14 +31,16 @@ def near(
     return expected + (place - found if mirrored else found - place)
 
 
-def strongest(samples: Samples, mains: Floats, besides: float | None = None) -> float | None:
+def strongest(
+    samples: PreparedSamples, mains: Floats, besides: float | None = None
+) -> float | None:
     """The bin of the tone that most channels show as their strongest."""
     if besides is None and (plain := _plainest(samples)) is not None:
         return plain
     return _elect(*_peaks(samples, 1, samples.length, besides), mains)
 
 
-def _plainest(samples: Samples) -> float | None:
+def _plainest(samples: PreparedSamples) -> float | None:
     """The usual case, with no full search: each channel has its highest bin at one clear peak."""
     tops = [int(np.argmax(row.real**2 + row.imag**2)) for row in samples.spectra]
     if max(tops) - min(tops) > 1:
@@ -50,7 +52,7 @@ def _plainest(samples: Samples) -> float | None:
 
 
 def _peaks(
-    samples: Samples, start: int, stop: int, besides: float | None = None, tried: int = 0
+    samples: PreparedSamples, start: int, stop: int, besides: float | None = None, tried: int = 0
 ) -> tuple[Floats, Floats]:
     """The place and height of the highest clear peak, for the channels that have one."""
     size = samples.spectra.shape[1] - 1
@@ -71,7 +73,7 @@ def _peaks(
     return places + first, heights
 
 
-def _windowed(samples: Samples, channels: slice, first: int, last: int) -> Floats:
+def _windowed(samples: PreparedSamples, channels: slice, first: int, last: int) -> Floats:
     """The power in these bins under a Hann window, with the drift taken off."""
     length, bins = samples.length, np.abs(np.arange(first - 1, last + 1))
     ramp = np.arange(length) - (length - 1) / 2

@@ -9,15 +9,22 @@ from numpy.typing import ArrayLike
 from wbsn.errors import InputError
 from wbsn.hil.metrology import search
 from wbsn.hil.metrology.estimate import Estimate, Floats, coverage_factor
-from wbsn.hil.metrology.least_squares import FALSE_ALARM, NO_TONE_FALSE_ALARM, Fit, fit_model
-from wbsn.hil.metrology.model import APART_BINS, MAINS_HZ, Model, build_model, folded, mains_bins
+from wbsn.hil.metrology.least_squares import FALSE_ALARM, NO_TONE_FALSE_ALARM, SineFit, fit_model
 from wbsn.hil.metrology.samples import (
     MIN_SAMPLES,
-    Samples,
+    PreparedSamples,
     per_channel,
     positive,
     prepare,
     trend_rows,
+)
+from wbsn.hil.metrology.sine_model import (
+    APART_BINS,
+    MAINS_HZ,
+    SineModel,
+    build_model,
+    folded,
+    mains_bins,
 )
 
 UNSTEADY = 1e-3  # the share of a tone's amplitude by which it may wander unflagged
@@ -88,7 +95,7 @@ def whole_cycles(frequency_hz: float, bin_hz: float) -> float:
     return cycles
 
 
-def _unknown_tone(data: Samples, mains: Floats, trend: Floats) -> float | None:
+def _unknown_tone(data: PreparedSamples, mains: Floats, trend: Floats) -> float | None:
     start = search.strongest(data, mains)
     if start is None:
         lost = any("gaps" in flags for flags in data.flags)
@@ -98,7 +105,7 @@ def _unknown_tone(data: Samples, mains: Floats, trend: Floats) -> float | None:
     return start if start > 0.95 else None
 
 
-def _in_longest_run(data: Samples, mains: Floats) -> float | None:
+def _in_longest_run(data: PreparedSamples, mains: Floats) -> float | None:
     """A long gap smears the tone's peak, but an unbroken stretch still shows it."""
     group = max(data.groups, key=lambda each: len(each.channels))
     if group.valid is None or not group.count:
@@ -112,10 +119,12 @@ def _in_longest_run(data: Samples, mains: Floats) -> float | None:
     return next((each.frequency_hz.value for each in tones if each.frequency_hz.is_value), None)
 
 
-def _settled_fit(data: Samples, start: float, harmonics: int, mains: Floats, trend: Floats) -> Fit:
+def _settled_fit(
+    data: PreparedSamples, start: float, harmonics: int, mains: Floats, trend: Floats
+) -> SineFit:
     """Which lines collide depends on the frequency, so a fit that moved far is made again."""
 
-    def model_at(free: ArrayLike) -> Model:
+    def model_at(free: ArrayLike) -> SineModel:
         return build_model(np.arange(1, harmonics + 1), free, mains, trend)
 
     fit = fit_model(data, model_at([start]), prior_bins=0.5)
@@ -129,7 +138,9 @@ def _without_tone(amplitude: Estimate, harmonics: int) -> Tone:
     return Tone(none, amplitude, none, (none,) * (harmonics - 1), none, none, none, none)
 
 
-def _tones(data: Samples, fit: Fit, bin_hz: float, delays_s: Floats, harmonics: int) -> list[Tone]:
+def _tones(
+    data: PreparedSamples, fit: SineFit, bin_hz: float, delays_s: Floats, harmonics: int
+) -> list[Tone]:
     model = fit.model
     counted = [line for line in range(1, harmonics) if model.owner[line] == line]
     hum = [line for line in range(harmonics, model.lines) if model.owner[line] == line]
@@ -164,12 +175,12 @@ def _tones(data: Samples, fit: Fit, bin_hz: float, delays_s: Floats, harmonics: 
     return tones
 
 
-def _frequency(fit: Fit) -> Estimate:
+def _frequency(fit: SineFit) -> Estimate:
     factor = coverage_factor(np.fmin.reduce(fit.dof[:, 0]))
     return Estimate(float(fit.free[0]), float(factor * np.sqrt(fit.free_covariance[0, 0])))
 
 
-def _line_flags(model: Model, line: int, tone_bin: float) -> tuple[str, ...]:
+def _line_flags(model: SineModel, line: int, tone_bin: float) -> tuple[str, ...]:
     others = model.shared_with(line)
     found = {
         "aliased": (line + 1) * tone_bin > (model.length + APART_BINS) / 2,
@@ -180,7 +191,7 @@ def _line_flags(model: Model, line: int, tone_bin: float) -> tuple[str, ...]:
     return tuple(flag for flag, holds in found.items() if holds)
 
 
-def _sizes(fit: Fit, line_flags: list[tuple[str, ...]]) -> list[list[Estimate]]:
+def _sizes(fit: SineFit, line_flags: list[tuple[str, ...]]) -> list[list[Estimate]]:
     """A line that is fitted as another has no size of its own, nor has a tone on Nyquist."""
     found = fit.amplitudes_pp([NO_TONE_FALSE_ALARM] + [FALSE_ALARM] * (len(line_flags) - 1))
     for line, flags in enumerate(line_flags):
@@ -191,7 +202,7 @@ def _sizes(fit: Fit, line_flags: list[tuple[str, ...]]) -> list[list[Estimate]]:
     return found
 
 
-def _hum_flags(fit: Fit, harmonics: int, hum: list[int]) -> list[tuple[str, ...]]:
+def _hum_flags(fit: SineFit, harmonics: int, hum: list[int]) -> list[tuple[str, ...]]:
     """Where there is hum, its own harmonics may lie on the tone's."""
     bins = fit.model.bins(fit.free)
     places = folded(bins[1:harmonics], fit.model.length)[:, None]
@@ -202,7 +213,7 @@ def _hum_flags(fit: Fit, harmonics: int, hum: list[int]) -> list[tuple[str, ...]
     return [("on_mains",) * each for each in heard.tolist()]
 
 
-def _rms_with(fit: Fit, lines: list[int]) -> list[Estimate]:
+def _rms_with(fit: SineFit, lines: list[int]) -> list[Estimate]:
     """The RMS of the residual together with these lines."""
     rows = [2 * line + part for line in lines for part in (0, 1)]
     share = np.array([1 if fit.model.on_nyquist(row // 2) else 0.5 for row in rows])
@@ -215,7 +226,7 @@ def _rms_with(fit: Fit, lines: list[int]) -> list[Estimate]:
     return [Estimate(value, uncertainty) for value, uncertainty in pairs.tolist()]
 
 
-def _phases(fit: Fit, bin_hz: float, delays_s: Floats) -> list[Estimate]:
+def _phases(fit: SineFit, bin_hz: float, delays_s: Floats) -> list[Estimate]:
     cosine, sine = fit.coefficients[:, :2].T
     lead_bins = (fit.model.length - 1) / (2 * fit.model.length) + delays_s * bin_hz
     angles = np.angle(fit.phasors()[:, 0] * np.exp(-2j * np.pi * fit.free[0] * lead_bins))

@@ -6,8 +6,8 @@ from scipy.io import loadmat
 
 from wbsn.hil import metrology
 from wbsn.hil.metrology.least_squares import fit_model
-from wbsn.hil.metrology.model import build_model
 from wbsn.hil.metrology.samples import prepare
+from wbsn.hil.metrology.sine_model import build_model
 
 NBS14 = [892, 809, 823, 798, 671, 644, 883, 903, 677]
 

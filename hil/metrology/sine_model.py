@@ -21,7 +21,7 @@ def folded(bins: ArrayLike, length: int) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class SineModel:
     """Line l lies at orders[l] @ free + fixed[l], where the fit may move the free frequencies.
 
     Its cosine and sine, about the record's middle, are rows 2 l and 2 l + 1. The trend follows.
@@ -67,7 +67,7 @@ class Model:
         return [k for k, owner in enumerate(self.owner) if owner == mine >= 0 and k != line]
 
 
-def build_model(orders: ArrayLike, free: ArrayLike, fixed: ArrayLike, trend: Floats) -> Model:
+def build_model(orders: ArrayLike, free: ArrayLike, fixed: ArrayLike, trend: Floats) -> SineModel:
     """The moving lines, then the fixed ones. Of lines that collide, the first stands for all."""
     free, still = np.asarray(free, float), np.asarray(fixed, float)
     moving = np.asarray(orders, float).reshape(-1, len(free)) if len(free) else np.empty((0, 0))
@@ -87,7 +87,7 @@ def build_model(orders: ArrayLike, free: ArrayLike, fixed: ArrayLike, trend: Flo
             used[2 * line : 2 * line + 2] = True
             if length - 2 * place < APART_BINS:  # it meets its own image: one of its rows vanishes
                 used[2 * line + (length % 2 == 1)] = False
-    return Model(orders, fixed, free, trend, used, owner)
+    return SineModel(orders, fixed, free, trend, used, owner)
 
 
 def mains_bins(mains_hz: ArrayLike, rate_hz: float, length: int) -> Floats:

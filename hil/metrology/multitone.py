@@ -1,18 +1,100 @@
-"""Third-order intermodulation of two tones."""
+"""Complex amplitudes at known frequencies."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from wbsn.errors import InputError
 from wbsn.hil.metrology import search
-from wbsn.hil.metrology.estimate import Estimate, Floats
-from wbsn.hil.metrology.least_squares import FALSE_ALARM, NO_TONE_FALSE_ALARM, Fit, fit_model
-from wbsn.hil.metrology.model import MAINS_HZ, build_model, mains_bins
-from wbsn.hil.metrology.samples import Samples, positive, prepare, trend_rows
+from wbsn.hil.metrology.estimate import Estimate, Floats, coverage_factor
+from wbsn.hil.metrology.least_squares import FALSE_ALARM, NO_TONE_FALSE_ALARM, SineFit, fit_model
+from wbsn.hil.metrology.samples import PreparedSamples, per_channel, positive, prepare, trend_rows
+from wbsn.hil.metrology.sine_model import MAINS_HZ, build_model, mains_bins
 from wbsn.hil.metrology.tone import UNSTEADY, whole_cycles
+
+
+@dataclass(frozen=True, eq=False)
+class Lines:
+    """Arrays and lists are indexed by line, then by channel."""
+
+    frequencies_hz: Floats  # as fitted, on the sample clock
+    phasors: NDArray[np.complex128]  # peak amplitude; a cosine's phase at the record's middle
+    uncertainties: Floats  # expanded, of the real and of the imaginary part
+    amplitudes_pp: list[list[Estimate]]  # an upper bound where noise could explain the line
+    flags: list[tuple[str, ...]]  # by channel alone
+
+
+def fit_lines(
+    samples: ArrayLike,
+    rate_hz: float,
+    frequencies_hz: ArrayLike,
+    *,
+    rails: ArrayLike | None = None,
+    delays_s: ArrayLike = 0.0,
+    tail_s: ArrayLike | None = None,
+    drift: bool = True,
+    mains_hz: ArrayLike = MAINS_HZ,
+    clock_tolerance: float = 1e-3,
+) -> Lines:
+    """Fit sines of known frequencies, which may all be off by one factor: the clock's error.
+
+    `delays_s` are the channels' conversion delays, which are taken off the phases.
+    """
+    data = prepare(samples, rails)
+    delays = per_channel("delays_s", delays_s, data.means.shape)
+    bin_hz = positive("the sample rate", rate_hz) / data.length
+    nominal_hz = np.atleast_1d(np.asarray(frequencies_hz, float))
+    if nominal_hz.ndim != 1 or not nominal_hz.size:
+        raise InputError("give a flat list of at least one frequency")
+    bins = np.array([whole_cycles(each, bin_hz) for each in nominal_hz.tolist()])
+    top, tolerance = bins.max(), positive("clock_tolerance", clock_tolerance)
+    model = build_model(
+        bins / top,
+        [top * _clock_factor(data, bins, tolerance)],
+        mains_bins(mains_hz, rate_hz, data.length),
+        trend_rows(data.length, rate_hz, drift, tail_s),
+    )
+    for line, each in enumerate(nominal_hz):
+        if model.owner[line] != line or model.on_nyquist(line):
+            raise InputError(
+                f"in {1 / bin_hz:.3g} s at {rate_hz:g} samples a second, {each:g} Hz cannot be told"
+                " from another line, from 0 Hz or from half the rate; move it or record for longer"
+            )
+    fit = fit_model(data, model, prior_bins=min(tolerance * top, 0.5))
+    return _lines(fit, data, bin_hz, delays)
+
+
+def _clock_factor(data: PreparedSamples, bins: Floats, tolerance: float) -> float:
+    """In a long record the clock's error is several bins, too far for the fit to walk."""
+    far = sorted(bins[tolerance * bins > 0.5].tolist(), reverse=True)
+    if not far or (len(far) < len(bins) and tolerance * far[0] < 2):  # the low lines lead it there
+        return 1.0
+    for expected in far:
+        if found := search.near(data, expected, tolerance * expected):
+            return float(found / expected)
+    return 1.0
+
+
+def _lines(fit: SineFit, data: PreparedSamples, bin_hz: float, delays_s: Floats) -> Lines:
+    count = fit.model.moving_lines
+    frequencies_hz = fit.model.bins(fit.free)[:count] * bin_hz
+    turn = np.exp(-2j * math.pi * np.outer(frequencies_hz, delays_s))
+    variances = fit.variances()[:, : 2 * count].reshape(-1, count, 2).mean(axis=2)
+    amplitudes = []
+    for line, sizes in enumerate(fit.amplitudes_pp([FALSE_ALARM] * count)):
+        hum = ("on_mains",) * bool(fit.model.shared_with(line))
+        pairs = zip(sizes, data.flags, strict=True)
+        amplitudes.append([size.flagged(*flags, *hum) for size, flags in pairs])
+    return Lines(
+        frequencies_hz,
+        fit.phasors()[:, :count].T * turn,
+        (coverage_factor(fit.dof[:, :count]) * np.sqrt(variances)).T,
+        amplitudes,
+        data.flags,
+    )
+
 
 # The tones and the two products that are reported; then the rest up to the third order and the
 # close ones of the fifth, which would otherwise count as noise.
@@ -67,7 +149,7 @@ def fit_two_tones(
     return _results(fit_model(data, model, prior_bins=0.5), data, bin_hz)
 
 
-def _given(data: Samples, tones_hz: tuple[float, float], bin_hz: float) -> list[float]:
+def _given(data: PreparedSamples, tones_hz: tuple[float, float], bin_hz: float) -> list[float]:
     low, high = sorted(whole_cycles(each, bin_hz) for each in tones_hz)
     if low == high:
         raise InputError("the two tones must differ")
@@ -82,7 +164,7 @@ def _given(data: Samples, tones_hz: tuple[float, float], bin_hz: float) -> list[
     return [search.near(data, each, reach) or each for each in (low, high)]
 
 
-def _found(data: Samples, mains: Floats) -> list[float] | None:
+def _found(data: PreparedSamples, mains: Floats) -> list[float] | None:
     if (first := search.strongest(data, mains)) is None:
         return None
     second = search.strongest(data, mains, besides=first)
@@ -94,7 +176,7 @@ def _without_tones(frequencies_hz: tuple[float, float], flags: tuple[str, ...]) 
     return Intermodulation(frequencies_hz, (none, none), (none, none), none)
 
 
-def _results(fit: Fit, data: Samples, bin_hz: float) -> list[Intermodulation]:
+def _results(fit: SineFit, data: PreparedSamples, bin_hz: float) -> list[Intermodulation]:
     model, frequencies_hz = fit.model, (float(fit.free[0] * bin_hz), float(fit.free[1] * bin_hz))
     lines = fit.amplitudes_pp([NO_TONE_FALSE_ALARM] * 2 + [FALSE_ALARM] * 2)
     shared = [other for line in range(len(_ORDERS)) for other in model.shared_with(line)]
