@@ -5,25 +5,23 @@ from typing import TYPE_CHECKING
 from wbsn._util.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from wbsn.hil.validation.artifacts import (
+    from wbsn.hil.validation.cleaning import clean
+    from wbsn.hil.validation.coherence import corticokinematic_coherence, corticomuscular_coherence
+    from wbsn.hil.validation.evoked import Peak, evoked_response
+    from wbsn.hil.validation.induced import erd_ers, induced_beta
+    from wbsn.hil.validation.motion import (
         cable_artifact_uv,
         common_mode_v,
         electrode_artifact_uv,
         electrode_ohms,
         mains_artifact_uv,
+        motion_artifacts,
     )
-    from wbsn.hil.validation.cleaning import clean
-    from wbsn.hil.validation.coupling import corticokinematic_coherence, corticomuscular_coherence
-    from wbsn.hil.validation.epochs import trigger_times_s
-    from wbsn.hil.validation.erd import erd_ers
-    from wbsn.hil.validation.evoked import Peak, evoked_response
-    from wbsn.hil.validation.induced import induced_beta
-    from wbsn.hil.validation.motion import motion_artifacts
     from wbsn.hil.validation.movement import envelope, movements_s
-    from wbsn.hil.validation.paired import agreement
-    from wbsn.hil.validation.signals import Signals
+    from wbsn.hil.validation.signals import Signals, trigger_times_s
     from wbsn.hil.validation.spectra import band_power, mains_interference
-    from wbsn.hil.validation.study.run import run_study
+    from wbsn.hil.validation.study import run_study
+    from wbsn.hil.validation.study.comparison import agreement
 
 __all__ = [
     "Peak",
@@ -50,20 +48,17 @@ __all__ = [
 ]
 
 _HOMES = {
-    "artifacts": "cable_artifact_uv common_mode_v electrode_artifact_uv electrode_ohms "
-    "mains_artifact_uv",
     "cleaning": "clean",
-    "coupling": "corticokinematic_coherence corticomuscular_coherence",
-    "epochs": "trigger_times_s",
-    "erd": "erd_ers",
+    "coherence": "corticokinematic_coherence corticomuscular_coherence",
     "evoked": "Peak evoked_response",
-    "induced": "induced_beta",
-    "motion": "motion_artifacts",
+    "induced": "erd_ers induced_beta",
+    "motion": "cable_artifact_uv common_mode_v electrode_artifact_uv electrode_ohms "
+    "mains_artifact_uv motion_artifacts",
     "movement": "envelope movements_s",
-    "paired": "agreement",
-    "signals": "Signals",
+    "signals": "Signals trigger_times_s",
     "spectra": "band_power mains_interference",
-    "study.run": "run_study",
+    "study": "run_study",
+    "study.comparison": "agreement",
 }
 
 if not TYPE_CHECKING:

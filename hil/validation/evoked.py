@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 
 from wbsn.errors import InputError
 from wbsn.hil.metrology.estimate import Estimate, coverage_factor
-from wbsn.hil.validation.epochs import REJECT_UV, Epochs, cut, during
-from wbsn.hil.validation.output import Result, Waveform, curves, row, scalp_map
-from wbsn.hil.validation.signals import Floats, Signals, Span
+from wbsn.hil.validation.output import EvokedWaveform, Result, line_figure, measurement, scalp_map
+from wbsn.hil.validation.signals import REJECT_UV, Epochs, Floats, Signals, Span, cut_epochs, during
 
 _RESAMPLES = 400
-_FALSE_PEAKS = 0.05  # the share of windows in which noise alone may pass for a peak
+_FALSE_PEAK_RATE = 0.05  # the fraction of windows in which noise may be taken for a peak
 
 
 @dataclass(frozen=True)
 class Peak:
+    """A named peak to search for, with its time window and polarity."""
+
     name: str
     window_s: Span
     polarity: Literal["negative", "positive"]
@@ -40,8 +41,8 @@ def evoked_epochs(
     baseline_s: Span | None = None,
     reject_uv: float | None = REJECT_UV,
 ) -> Epochs:
-    """Each less its baseline, which by default is all that comes before the trigger."""
-    epochs = cut(eeg, triggers_s, epoch_s, reject_uv)
+    """Return baseline-corrected epochs. The default baseline is the time before the trigger."""
+    epochs = cut_epochs(eeg, triggers_s, epoch_s, reject_uv)
     before = epochs.during(baseline_s or (epoch_s[0], 0.0))
     return replace(epochs, values=epochs.values - epochs.values[..., before].mean(-1)[..., None])
 
@@ -56,7 +57,10 @@ def evoked_response(
     baseline_s: Span | None = None,
     reject_uv: float | None = REJECT_UV,
 ) -> Iterator[Result]:
-    """Of the mean over a region. Uncertainties come from resampling the epochs."""
+    """Yield the average response over a region, and the latency and amplitude of each peak.
+
+    The uncertainties come from a bootstrap over the epochs.
+    """
     epochs = evoked_epochs(
         eeg, triggers_s, epoch_s=epoch_s, baseline_s=baseline_s, reject_uv=reject_uv
     )
@@ -70,38 +74,40 @@ def evoked_response(
     average, error = trials.mean(axis=0), 2 * trials.std(axis=0, ddof=1) / math.sqrt(len(trials))
     title = f"Evoked response at {', '.join(region) if region else 'all channels'}"
     named = {f"mean of {len(trials)}": average, "2 standard errors": error}
-    figure = curves(title, ("time (ms)", eeg.unit.replace("u", "µ")), times_s * 1e3, named)
-    yield Waveform(**dict(figure))
+    figure = line_figure(title, ("time (ms)", eeg.unit.replace("u", "µ")), times_s * 1e3, named)
+    yield EvokedWaveform(**dict(figure))
     for peak in peaks:
         latency_s, size = find_peak(trials, times_s, peak)
         for name, found, unit in (
             ("evoked_latency", latency_s.scaled(1e3), "ms"),
             ("evoked_amplitude", size, eeg.unit),
         ):
-            flags = found.flags + epochs.tally.flags
-            yield row(name, found.value, unit, found.uncertainty, flags=flags, peak=peak.name)
-        if math.isfinite(latency_s.value):
-            then = epochs.values[:, :, np.abs(times_s - latency_s.value).argmin()].mean(axis=0)
-            yield from scalp_map(
-                f"{peak.name} at {latency_s.value * 1e3:.0f} ms", eeg.unit, eeg, then
+            flags = found.flags + epochs.counts.flags
+            yield measurement(
+                name, found.value, unit, found.uncertainty, flags=flags, peak=peak.name
             )
-    yield from epochs.tally.rows("evoked")
+        if math.isfinite(latency_s.value):
+            at_peak = epochs.values[:, :, np.abs(times_s - latency_s.value).argmin()].mean(axis=0)
+            yield from scalp_map(
+                f"{peak.name} at {latency_s.value * 1e3:.0f} ms", eeg.unit, eeg, at_peak
+            )
+    yield from epochs.counts.rows("evoked")
 
 
 def find_peak(trials: Floats, times_s: Floats, peak: Peak) -> tuple[Estimate, Estimate]:
-    """The latency and amplitude of the trials' mean, between samples.
+    """Return the latency and amplitude of a peak in the trials' mean, interpolated.
 
-    There is no value unless the mean turns inside the window, and is higher than its noise
-    reaches anywhere in that window.
+    Both are missing unless the extreme lies inside the window and exceeds what noise alone would
+    reach anywhere in that window.
     """
     inside = during(times_s, peak.window_s)
     trials, times_s = peak.sign * trials[:, inside], times_s[inside]
     count, average = len(trials), trials.mean(axis=0)
     weights = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _RESAMPLES)
-    resampled, factor = weights @ trials / count, _coverage(count)
-    latencies_s, heights = _tops(np.vstack([average, resampled]), times_s)
-    chance = factor / 2 * np.quantile((resampled - average).max(axis=1), 1 - _FALSE_PEAKS)
-    if average.argmax() in (0, len(average) - 1) or average.max() <= chance:
+    resampled, factor = weights @ trials / count, _bootstrap_coverage_factor(count)
+    latencies_s, heights = _interpolated_peaks(np.vstack([average, resampled]), times_s)
+    noise_limit = factor / 2 * np.quantile((resampled - average).max(axis=1), 1 - _FALSE_PEAK_RATE)
+    if average.argmax() in (0, len(average) - 1) or average.max() <= noise_limit:
         return Estimate.missing("no_peak"), Estimate.missing("no_peak")
     return (
         Estimate(float(latencies_s[0]), factor * float(latencies_s[1:].std())),
@@ -109,15 +115,15 @@ def find_peak(trials: Floats, times_s: Floats, peak: Peak) -> tuple[Estimate, Es
     )
 
 
-def _coverage(count: int) -> float:
-    """Student's factor, widened because resampling understates the spread of a few trials."""
+def _bootstrap_coverage_factor(count: int) -> float:
+    """Return Student's factor, widened because a bootstrap of few trials understates the spread."""
     return float(coverage_factor(count - 1)) * math.sqrt(count / (count - 1))
 
 
-def _tops(averages: Floats, times_s: Floats) -> tuple[Floats, Floats]:
-    """The vertex of the parabola through each row's highest sample and its neighbours."""
+def _interpolated_peaks(averages: Floats, times_s: Floats) -> tuple[Floats, Floats]:
+    """Return the time and height of each row's maximum, by parabolic interpolation."""
     at = averages.argmax(axis=1).clip(1, len(times_s) - 2)
     before, top, after = (averages[np.arange(len(at)), at + step] for step in (-1, 0, 1))
-    bend = np.minimum(before - 2 * top + after, -1e-300)
-    shift = np.clip((before - after) / 2, bend, -bend) / bend
+    curvature = np.minimum(before - 2 * top + after, -1e-300)
+    shift = np.clip((before - after) / 2, curvature, -curvature) / curvature
     return times_s[at] + shift * (times_s[1] - times_s[0]), top - shift * (before - after) / 4

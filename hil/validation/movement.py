@@ -1,4 +1,4 @@
-"""What the body did, from EMG, accelerometers and goniometers."""
+"""Movement detection from EMG, accelerometers and goniometers."""
 
 from dataclasses import replace
 
@@ -8,29 +8,33 @@ from wbsn.errors import InputError
 from wbsn.hil.validation.signals import Floats, Mask, Signals, Span, runs
 
 EMG_BAND_HZ = (20.0, 400.0)
-_REVERSED = -0.6  # the correlation of two differentials that lie either side of the zone
+_REVERSAL_CORRELATION = -0.6  # between differential signals on opposite sides of the zone
 
 
 def norm(axes: Signals) -> Floats:
-    """The length of an acceleration vector. One channel, such as a joint angle, stays as it is."""
+    """Return the norm of an acceleration vector.
+
+    A single channel, such as a joint angle, is returned unchanged.
+    """
     return np.asarray(np.linalg.norm(axes.values, axis=0) if axes.labels[1:] else axes.values[0])
 
 
 def innervation_zone(grid: Signals, rows: int = 8) -> str:
-    """The electrode from which potentials travel both ways, so that differentials reverse.
+    """Return the label of the electrode over the innervation zone.
 
-    The channels run along the fibres: `rows` of them, then the next column.
+    Action potentials travel both ways from there, so the differential signals reverse polarity. The
+    channels must run along the fibres, in columns of `rows` electrodes.
     """
     if rows < 3 or len(grid.labels) % rows:
         raise InputError(f"{len(grid.labels)} EMG channels make no grid of {rows} rows, 3 or more")
     columns = grid.values[:, grid.present].reshape(len(grid.labels) // rows, rows, -1)
-    lowest, found = _REVERSED, None
+    lowest, found = _REVERSAL_CORRELATION, None
     for number, column in enumerate(columns):
         with np.errstate(invalid="ignore", divide="ignore"):
-            alike = np.corrcoef(np.diff(column, axis=0))
+            correlations = np.corrcoef(np.diff(column, axis=0))
         # A zone midway between two electrodes cancels in the differential across it.
         for apart in (1, 2):
-            for first, correlation in enumerate(np.diagonal(alike, apart)):
+            for first, correlation in enumerate(np.diagonal(correlations, apart)):
                 if correlation < lowest:
                     lowest, found = correlation, grid.labels[number * rows + first + 1]
     if found is None:
@@ -39,24 +43,25 @@ def innervation_zone(grid: Signals, rows: int = 8) -> str:
 
 
 def envelope(emg: Signals, *, band_hz: Span = EMG_BAND_HZ, smooth_hz: float = 5.0) -> Floats:
-    """Band-passed, rectified, averaged over the channels and smoothed."""
-    passed = emg.filtered(*band_hz)
-    rectified = replace(passed, values=np.abs(passed.values)).mean()
+    """Return the EMG envelope: band-passed, rectified, averaged over channels and smoothed."""
+    filtered = emg.filtered(*band_hz)
+    rectified = replace(filtered, values=np.abs(filtered.values)).mean()
     return np.asarray(rectified.filtered(None, smooth_hz).values[0])
 
 
 def above(level: Floats, share: float) -> Mask:
-    """Where a signal is over this share of its range, which outliers do not stretch."""
+    """Return where a signal exceeds a fraction of its range, ignoring outliers in the range."""
     known = level[np.isfinite(level)]
     low, high = np.percentile(known, [2, 98]) if len(known) else (0.0, 0.0)
     return np.asarray(level > low + share * (high - low))
 
 
 def movements_s(level: Floats, rate_hz: float, *, inside: float = 0.3) -> Floats:
-    """Rows of onset and offset, with two thresholds this far inside the signal's range.
+    """Return rows of movement onset and offset, detected with two thresholds.
 
-    A movement lasts while the signal is over the lower one, and must reach the upper one. One
-    that meets a gap is given with it, so that `erd_ers`, with `level` as its witness, drops it.
+    The thresholds lie the fraction `inside` within each end of the signal's range. A movement lasts
+    while the signal is above the lower one, and must reach the upper one. A movement that touches a
+    gap includes it, so that `erd_ers` drops it when given `level` as its witness.
     """
     reached = above(level, 1 - inside)
     spans = runs(above(level, inside) | ~np.isfinite(level))

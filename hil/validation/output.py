@@ -1,4 +1,4 @@
-"""What a measure gives: the rig's ordinary measurements and figures, and two more kinds of plot."""
+"""The results of a measure: ordinary measurements and figures, and two more kinds of plot."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -8,12 +8,13 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from wbsn.hil.metrology.estimate import Estimate
 from wbsn.hil.results.record import Condition, Figure, Measurement, Series
 from wbsn.hil.validation.signals import Floats, Signals, mne
 
 
-class Waveform(Figure):
-    """A response that two devices should agree on, point by point: the first series."""
+class EvokedWaveform(Figure):
+    """A figure whose first series two devices should agree on, point by point."""
 
     label: str | None = None
 
@@ -40,7 +41,7 @@ Plot = Figure | ScalpMap | TimeFrequencyMap
 Result = Measurement | Plot
 
 
-def row(
+def measurement(
     name: str,
     value: float,
     unit: str,
@@ -51,19 +52,13 @@ def row(
     reason: str | None = None,
     **conditions: Condition,
 ) -> Measurement:
-    return Measurement(
-        name=name,
-        channel=channel,
-        value=float(value),
-        unit=unit,
-        uncertainty=float(uncertainty) if math.isfinite(value) else None,
-        flags=tuple(flags),
-        reason=reason,
-        conditions=conditions,
-    )
+    """Return a measurement with no uncertainty budget, since no bench contributes to it."""
+    estimate = Estimate(float(value), float(uncertainty), flags=tuple(flags))
+    result = Measurement.from_estimate(name, channel, estimate, unit, conditions, own=None)
+    return result.model_copy(update={"reason": reason})
 
 
-def curves(
+def line_figure(
     title: str,
     axes: tuple[str, str],
     x: ArrayLike,
@@ -73,31 +68,31 @@ def curves(
     log_y: bool = False,
     measurement: str | None = None,
 ) -> Figure:
-    """A single number among `named` is drawn as a level line."""
-    across = np.asarray(x, float)
+    """Return a figure with one series per item of `named`. A scalar gives a horizontal line."""
+    x_values = np.asarray(x, float)
     return Figure(
         title=title,
         kind=kind,
         x_label=axes[0],
         y_label=axes[1],
-        series=[_series(label, across, np.asarray(y, float)) for label, y in named.items()],
+        series=[_series(label, x_values, np.asarray(y, float)) for label, y in named.items()],
         log_y=log_y,
         measurement=measurement,
     )
 
 
 def scalp_map(title: str, unit: str, signals: Signals, values: Floats) -> list[ScalpMap]:
-    """One map, or none if the channels have no places."""
-    if signals.montage is None or not np.isfinite(values).all() or not _spread(signals):
+    """Return a list of one scalp map, or an empty list if the values cannot be mapped."""
+    if signals.montage is None or not np.isfinite(values).all() or not _covers_an_area(signals):
         return []
     return [ScalpMap(title, unit, signals.labels, signals.montage, values)]
 
 
-def _spread(signals: Signals) -> bool:
-    """Whether, seen from above, the electrodes cover an area and not just a line."""
+def _covers_an_area(signals: Signals) -> bool:
+    """Return whether the electrodes, seen from above, cover an area and not just a line."""
     cap = mne().channels.make_standard_montage(signals.montage).get_positions()["ch_pos"]
-    places_m = {name.casefold(): place[:2] for name, place in cap.items()}
-    used_m = np.array([places_m[label.casefold()] for label in signals.labels])
+    positions_m = {name.casefold(): place[:2] for name, place in cap.items()}
+    used_m = np.array([positions_m[label.casefold()] for label in signals.labels])
     return len(used_m) >= 4 and bool(np.linalg.matrix_rank(used_m - used_m.mean(axis=0), 0.02) == 2)
 
 

@@ -9,7 +9,7 @@ import wbsn
 from tests.benches import rows
 from tests.host.mock_units import until
 from wbsn.hil.sim import SimulatedBench
-from wbsn.hil.validation.study.scene import recorded
+from wbsn.hil.validation.synthetic import make_recording
 from wbsn.host import export
 
 from .pages import PATIENCE_S
@@ -69,7 +69,7 @@ def test_validation(page, cli):
 
     hum = np.sqrt(2) * 5 * np.sin(2 * np.pi * 60 * np.arange(256 * 40) / 256)
     values = hum + np.random.default_rng(1).normal(size=(2, len(hum)))
-    export.write("rest.bdf", recorded("eeg", values, 0 * hum, 256.0))
+    export.write("rest.bdf", make_recording("eeg", values, 0 * hum, 256.0))
     Path("rest.toml").write_text(page.take("rest.bdf"), "utf-8")
     found = json.loads(cli("validate", "rest.toml", "--json")[1])["measurements"]
     assert [row["value"] for row in found if row["name"] == "mains_rms"] == [pytest.approx(5, 0.02)]

@@ -13,7 +13,7 @@ import numpy as np
 import wbsn
 from wbsn.hil.rig.calibration import Calibration
 from wbsn.hil.store import Index
-from wbsn.hil.validation.study.file import Study
+from wbsn.hil.validation.study.definition import StudyFile
 from wbsn.host import wbsn_file
 
 
@@ -54,7 +54,7 @@ def study(folder):
     for name in re.findall(r'file = "(.+?)"', (folder / "study.toml").read_text("utf-8")):
         (folder / name).parent.mkdir(exist_ok=True)
         (folder / name).touch()  # a study only loads beside its recordings
-    found = Study.load(folder / "study.toml")
+    found = StudyFile.load(folder / "study.toml")
     return found.tables.model_dump() | {
         "measures": [each.model_dump() for each in found.measures.values()]
     }

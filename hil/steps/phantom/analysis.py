@@ -16,11 +16,19 @@ from wbsn.hil.steps.phantom import waveforms
 from wbsn.hil.steps.phantom.waveforms import TRIALS
 from wbsn.hil.steps.uncertainty import bench_term
 from wbsn.hil.validation.coherence import Coherence, coherence, coherence_in
-from wbsn.hil.validation.epochs import Tally, Windows, slide, trigger_times_s
 from wbsn.hil.validation.evoked import Peak, evoked_epochs, find_peak
 from wbsn.hil.validation.induced import MARGIN_S, change_figure, induced_change
-from wbsn.hil.validation.output import curves
-from wbsn.hil.validation.signals import Floats, Indices, Signals, within
+from wbsn.hil.validation.output import line_figure
+from wbsn.hil.validation.signals import (
+    EpochCounts,
+    Floats,
+    Indices,
+    Signals,
+    Windows,
+    sliding_windows,
+    trigger_times_s,
+    within,
+)
 from wbsn.host.alignment import align, merge
 
 Results = Iterator[Measurement | Figure]
@@ -56,7 +64,7 @@ def evoked(capture: Capture, radio_s: float) -> Results:
             name, (latency_s - 0.035, latency_s + 0.035), "positive" if size_uv > 0 else "negative"
         )
         found_s, found_uv = (
-            e.flagged(*epochs.tally.flags) for e in find_peak(loops, times_s, peak)
+            e.flagged(*epochs.counts.flags) for e in find_peak(loops, times_s, peak)
         )
         latency_error = replace(found_s, value=found_s.value - latency_s).scaled(1e3)
         yield Measurement.from_estimate(
@@ -72,8 +80,8 @@ def evoked(capture: Capture, radio_s: float) -> Results:
     shown = times_s > 0.04
     named = {"average": loops.mean(axis=0)[shown], "one trial": epochs.values[0, 0, shown]}
     title, axes = "Evoked response, mean of all channels", ("time (ms)", "µV")
-    yield curves(title, axes, times_s[shown] * 1e3, named, measurement="evoked_latency")
-    yield from epochs.tally.rows("evoked")
+    yield line_figure(title, axes, times_s[shown] * 1e3, named, measurement="evoked_latency")
+    yield from epochs.counts.rows("evoked")
 
 
 def movement(capture: Capture, epoch_s: float, overlap_s: float) -> Results:
@@ -89,24 +97,24 @@ def movement(capture: Capture, epoch_s: float, overlap_s: float) -> Results:
     kinematics = np.sum([np.sin(2 * np.pi * hz * played_s) for hz in waveforms.COHERENCES], axis=0)
     hops = round(TRIALS * capture.notes["trial_s"] / (epoch_s - overlap_s))
     windows = _one_window_per_position(
-        slide(eeg, epoch_s, overlap_s), epoch_s - overlap_s, hops, eeg
+        sliding_windows(eeg, epoch_s, overlap_s), epoch_s - overlap_s, hops, eeg
     )
     found, missing_fraction = coherence_in(windows, eeg, kinematics), 1 - len(windows.starts) / hops
     for hz, known in waveforms.COHERENCES.items():
         value, conditions = float(found.squared[0, found.nearest(hz)]), {"frequency_hz": hz}
         lost = bench_term("epochs lost in gaps", found.uncertainty(known) * missing_fraction**0.5)
         yield Measurement.from_estimate(
-            "ckc", None, Estimate(value, flags=found.tally.flags), "", conditions, [lost]
+            "ckc", None, Estimate(value, flags=found.counts.flags), "", conditions, [lost]
         )
         yield Measurement.from_estimate(
             "ckc_error",
             None,
-            Estimate(value - known, flags=found.tally.flags),
+            Estimate(value - known, flags=found.counts.flags),
             "",
             conditions,
             [lost],
         )
-    yield from found.tally.rows("movement")
+    yield from found.counts.rows("movement")
 
 
 def coupling(eeg: Capture, emg: Capture) -> Results:
@@ -141,14 +149,16 @@ def coupling(eeg: Capture, emg: Capture) -> Results:
         yield Measurement.from_estimate(
             "coupling_coherence", None, Estimate(float(lowest)), "", conditions
         )
-        yield from found.tally.rows("coupling", half=half)
+        yield from found.counts.rows("coupling", half=half)
     shown = within(found.frequencies_hz, (2.0, 100.0))
     named: dict[str, ArrayLike] = {
         "second half": found.squared[0, shown],
         "threshold": found.threshold(),
     }
     title, axes = "Coherence of the EEG unit with the EMG unit", ("frequency (Hz)", "coherence")
-    yield curves(title, axes, found.frequencies_hz[shown], named, measurement="coupling_coherence")
+    yield line_figure(
+        title, axes, found.frequencies_hz[shown], named, measurement="coupling_coherence"
+    )
 
 
 def beta(capture: Capture, radio_s: float) -> Results:
@@ -175,7 +185,7 @@ def beta(capture: Capture, radio_s: float) -> Results:
         yield _amplitude_error("beta_amplitude_error", change, size_uv, capture, part=name)
         yield Measurement.from_estimate("beta_latency_error", None, latency_error, "ms", conditions)
     yield change_figure(found).model_copy(update={"measurement": "beta_change"})
-    yield from Tally(len(chosen_s), int((inside & ~whole).sum())).rows("beta")
+    yield from EpochCounts(len(chosen_s), int((inside & ~whole).sum())).rows("beta")
 
 
 def _mean_eeg(capture: Capture) -> Signals:
@@ -234,7 +244,7 @@ def _one_window_per_position(windows: Windows, hop_s: float, hops: int, eeg: Sig
     """
     positions = windows.starts // round(hop_s * eeg.rate_hz) % hops
     starts = np.sort(windows.starts[np.unique(positions, return_index=True)[1]])
-    return Windows(starts, windows.length, replace(windows.tally, used=len(starts)))
+    return Windows(starts, windows.length, replace(windows.counts, used=len(starts)))
 
 
 def _amplitude_error(
@@ -266,4 +276,4 @@ def _lag_s(found: Coherence, eeg: Capture, emg: Capture) -> Estimate:
     (lag_s, _), residual, *_ = np.linalg.lstsq(design, phase)
     variance = residual[0] / (len(hz) - 2) * np.linalg.inv(design.T @ design)[0, 0]
     spread_s = float(coverage_factor(len(hz) - 2) * math.sqrt(variance))
-    return Estimate(float(lag_s), spread_s, flags=found.tally.flags)
+    return Estimate(float(lag_s), spread_s, flags=found.counts.flags)

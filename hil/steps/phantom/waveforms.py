@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from wbsn.hil.metrology import front_end_response
 from wbsn.hil.rig.captures import FrontEnd
-from wbsn.hil.validation.shapes import bump, eeg_like
 from wbsn.hil.validation.signals import Floats, Span, within
+from wbsn.hil.validation.synthetic import eeg_like, gaussian
 
 POINTS = 8192  # Every generator with arbitrary waveform memory holds this many points.
 TRIALS = 8  # trials per loop
@@ -138,11 +138,15 @@ def _trial_times_s(period_s: float) -> Floats:
 
 
 def _evoked_uv(times_s: Floats) -> Floats:
-    return np.asarray(sum(size * bump(times_s, at, _PEAK_WIDTH_S) for at, size in PEAKS.values()))
+    return np.asarray(
+        sum(size * gaussian(times_s, at, _PEAK_WIDTH_S) for at, size in PEAKS.values())
+    )
 
 
 def _beta_envelope_uv(times_s: Floats) -> Floats:
-    changes = [share * bump(times_s, at_s, width) for at_s, width, share in BETA_CHANGES.values()]
+    changes = [
+        share * gaussian(times_s, at_s, width) for at_s, width, share in BETA_CHANGES.values()
+    ]
     return np.asarray(BETA_UV * (1 + np.sum(changes, axis=0)))
 
 

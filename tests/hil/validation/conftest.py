@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
 
-from wbsn.hil.results.record import Measurement
 from wbsn.hil.validation.signals import Signals
 
 
@@ -26,20 +25,3 @@ def signals():
         return Signals(tuple(labels), values, rate_hz, **more)
 
     return make
-
-
-@pytest.fixture(scope="session")
-def one():
-    """The one measurement of this name and these conditions."""
-
-    def find(results, name, **conditions):
-        (found,) = (
-            each
-            for each in results
-            if isinstance(each, Measurement)
-            and each.name == name
-            and conditions.items() <= each.conditions.items()
-        )
-        return found
-
-    return find

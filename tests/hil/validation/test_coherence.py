@@ -42,14 +42,14 @@ def test_epochs_that_touch_a_gap_of_either_signal_are_counted(rng, signals):
     values, other = rng.normal(size=(2, 2560)), rng.normal(size=2560)
     values[1, 300], other[1000:1030] = np.nan, np.nan
     found = coherence(signals(values), other, epoch_s=1, overlap_s=0)
-    assert (found.tally.used, found.tally.gaps) == (7, 3)
+    assert (found.counts.used, found.counts.gaps) == (7, 3)
     assert np.isfinite(found.squared).all()
 
 
 def test_a_device_that_started_late_lost_nothing(rng, signals):
     other = np.r_[np.full(300, np.nan), rng.normal(size=2260)]
     found = coherence(signals(rng.normal(size=2560)), other, epoch_s=1, overlap_s=0)
-    assert (found.tally.used, found.tally.gaps) == (8, 0)
+    assert (found.counts.used, found.counts.gaps) == (8, 0)
 
 
 def test_ckc_finds_the_channel_and_the_closed_form(rng, signals, one):

@@ -10,7 +10,7 @@ from wbsn.hil import validation
 from wbsn.hil.validation import Peak, Signals, trigger_times_s
 from wbsn.hil.validation.evoked import evoked_epochs, find_peak
 from wbsn.hil.validation.output import scalp_map
-from wbsn.hil.validation.shapes import bump
+from wbsn.hil.validation.synthetic import gaussian
 from wbsn.host import formats
 
 TIMES_S = np.arange(256 * 120) / 256
@@ -98,12 +98,14 @@ def test_triggers_and_average_are_those_of_mne_reading_the_file_itself(public_da
     )
     np.testing.assert_allclose(found.times_s, expected.times + 0.001, atol=1e-9)
     np.testing.assert_allclose(found.values.mean(axis=0), expected.data * 1e6, atol=1e-6)
-    assert (found.tally.used, found.tally.outside) == (expected.nave, 1)
+    assert (found.counts.used, found.counts.outside) == (expected.nave, 1)
 
 
 def test_evoked_peaks_are_timed_between_samples_and_channel_delays_count(rng, signals, one):
     at_s = 1 + np.arange(100) * 1.1 + rng.uniform(0, 0.1, 100)
-    late = train(at_s - 0.003, lambda t: 5 * bump(t, 0.174, 0.02) - 7 * bump(t, 0.086, 0.015))
+    late = train(
+        at_s - 0.003, lambda t: 5 * gaussian(t, 0.174, 0.02) - 7 * gaussian(t, 0.086, 0.015)
+    )
     eeg = signals([late, 0 * late], delays_s=np.array([0.003, 0]))
     results = list(validation.evoked_response(eeg, at_s, region=["1"]))
     assert one(results, "evoked_latency", peak="N1").value == pytest.approx(86, abs=0.1)
@@ -113,7 +115,7 @@ def test_evoked_peaks_are_timed_between_samples_and_channel_delays_count(rng, si
 
 def test_a_slope_is_no_peak(signals, one):
     at_s = np.arange(1.0, 100)
-    eeg = signals(train(at_s, lambda t: bump(t, 0.2, 0.03)))
+    eeg = signals(train(at_s, lambda t: gaussian(t, 0.2, 0.03)))
     results = validation.evoked_response(eeg, at_s, peaks=[Peak("P", (0.1, 0.15), "positive")])
     assert one(results, "evoked_latency").flags == ("no_peak",)
 
@@ -124,7 +126,7 @@ def test_noise_seldom_passes_for_an_evoked_peak_and_a_small_response_does(rng, h
     noise = signal.sosfilt(
         signal.butter(4, high_hz, fs=256, output="sos"), rng.normal(size=(200, 50, 100))
     )
-    small = 5 * noise.std() / math.sqrt(50) * bump(times_s, 0.19, 0.02)
+    small = 5 * noise.std() / math.sqrt(50) * gaussian(times_s, 0.19, 0.02)
     false, true = (
         np.mean([math.isfinite(find_peak(each + added, times_s, peak)[0].value) for each in noise])
         for added in (0, small)
@@ -142,15 +144,15 @@ def test_all_channels_under_an_average_reference_are_no_region(rng, signals):
 def test_an_epoch_is_dropped_exactly_when_it_touches_a_gap(rng, signals, lost, gaps):
     values = rng.normal(size=2560)  # the epoch at 2 s is samples 486 to 666
     values[lost], values[1100] = np.nan, 500
-    tally = evoked_epochs(signals(values), [0.05, 2, 4, 6, 8]).tally
-    assert (tally.used, tally.gaps, tally.amplitude, tally.outside) == (3 - gaps, gaps, 1, 1)
+    counts = evoked_epochs(signals(values), [0.05, 2, 4, 6, 8]).counts
+    assert (counts.used, counts.gaps, counts.amplitude, counts.outside) == (3 - gaps, gaps, 1, 1)
 
 
 def test_the_induced_response_is_found_and_the_evoked_one_is_not(rng, signals, one):
     at_s = 2 + 4.6 * np.arange(25) + rng.uniform(0, 0.1, 25)
     at_s = np.rint(at_s * 256) / 256
-    change = train(at_s, lambda t: 0.5 * bump(t, 1, 0.25) - 0.4 * bump(t, 0.3, 0.1))
-    locked = train(at_s, lambda t: 30 * bump(t, 2, 0.1) * np.cos(2 * np.pi * 17 * t))
+    change = train(at_s, lambda t: 0.5 * gaussian(t, 1, 0.25) - 0.4 * gaussian(t, 0.3, 0.1))
+    locked = train(at_s, lambda t: 30 * gaussian(t, 2, 0.1) * np.cos(2 * np.pi * 17 * t))
     noise = rng.normal(0, 0.3, len(TIMES_S))
     results = list(
         validation.induced_beta(signals(4 * (1 + change) * sine(23) + locked + noise), at_s)
@@ -211,7 +213,7 @@ def test_a_twitch_under_the_upper_threshold_is_no_movement(rng, signals):
 
 def test_motion_measures(rng, signals, one):
     strikes_s = np.arange(1, 118, 0.5)
-    jolt = train(strikes_s, lambda t: bump(t, 0.1, 0.02))
+    jolt = train(strikes_s, lambda t: gaussian(t, 0.1, 0.02))
     rest = signals(rng.normal(0, 5, (10, len(jolt))))
     calm = list(validation.motion_artifacts(rest))
     sos = signal.butter(4, (0.1, 100), "bandpass", fs=256, output="sos")
@@ -225,7 +227,7 @@ def test_motion_measures(rng, signals, one):
 
 
 def test_cleaning_takes_out_blinks_replaces_bad_channels_and_keeps_the_gap(rng, signals):
-    blinks = 150 * train(np.arange(2.0, 118, 3.7), lambda t: bump(t, 0, 0.08))
+    blinks = 150 * train(np.arange(2.0, 118, 3.7), lambda t: gaussian(t, 0, 0.08))
     brain = rng.normal(0, 3, (len(CAP), len(blinks))) + 10 * sine(10)
     values = brain + np.outer([1, 1, 0.4, 0.4, 0.4, *[0.1] * 8], blinks)
     values[CAP.index("Cz")] = rng.normal(0, 500, len(blinks))

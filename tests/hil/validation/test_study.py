@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from wbsn.hil.validation import run_study
-from wbsn.hil.validation.study.scene import recorded
-from wbsn.hil.validation.study.session import Session
-from wbsn.hil.validation.study.tables import Cleaning, Entry, Montage
+from wbsn.hil.validation.study.entry import Cleaning, Entry, LoadedEntry, Montage
+from wbsn.hil.validation.synthetic import make_recording
 from wbsn.host import export
 from wbsn.host.recording import Gap
 
@@ -25,7 +24,7 @@ def study(tmp_path, rng):
         hum = np.sqrt(2) * np.sin(2 * np.pi * 50 * np.arange(2560) / 256)
         for name, size in {"a": 1.0, **hums_uv}.items():
             values = size * hum + rng.normal(0, 0.3, (2, len(hum)))
-            export.write(tmp_path / f"{name}.wbsn", recorded("eeg", values, 0 * hum, 256.0))
+            export.write(tmp_path / f"{name}.wbsn", make_recording("eeg", values, 0 * hum, 256.0))
         (tmp_path / "study.toml").write_text(text, "utf-8")
         return tmp_path / "study.toml"
 
@@ -102,17 +101,21 @@ def test_devices_that_agree_on_noise_are_not_equivalent(study, text, why):
 def test_pulses_on_an_analog_input_are_neither_eeg_nor_one_of_all_channels(tmp_path, rng):
     pulses = 3000.0 * (np.searchsorted(np.cumsum(rng.uniform(50, 150, 40)), np.arange(2560)) % 2)
     values = np.vstack([rng.normal(size=(2, 2560)), pulses])
-    export.write(tmp_path / "a.wbsn", recorded("a", values, 0 * pulses, 256.0, ["x", "y", "Aux"]))
+    export.write(
+        tmp_path / "a.wbsn", make_recording("a", values, 0 * pulses, 256.0, ["x", "y", "Aux"])
+    )
     source = {"file": "a.wbsn", "sync": "aux"}
     entry = Entry(**source, companions=[{"name": "b", **source}])
-    session = Session(entry, Montage(), Cleaning(), tmp_path)
+    session = LoadedEntry(entry, Montage(), Cleaning(), tmp_path)
     assert session.recorded.labels == ("x", "y")
     assert session.signals(["b:*"]).labels == ("b:x", "b:y")
 
 
 def test_a_pair_that_clips_says_so(study, tmp_path, rng, one):
     path = study(f"[margins]\nmains_rms = 0.5\n{MAINS}{pairs(2)}", d0=1, r0=1, r1=1)
-    made = recorded("eeg", rng.normal(0, 5, (2, 2560)).clip(-9.75, 9.75), np.zeros(2560), 256.0)
+    made = make_recording(
+        "eeg", rng.normal(0, 5, (2, 2560)).clip(-9.75, 9.75), np.zeros(2560), 256.0
+    )
     railed = (*(replace(each, rails=(-49, 49)) for each in made.channels[:2]), made.channels[2])
     export.write(tmp_path / "d1.wbsn", replace(made, channels=railed))
     record = run_study(path).record
@@ -126,8 +129,10 @@ def test_a_movement_that_touches_a_gap_of_the_goniometer_is_dropped(study, tmp_p
     sync = np.searchsorted(np.cumsum(rng.uniform(0.2, 0.6, 140)), times_s) % 2
     eeg = 20 * (1 - 0.2 * moving) * np.sin(2 * np.pi * 10 * times_s)
     lost = Gap(256 * 14, 256 * 4, "lost")  # over the second onset
-    export.write(tmp_path / "e.wbsn", recorded("eeg", eeg[None], sync, 256.0))
-    export.write(tmp_path / "g.wbsn", recorded("g", 70.0 * moving[None], sync, 256.0, lost=lost))
+    export.write(tmp_path / "e.wbsn", make_recording("eeg", eeg[None], sync, 256.0))
+    export.write(
+        tmp_path / "g.wbsn", make_recording("g", 70.0 * moving[None], sync, 256.0, lost=lost)
+    )
     text = (
         '[cleaning]\nreference = "recorded"\n[[recordings]]\nfile = "e.wbsn"\n'
         'companions = [{name = "g", file = "g.wbsn"}]\n'
@@ -182,9 +187,9 @@ def test_a_missing_mne_names_the_extra(cli, study, monkeypatch):
 
 
 def test_the_manual_names_every_measure_and_key():
-    from wbsn.hil.validation.study import measures, tables
+    from wbsn.hil.validation.study import definition, entry
 
     manual = (Path(__file__).parents[3] / "docs" / "validation.md").read_text("utf-8")
-    models = [*measures.MEASURES.values(), tables.Entry, tables.Companion, tables.Cleaning]
-    names = {*measures.MEASURES, *(key for model in models for key in model.model_fields)}
+    models = [*definition.MEASURES.values(), entry.Entry, entry.Companion, entry.Cleaning]
+    names = {*definition.MEASURES, *(key for model in models for key in model.model_fields)}
     assert {name for name in names if f"`{name}`" not in manual} == set()

@@ -34,15 +34,15 @@ def validate(
 
 def _run_study(study: Path, out: Path, as_json: bool) -> None:
     from wbsn.hil import reports
-    from wbsn.hil.validation.study import run, views
+    from wbsn.hil.validation.study import report, run_study
 
     with ProgressDisplay("Analysing") as progress:
-        result = run.run_study(study, out=out, progress=progress.show_fraction)
+        result = run_study(study, out=out, progress=progress.show_fraction)
     if as_json:
         print(reports.to_json(result.record))
         if result.record.error:
             output.print_error(result.record.error)
     else:
-        views.print_summary(result.record, result.recordings, result.compared)
+        report.print_summary(result.record, result.recordings, result.compared)
         print(f"\nReport: {result.report_path}")
     raise Exit(result.record.exit_status)

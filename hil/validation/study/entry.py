@@ -1,23 +1,130 @@
-"""One entry of a study, read: its EEG under the montage's names, and the devices beside it."""
+"""A study's [[recordings]] entries: their tables, and loading them with their companion files."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from wbsn.errors import InputError
-from wbsn.hil.config.parsing import expected
+from wbsn.hil.config.parsing import AnyCase, ConfigModel, NonNegative, Positive, expected
 from wbsn.hil.validation.cleaning import clean
-from wbsn.hil.validation.epochs import trigger_times_s
-from wbsn.hil.validation.signals import Floats, Signals
-from wbsn.hil.validation.study.tables import Cleaning, Companion, Entry, Montage, Source
+from wbsn.hil.validation.signals import Floats, Signals, trigger_times_s
 from wbsn.host import formats
 from wbsn.host.alignment import Alignment, align, merge
 from wbsn.host.recording import MICROVOLTS_PER_UNIT, Recording
 
 
-class Session:
-    """Times count from `start_s` of the entry. `notes` grows with what a reader should know."""
+def _require_rising(span: tuple[float, float]) -> tuple[float, float]:
+    if span[0] >= span[1]:
+        raise ValueError("expected [from, to], in rising order")
+    return span
+
+
+def _as_text(value: Any) -> Any:
+    """Accept a number as the name of a channel or participant."""
+    if isinstance(value, int) and not isinstance(value, bool):
+        return str(value)
+    return value.strip() if isinstance(value, str) else value
+
+
+def _require_distinct(names: tuple[str, ...]) -> tuple[str, ...]:
+    folded = [name.casefold() for name in names]
+    if twice := [name for name in names if folded.count(name.casefold()) > 1]:
+        raise ValueError(f"{twice[0]!r} is there twice")
+    return names
+
+
+Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
+Names = Annotated[
+    tuple[Name, ...],
+    BeforeValidator(lambda value: [value] if isinstance(value, str | int) else value),
+    AfterValidator(_require_distinct),
+]
+Seconds = Annotated[float, Field(ge=-86_400, le=86_400)]
+Duration = Annotated[float, Field(gt=0, le=86_400)]
+Frequency = Annotated[float, Field(ge=0.01, le=1e6)]
+TimeSpan = Annotated[tuple[Seconds, Seconds], AfterValidator(_require_rising)]
+Band = Annotated[tuple[Frequency, Frequency], AfterValidator(_require_rising)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+Role = Annotated[Literal["device", "reference"], AnyCase]
+
+
+class Montage(ConfigModel):
+    positions: str | None = None  # the name of one of MNE's built-in montages
+    eeg: Names = ()
+    eog: Names = ()
+
+    @model_validator(mode="after")
+    def _named(self) -> Self:
+        _require_distinct(self.eeg + self.eog)
+        if self.positions and not self.eeg:
+            raise ValueError("positions needs eeg, the names of the electrodes")
+        return self
+
+
+class Cleaning(ConfigModel):
+    band_hz: Band = (0.5, 95.0)
+    ica: bool = True  # applies only if the montage has EOG channels
+    reference: Annotated[Literal["average", "laplacian", "recorded"], AnyCase] = "average"
+
+
+class FileTable(ConfigModel):
+    """A file, with the settings that the file itself may not state."""
+
+    file: Annotated[str, Field(min_length=1, pattern=r"^[^\x00]*$")]
+    stream: Name | None = None
+    rate_hz: Positive | None = None
+    unit: str | None = None
+    scale_uv: Positive | None = None
+    sync: Name | None = None
+
+
+class Companion(FileTable):
+    """Another device's recording of the same session."""
+
+    name: Annotated[Name, Field(pattern=r"^[^:]+$")]
+    near_s: Seconds | None = None
+
+
+class Entry(FileTable):
+    """One participant doing one task on one amplifier."""
+
+    participant: Name = "1"
+    task: Name | None = None
+    role: Role = "device"
+    labels: Names = ()  # the file's labels for the montage's eeg and then its eog
+    bad: Names = ()
+    start_s: Annotated[NonNegative, Field(le=1e7)] = 0.0
+    stop_s: Annotated[Positive, Field(le=1e7)] | None = None
+    trigger_delay_s: Seconds = 0.0
+    companions: tuple[Companion, ...] = ()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_distinct(tuple(each.name for each in self.companions))
+        if self.stop_s is not None and self.stop_s <= self.start_s:
+            raise ValueError("stop_s must come after start_s")
+        return self
+
+    @property
+    def about(self) -> dict[str, str]:
+        """The conditions that identify this entry's measurements."""
+        task = {"task": self.task} if self.task else {}
+        return {"participant": self.participant, **task, "role": self.role}
+
+    @property
+    def title(self) -> str:
+        return "participant " * self.participant.isdecimal() + ", ".join(self.about.values())
+
+
+class LoadedEntry:
+    """An entry's EEG under the montage's names, with its companions aligned to it.
+
+    Times count from the entry's `start_s`. `notes` collects remarks for the report.
+    """
 
     def __init__(self, entry: Entry, montage: Montage, cleaning: Cleaning, folder: Path) -> None:
         self.entry, self._montage, self._cleaning, self._folder = entry, montage, cleaning, folder
@@ -45,35 +152,42 @@ class Session:
 
     @cached_property
     def cleaned(self) -> Signals:
-        rules, placed = self._cleaning, self._eeg.montage is not None
-        if self.entry.bad and not placed:
-            self.notes.append(f"left out, having no place on a cap: {', '.join(self.entry.bad)}")
+        rules, positioned = self._cleaning, self._eeg.montage is not None
+        if self.entry.bad and not positioned:
+            self.notes.append(f"left out, having no position on a cap: {', '.join(self.entry.bad)}")
         done = clean(
-            self._eeg if placed else self.recorded,
+            self._eeg if positioned else self.recorded,
             self._eog if rules.ica else None,
             band_hz=rules.band_hz,
-            bad=self.entry.bad if placed else (),
+            bad=self.entry.bad if positioned else (),
             reference=rules.reference,
         )
         self.notes += done.notes
         return done.eeg
 
     def signals(self, names: Sequence[str]) -> Signals:
-        """Channels of one file, resampled: "LABEL", "COMPANION:LABEL" or "COMPANION:*"."""
-        homes = [self._home(name) for name in names]
-        if len({prefix for prefix, _ in homes}) != 1:
+        """Return channels of one file, resampled to the EEG's clock.
+
+        Each name is "LABEL", "COMPANION:LABEL" or "COMPANION:*".
+        """
+        parts = [self._split_name(name) for name in names]
+        if len({prefix for prefix, _ in parts}) != 1:
             raise InputError(f"{list(names)} must be channels of one file")
-        prefix = homes[0][0]
+        prefix = parts[0][0]
         own = self._companions[prefix][0] if prefix else self._recording
         source = next((c for c in self.entry.companions if c.name.casefold() == prefix), self.entry)
-        labels = [found for _, label in homes for found in _matching(own, label, _sync(source))]
+        labels = [
+            found
+            for _, label in parts
+            for found in _matching_labels(own, label, _sync_label(source))
+        ]
         if prefix:
             own = merge(self._recording, [self._companions[prefix]])
             labels = [f"{self._companions[prefix][0].name}:{label}" for label in labels]
         return Signals.of(own, labels, *self._rows, voltage=False)
 
     def triggers_s(self, name: str) -> Floats:
-        prefix, source = self._home(name)
+        prefix, source = self._split_name(name)
         if prefix:
             recording, alignment = self._companions[prefix]
             times_s = alignment.to_reference(trigger_times_s(recording, source))
@@ -83,13 +197,13 @@ class Session:
         times_s = times_s[(times_s >= start_s) & (times_s < stop_s)]
         return times_s - start_s - self.entry.trigger_delay_s
 
-    def _home(self, name: str) -> tuple[str, str]:
+    def _split_name(self, name: str) -> tuple[str, str]:
         prefix, colon, label = name.partition(":")
         if colon and prefix.casefold() in self._companions:
             return prefix.casefold(), label
         return "", name
 
-    def _read(self, source: Source) -> Recording:
+    def _read(self, source: FileTable) -> Recording:
         recording = formats.read(
             self._folder / source.file,
             stream=source.stream,
@@ -124,23 +238,25 @@ class Session:
 
     def _electrodes(self) -> tuple[Signals, Signals | None]:
         montage, recording = self._montage, self._recording
-        eeg = montage.eeg or tuple(_voltages(recording, (*montage.eog, _sync(self.entry))))
+        eeg = montage.eeg or tuple(
+            _voltage_labels(recording, (*montage.eog, _sync_label(self.entry)))
+        )
         names = eeg + montage.eog
-        labels = _labels(recording, names, self.entry.labels)
+        labels = _file_labels(recording, names, self.entry.labels)
         both = replace(Signals.of(recording, labels, *self._rows), labels=names)
-        clipped = [names[row] for row in _railed(recording, labels, both.values)]
+        clipped = [names[row] for row in _clipped_rows(recording, labels, both.values)]
         self.clipped = [name for name in clipped if name in eeg and name not in self.entry.bad]
         self.notes += [f"clipped: {', '.join(clipped)}"] * bool(clipped)
-        placed = replace(both.pick(eeg), montage=montage.positions)
-        return placed, both.pick(montage.eog) if montage.eog else None
+        positioned = replace(both.pick(eeg), montage=montage.positions)
+        return positioned, both.pick(montage.eog) if montage.eog else None
 
 
-def _sync(source: Source) -> str:
-    """Pulses on an analog input are no signal of the body."""
+def _sync_label(source: FileTable) -> str:
+    """Return the label of the sync channel, which is not a signal even on an analog input."""
     return (source.sync or "sync").casefold()
 
 
-def _railed(recording: Recording, labels: Sequence[str], microvolts: Floats) -> Iterator[int]:
+def _clipped_rows(recording: Recording, labels: Sequence[str], microvolts: Floats) -> Iterator[int]:
     for row, column in enumerate(recording.columns(labels)):
         channel = recording.channels[column]
         if channel.rails:
@@ -150,28 +266,28 @@ def _railed(recording: Recording, labels: Sequence[str], microvolts: Floats) -> 
                 yield row
 
 
-def _voltages(recording: Recording, but: Sequence[str]) -> list[str]:
+def _voltage_labels(recording: Recording, excluded: Sequence[str]) -> list[str]:
     analog = [recording.channels[column] for column in recording.columns()]
     found = [each for each in analog if each.unit in MICROVOLTS_PER_UNIT] or analog
     if labels := [
-        each.label for each in found if each.label.casefold() not in map(str.casefold, but)
+        each.label for each in found if each.label.casefold() not in map(str.casefold, excluded)
     ]:
         return labels
     raise InputError(f"{recording.name} has no analog channel to take for EEG")
 
 
-def _labels(recording: Recording, names: Sequence[str], given: Sequence[str]) -> list[str]:
-    """The file's label for each name: as given, or the name itself, or its number in the list."""
+def _file_labels(recording: Recording, names: Sequence[str], given: Sequence[str]) -> list[str]:
+    """Return the file's label for each name: the given one, the name itself, or its number."""
     if given and len(given) != len(names):
         raise InputError(f"labels has {len(given)} entries, and the montage {len(names)} channels")
     numbers = [str(number) for number in range(1, len(names) + 1)]
     named = {label.casefold() for label in recording.labels} & set(map(str.casefold, names))
     if not given and not named and set(numbers) <= set(recording.labels):
         return numbers
-    return [_matching(recording, name)[0] for name in given or names]
+    return [_matching_labels(recording, name)[0] for name in given or names]
 
 
-def _matching(recording: Recording, name: str, sync: str = "") -> list[str]:
+def _matching_labels(recording: Recording, name: str, sync: str = "") -> list[str]:
     analog = (recording.labels[column] for column in recording.columns())
     if name == "*" and (labels := [label for label in analog if label.casefold() != sync]):
         return labels
