@@ -1,4 +1,4 @@
-"""Where a channel rises and falls."""
+"""Detection of the rising and falling edges of a channel."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -14,16 +14,17 @@ _Mask = NDArray[np.bool_]
 _Blocks = Callable[[], Iterator[tuple[Floats, Floats]]]  # times, and samples by channels
 
 _BLOCK_CELLS = 1 << 21
-_LEVEL_CELLS = 1 << 22  # the percentiles of a larger recording come from a draw of this many
+_LEVEL_CELLS = 1 << 22  # A larger recording's percentiles come from a subsample of this size.
 _HYSTERESIS = 0.2  # of the span between the two levels, on each side of the threshold
-_SPARSE_RANGE = 5  # extremes this many spans apart: the pulses fill under 1 % of the record
+# If the extremes are this many spans apart, the pulses fill under 1 % of the recording.
+_SPARSE_RANGE = 5
 
 
 @dataclass(frozen=True)
 class Threshold:
     level: float
     hysteresis: float
-    two_levels: bool = True  # false: most samples lie near the threshold, as noise does
+    two_levels: bool = True  # False if most samples lie near the threshold, as noise does.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ def find_edges(
     digital: bool = False,
     threshold: Threshold | None = None,
 ) -> Edges:
-    """The edges in one channel's samples. NaN is a lost sample."""
+    """Return the edges in one channel's samples. NaN marks a lost sample."""
     block = np.asarray(times_s, float), np.asarray(values, float)
     if block[0].ndim != 1 or block[0].shape != block[1].shape:
         raise InputError("edges need one channel, with one time for each sample")
@@ -61,14 +62,17 @@ def find_edges(
 
 
 def channel_edges(recording: Recording, label: str, threshold: Threshold | None = None) -> Edges:
-    """The edges of one channel, read in blocks. On a status channel, any change is an edge."""
+    """Return the edges of one channel, read in blocks.
+
+    On a status channel, any change is an edge.
+    """
     return joined(part for (part,) in scan_edges(recording, [label], threshold))
 
 
 def scan_edges(
     recording: Recording, labels: Sequence[str], threshold: Threshold | None = None
 ) -> Iterator[list[Edges]]:
-    """Block by block, the new edges of each channel. There is at least one block."""
+    """Yield the new edges of each channel, block by block. There is at least one block."""
     rows = max(_BLOCK_CELLS // len(recording.channels), 1)
 
     def blocks() -> Iterator[tuple[Floats, Floats]]:
@@ -81,7 +85,7 @@ def scan_edges(
 
 
 def joined(parts: Iterable[Edges]) -> Edges:
-    """One channel's blocks as one."""
+    """Concatenate the edges from one channel's blocks."""
     blocks = list(parts)
     return Edges(
         rising_s=np.concatenate([block.rising_s for block in blocks]),
@@ -100,30 +104,35 @@ def _scan(
     thresholds = [threshold] * len(digital)
     if threshold is None and not all(digital):
         analog = [column for column, skip in enumerate(digital) if not skip]
-        for column, drawn in zip(analog, _drawn(blocks, length, analog), strict=True):
-            thresholds[column] = _midway(*drawn)
-    finders = [_Finder(each) for each in thresholds]
+        for column, subsample in zip(analog, _subsample(blocks, length, analog), strict=True):
+            thresholds[column] = _midpoint_threshold(*subsample)
+    finders = [_EdgeFinder(each) for each in thresholds]
     for times_s, values in blocks():
         yield [finder.feed(times_s, row) for finder, row in zip(finders, values.T, strict=True)]
 
 
-def _drawn(blocks: _Blocks, length: int, columns: list[int]) -> list[tuple[Floats, float, float]]:
-    """For each column, a fair draw of its samples, and its lowest and highest."""
-    share = _LEVEL_CELLS / max(length * len(columns), _LEVEL_CELLS)
-    draw = np.random.default_rng(0)  # a fixed stride could lock on to the signal's period
+def _subsample(
+    blocks: _Blocks, length: int, columns: list[int]
+) -> list[tuple[Floats, float, float]]:
+    """Return a random subsample of each column, with the column's minimum and maximum."""
+    fraction = _LEVEL_CELLS / max(length * len(columns), _LEVEL_CELLS)
+    rng = np.random.default_rng(0)  # a fixed stride could lock on to the signal's period
     kept, lowest, highest = [], np.inf, -np.inf
     for _, block in blocks():
         values = block[:, columns]
         values[np.isinf(values)] = np.nan
         lowest = np.fmin(lowest, np.fmin.reduce(values, initial=np.inf))
         highest = np.fmax(highest, np.fmax.reduce(values, initial=-np.inf))
-        kept.append(values if share == 1 else values[draw.random(len(values)) < share])
+        kept.append(values if fraction == 1 else values[rng.random(len(values)) < fraction])
     return list(zip(np.concatenate(kept).T, np.ravel(lowest), np.ravel(highest), strict=True))
 
 
-def _midway(drawn: Floats, lowest: float, highest: float) -> Threshold:
-    """Between the 1st and 99th percentiles, or between the extremes for rare pulses."""
-    values = drawn[np.isfinite(drawn)]
+def _midpoint_threshold(subsample: Floats, lowest: float, highest: float) -> Threshold:
+    """Return a threshold midway between the 1st and 99th percentiles.
+
+    If the pulses are rare, the extremes are used instead.
+    """
+    values = subsample[np.isfinite(subsample)]
     if not values.size:
         return Threshold(0.0, 0.0, two_levels=False)
     low, high = np.percentile(values, [1, 99])
@@ -133,7 +142,7 @@ def _midway(drawn: Floats, lowest: float, highest: float) -> Threshold:
     return Threshold(level, hysteresis, bool(np.mean(np.abs(values - level) <= hysteresis) < 0.5))
 
 
-class _Finder:
+class _EdgeFinder:
     """Finds edges block by block, carrying the last sample and the trigger's state over."""
 
     def __init__(self, threshold: Threshold | None) -> None:
@@ -142,41 +151,44 @@ class _Finder:
         self._span_s = (np.nan, np.nan)
         self._in_gap = False
         self._state = 0  # 1 high, -1 low, 0 before the first sample
-        self._crossing = np.array([[np.nan], [0.0]])  # the last one's time, and its jump
+        self._crossing = np.array([[np.nan], [0.0]])  # the last crossing's time and step height
 
     def feed(self, times_s: Floats, values: Floats) -> Edges:
-        times_s, values, broken = self._continued(times_s, values)
+        times_s, values, spans_gap = self._prepend_last_sample(times_s, values)
         if self._threshold is None:
             steps = np.flatnonzero(values[1:] != values[:-1])
-            at_s = np.where(broken[steps], np.nan, times_s[steps + 1])
+            at_s = np.where(spans_gap[steps], np.nan, times_s[steps + 1])
             rises, abrupt = values[steps + 1] > values[steps], np.ones(len(steps), bool)
         else:
-            at_s, rises, abrupt = self._trigger(times_s, values, broken, self._threshold)
+            at_s, rises, abrupt = self._schmitt_trigger(times_s, values, spans_gap, self._threshold)
         timed = ~np.isnan(at_s)
         return Edges(
             rising_s=at_s[timed & rises],
             falling_s=at_s[timed & ~rises],
-            gaps_s=np.column_stack([times_s[:-1][broken], times_s[1:][broken]]),
+            gaps_s=np.column_stack([times_s[:-1][spans_gap], times_s[1:][spans_gap]]),
             span_s=self._span_s,
             untimed=int((~timed).sum()),
             threshold=self._threshold,
             abrupt=int((abrupt & timed).sum()),
         )
 
-    def _continued(self, times_s: Floats, values: Floats) -> tuple[Floats, Floats, _Mask]:
-        """The last block's last sample, then those present; and which neighbours a gap parts."""
+    def _prepend_last_sample(self, times_s: Floats, values: Floats) -> tuple[Floats, Floats, _Mask]:
+        """Return the previous block's last sample followed by this block's valid samples.
+
+        The third array marks each pair of neighbours that has a gap between them.
+        """
         present = np.isfinite(values)
         after_gap = ~np.concatenate([[not self._in_gap], present])
-        broken = after_gap[:-1][present][1 - self._last[0].size :]
+        spans_gap = after_gap[:-1][present][1 - self._last[0].size :]
         times_s = np.concatenate([self._last[0], times_s[present]])
         values = np.concatenate([self._last[1], values[present]])
         self._in_gap, self._last = bool(after_gap[-1]), (times_s[-1:].copy(), values[-1:].copy())
         if times_s.size:
             self._span_s = float(np.fmin(self._span_s[0], times_s[0])), float(times_s[-1])
-        return times_s, values, broken
+        return times_s, values, spans_gap
 
-    def _trigger(
-        self, times_s: Floats, values: Floats, broken: _Mask, threshold: Threshold
+    def _schmitt_trigger(
+        self, times_s: Floats, values: Floats, spans_gap: _Mask, threshold: Threshold
     ) -> tuple[Floats, _Mask, _Mask]:
         above = values - threshold.level
         if not self._state and above.size:
@@ -184,7 +196,7 @@ class _Finder:
         pairs = np.flatnonzero((above[1:] > 0) != (above[:-1] > 0))
         jumps = above[pairs] - above[pairs + 1]
         at_s = times_s[pairs] + above[pairs] / jumps * (times_s[pairs + 1] - times_s[pairs])
-        crossings = np.hstack([self._crossing, [np.where(broken[pairs], np.nan, at_s), jumps]])
+        crossings = np.hstack([self._crossing, [np.where(spans_gap[pairs], np.nan, at_s), jumps]])
         outside = np.flatnonzero(np.abs(above) > threshold.hysteresis)
         states = np.concatenate([[self._state], np.sign(above[outside])])
         flips = np.flatnonzero(states[1:] * states[:-1] < 0)

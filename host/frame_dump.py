@@ -1,4 +1,4 @@
-"""Captures as text, frame by frame, with the damage between the frames."""
+"""A text listing of a raw capture's frames or a `.wbsn` file's chunks, including any damage."""
 
 import re
 import struct
@@ -44,16 +44,16 @@ _CUT_SHORT = "cut short"
 
 
 class Segment(NamedTuple):
-    """An intact frame, or a run of bytes that belong to none."""
+    """An intact frame, or a run of bytes that belong to no frame."""
 
     offset: int
     size: int
-    data: bytes  # of a long run, only the beginning
+    data: bytes  # only the beginning, if the run is long
     frame: Frame | None
 
 
-def _flaw(data: bytes | bytearray) -> str | None:
-    """The first test that the frame at the front of these bytes fails."""
+def _first_failed_check(data: bytes | bytearray) -> str | None:
+    """Return the first check that the frame at the start of `data` fails, or None."""
     if len(data) < HEADER_SIZE:
         return _CUT_SHORT
     _, version, _, length, check = _HEADER.unpack_from(data)
@@ -71,7 +71,7 @@ def _flaw(data: bytes | bytearray) -> str | None:
 
 
 class FrameSplitter:
-    """Finds the frames that the protocol's scanner does, and accounts for every other byte too."""
+    """Splits bytes into the frames that the protocol's scanner finds and the runs between them."""
 
     def __init__(self) -> None:
         self._buffer = bytearray()
@@ -87,22 +87,22 @@ class FrameSplitter:
         return self._split(last=False)
 
     def flush(self) -> list[Segment]:
-        """What is left when no more bytes come. Feeding may go on."""
+        """Return what remains, assuming that no more bytes come. `feed` may still be called."""
         return self._split(last=True) + self._end_run()
 
     def _split(self, last: bool) -> list[Segment]:
-        pieces: list[Segment] = []
+        segments: list[Segment] = []
         while (at := self._buffer.find(MAGIC)) >= 0:
             self._skip(at)
-            flaw = _flaw(self._buffer)
-            if flaw == _CUT_SHORT and not last:
-                return pieces
-            if flaw:
+            problem = _first_failed_check(self._buffer)
+            if problem == _CUT_SHORT and not last:
+                return segments
+            if problem:
                 self._skip(1)
             else:
-                pieces += [*self._end_run(), self._take_frame()]
+                segments += [*self._end_run(), self._take_frame()]
         self._skip(len(self._buffer) - (not last and self._buffer.endswith(MAGIC[:1])))
-        return pieces
+        return segments
 
     def _take_frame(self) -> Segment:
         _, _, number, length, _ = _HEADER.unpack_from(self._buffer)
@@ -127,9 +127,9 @@ def hex_of(data: bytes, most: int = _SHOWN_BYTES) -> str:
 
 
 def describe_damage(data: bytes) -> str:
-    """Why these bytes are no frame."""
+    """Return the reason why these bytes are not a frame."""
     if (at := data.find(MAGIC)) >= 0:
-        return _flaw(data[at:]) or _CUT_SHORT
+        return _first_failed_check(data[at:]) or _CUT_SHORT
     if not _TEXT.fullmatch(data):
         return "no magic"
     return f"text {data[:_SHOWN_LOG].decode()!r}" + " ..." * (len(data) > _SHOWN_LOG)
@@ -141,13 +141,15 @@ def type_name(number: int) -> str:
 
 def _describe_message(message: Message) -> str:
     values = {field.name: getattr(message, field.name) for field in fields(message)}
-    words = {name: _word(value) for name, value in values.items() if not isinstance(value, bytes)}
+    words = {
+        name: _field_text(value) for name, value in values.items() if not isinstance(value, bytes)
+    }
     if isinstance(message, Refusal):
         words["command"] = type_name(message.command)
     return " ".join((type(message).__name__, *(f"{name}={word}" for name, word in words.items())))
 
 
-def _word(value: object) -> str:
+def _field_text(value: object) -> str:
     if isinstance(value, Enum):
         return str(value.name or int(value.value))
     if isinstance(value, tuple):
@@ -156,7 +158,7 @@ def _word(value: object) -> str:
 
 
 def message_in(frame: Frame) -> Message | None:
-    """None if the frame is malformed or of an unknown type."""
+    """Return the decoded message, or None if the frame is malformed or of an unknown type."""
     try:
         return decode(*frame)
     except DeviceError:
@@ -166,12 +168,12 @@ def message_in(frame: Frame) -> Message | None:
 def describe_frame(frame: Frame, message: Message | None) -> str:
     if message:
         return _describe_message(message)
-    flaw = "malformed" if frame.type in MESSAGES else "unknown type"
-    return f"{flaw} {type_name(frame.type)}: {hex_of(frame.payload)}"
+    problem = "malformed" if frame.type in MESSAGES else "unknown type"
+    return f"{problem} {type_name(frame.type)}: {hex_of(frame.payload)}"
 
 
-class _Continuity:
-    """Notes where first transmissions do not follow each other."""
+class _ContinuityChecker:
+    """Reports jumps in the sample index between frames that are not retransmissions."""
 
     def __init__(self) -> None:
         self._stream: int | None = None
@@ -190,7 +192,7 @@ class _Continuity:
         return f"  <- {jump} samples missing" if jump > 0 else f"  <- {-jump} samples back"
 
 
-def _pieces(file: BinaryIO, start: bytes) -> Iterator[Segment]:
+def _segments(file: BinaryIO, start: bytes) -> Iterator[Segment]:
     splitter = FrameSplitter()
     yield from splitter.feed(start)
     while chunk := file.read(_READ_BYTES):
@@ -202,24 +204,24 @@ def _line(offset: int | str, size: int | str, text: str) -> str:
     return f"{offset:>10} {size:>7}  {text}"
 
 
-def _wire_lines(file: BinaryIO, start: bytes) -> Iterator[str]:
-    continuity, total = _Continuity(), Counter[str]()
-    for piece in _pieces(file, start):
-        if piece.frame is None:
-            text = f"DAMAGED ({describe_damage(piece.data)}): {hex_of(piece.data)}"
-            total.update(damaged=piece.size)
+def _frame_lines(file: BinaryIO, start: bytes) -> Iterator[str]:
+    continuity, total = _ContinuityChecker(), Counter[str]()
+    for segment in _segments(file, start):
+        if segment.frame is None:
+            text = f"DAMAGED ({describe_damage(segment.data)}): {hex_of(segment.data)}"
+            total.update(damaged=segment.size)
         else:
-            message = message_in(piece.frame)
-            text = describe_frame(piece.frame, message) + continuity.note(message)
+            message = message_in(segment.frame)
+            text = describe_frame(segment.frame, message) + continuity.note(message)
             total.update(frames=1)
-        yield _line(piece.offset, piece.size, text)
+        yield _line(segment.offset, segment.size, text)
     yield f"frames: {total['frames']}; damaged bytes: {total['damaged']}"
     if total["damaged"] and not total["frames"]:
         yield "no frame found: the dump must be binary, not hex text, at the unit's baud rate"
 
 
 def _chunk_text(file: BinaryIO, header: layout.ChunkHeader) -> tuple[bool, str]:
-    """Whether the payload that comes next in the file is intact, and a line about its chunk."""
+    """Read a chunk's payload, and return whether it is intact and a line that describes it."""
     crc, left, beginning = 0, header.size, b""
     while left and (part := file.read(min(left, _READ_BYTES))):
         crc, left, beginning = zlib.crc32(part, crc), left - len(part), beginning or part
@@ -238,7 +240,7 @@ def _printable(data: bytes) -> str:
 
 
 def _next_header(file: BinaryIO, at: int) -> int:
-    """Where the next chunk begins, or else the end of the file."""
+    """Return the offset of the next chunk, or else of the end of the file."""
     while True:
         file.seek(at)
         window = file.read(_READ_BYTES + layout.HEADER_BYTES)
@@ -266,13 +268,13 @@ def _chunk_lines(file: BinaryIO) -> Iterator[str]:
 
 
 def describe_frames(path: str | Path) -> Iterator[str]:
-    """A line for each frame of a raw capture, or for each chunk of a `.wbsn` file."""
+    """Yield a line for each frame of a raw capture, or for each chunk of a `.wbsn` file."""
     try:
         with Path(path).open("rb") as file:
             start = file.read(len(layout.PREAMBLE))
             if start.startswith(layout.MAGIC) and start != layout.PREAMBLE:
                 raise InputError(f"{path} is cut short or of a later format version; update wbsn")
             yield _line("offset", "bytes", "content")
-            yield from _chunk_lines(file) if start == layout.PREAMBLE else _wire_lines(file, start)
+            yield from _chunk_lines(file) if start == layout.PREAMBLE else _frame_lines(file, start)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error

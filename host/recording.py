@@ -1,4 +1,7 @@
-"""The one type that a live unit, a file and a stream all give."""
+"""The data model: a recording, whether it comes from a live unit, a file or a stream.
+
+This module also derives a recording's annotations and converts it to MNE.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,7 +25,7 @@ _BLOCK_VALUES = 1 << 19
 class Kind(StrEnum):
     ANALOG = "analog"
     DIGITAL = "digital"  # 0 or 1
-    STATUS = "status"  # trigger codes, counters and other bookkeeping
+    STATUS = "status"  # trigger codes, counters and similar values
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,12 @@ class Channel:
     offset: float = 0.0
     kind: Kind = Kind.ANALOG
     rails: tuple[float, float] | None = None  # the counts at which the converter clips
-    delay_s: float = 0.0  # how long after its sample's time this channel is converted
+    delay_s: float = 0.0  # the channel's conversion delay after the sample time
 
 
 @dataclass(frozen=True)
 class Gap:
-    """`length` lost samples, from sample `start` of the recording."""
+    """A run of `length` lost samples that begins at sample `start` of the recording."""
 
     start: int
     length: int
@@ -48,12 +51,12 @@ class Gap:
 
     @property
     def stop(self) -> int:
-        """The first sample after it."""
+        """The first sample after the gap."""
         return self.start + self.length
 
 
 def joined_gaps(gaps: Iterable[Gap]) -> list[Gap]:
-    """Each gap that carries on from the one before it, for the same cause, becomes part of it."""
+    """Merge adjacent gaps that have the same cause."""
     result: list[Gap] = []
     for gap in gaps:
         if result and (result[-1].stop, result[-1].cause) == (gap.start, gap.cause):
@@ -65,7 +68,7 @@ def joined_gaps(gaps: Iterable[Gap]) -> list[Gap]:
 
 @dataclass(frozen=True)
 class Event:
-    """A marker, on the recording's time axis."""
+    """A marker on the recording's time axis."""
 
     time_s: float
     text: str
@@ -83,7 +86,7 @@ class Rows(Protocol):
 
 @dataclass(frozen=True)
 class LazyRows:
-    """`fetch(start, stop)` gives those rows, and also serves an empty range."""
+    """Rows that are read on demand by `fetch(start, stop)`, which must accept an empty range."""
 
     shape: tuple[int, ...]
     fetch: Callable[[int, int], NDArray[Any]]
@@ -100,9 +103,9 @@ class LazyRows:
 class Recording:
     """Channels that share a sample clock.
 
-    `counts` holds the samples that arrived and nothing else. `gaps`, in order, say where the
-    others belong. Sample n, counting lost ones, was taken at start_s + n / rate_hz. A source
-    with no fixed rate, such as a logic analyser's list of changes, has `row_times_s` instead.
+    `counts` holds only the samples that arrived. `gaps`, in order, give the positions of the lost
+    ones. Sample n, counting lost samples, was taken at start_s + n / rate_hz. A source with no
+    fixed rate, such as a logic analyser's list of changes, has `row_times_s` instead.
     """
 
     name: str
@@ -137,11 +140,11 @@ class Recording:
 
     @property
     def length(self) -> int:
-        """Samples from first to last, lost ones included."""
+        """The number of samples from first to last, including lost ones."""
         return self.received_samples + self.lost_samples
 
     def columns(self, labels: Sequence[str] | None = None) -> list[int]:
-        """Where the named channels are; by default, all analog ones."""
+        """Return the column of each named channel. The default is all analog channels."""
         if labels is None:
             return [i for i, channel in enumerate(self.channels) if channel.kind is Kind.ANALOG]
         known = self.labels
@@ -151,7 +154,7 @@ class Recording:
         return [known.index(label) for label in labels]
 
     def times_s(self, start: int = 0, stop: int | None = None) -> NDArray[np.float64]:
-        """The time of each row of `values`."""
+        """Return the time of each row of `values`."""
         if self.row_times_s is not None:
             return self.row_times_s[start:stop]
         assert self.rate_hz is not None
@@ -160,7 +163,7 @@ class Recording:
     def values(
         self, labels: Sequence[str] | None = None, start: int = 0, stop: int | None = None
     ) -> NDArray[np.float64]:
-        """Samples by channels, each in its own unit. A lost sample is NaN."""
+        """Return samples by channels, each channel in its own unit. A lost sample is NaN."""
         columns = self.columns(labels)
         start, stop, _ = slice(start, stop).indices(self.length)
         present = np.ones(max(stop - start, 0), bool)
@@ -177,7 +180,7 @@ class Recording:
     def microvolts(
         self, labels: Sequence[str] | None = None, start: int = 0, stop: int | None = None
     ) -> NDArray[np.float64]:
-        """Like `values`, in µV."""
+        """Return the same samples as `values`, converted to µV."""
         channels = [self.channels[i] for i in self.columns(labels)]
         for channel in channels:
             if channel.unit not in MICROVOLTS_PER_UNIT:
@@ -190,12 +193,15 @@ class Recording:
         return values
 
     def to_mne(self) -> Any:
-        """An MNE Raw in volts, with lost samples as NaN, and gaps and pulses as annotations."""
+        """Return an MNE Raw in volts.
+
+        Lost samples are NaN, and gaps and pulses become annotations.
+        """
         return _to_mne(self)
 
 
 def unique_labels(labels: Iterable[str]) -> list[str]:
-    """A number for each empty label, and a suffix for each repeated one."""
+    """Replace each empty label by its number, and add a suffix to each repeated label."""
     taken: dict[str, int] = {}
     for number, label in enumerate(labels, 1):
         name = label = label or str(number)
@@ -207,7 +213,7 @@ def unique_labels(labels: Iterable[str]) -> list[str]:
 
 
 def true_runs(flags: NDArray[np.bool_]) -> list[tuple[int, int]]:
-    """Start and stop of each run of true values."""
+    """Return the start and stop of each run of true values."""
     borders = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
     return list(zip(borders[0::2], borders[1::2], strict=True))
 
@@ -215,7 +221,10 @@ def true_runs(flags: NDArray[np.bool_]) -> list[tuple[int, int]]:
 def iter_blocks(
     recording: Recording, multiple: int = 1
 ) -> Iterator[tuple[int, NDArray[Any], NDArray[np.bool_]]]:
-    """Position, counts and which rows arrived. Lost rows hold a filler that means nothing."""
+    """Yield each block's position, its counts and a mask of the rows that arrived.
+
+    Lost rows hold a meaningless filler. Every block but the last has a multiple of `multiple` rows.
+    """
     starts = np.array([gap.start for gap in recording.gaps], np.int64)
     stops = starts + [gap.length for gap in recording.gaps]
     length, width, row = recording.length, len(recording.channels), 0
@@ -259,7 +268,7 @@ class Annotator:
         if counts.dtype.kind == "f":
             missing = ~np.isfinite(counts) & present[:, None]
             for column in np.flatnonzero(missing.any(axis=0)).tolist():
-                _extend(self._empty[column], at, true_runs(missing[:, column]))
+                _extend_runs(self._empty[column], at, true_runs(missing[:, column]))
 
     def annotations(self) -> list[Event]:
         """Return the annotations in order of time."""
@@ -269,7 +278,7 @@ class Annotator:
             found += [self._span(*run, f"{EMPTY_PREFIX}{column + 1}") for run in runs]
         replaced = set()
         for column, line in self._lines.items():
-            if not line.too_busy and (pulses := line.pulses(recording.length)):
+            if not line.overflowed and (pulses := line.pulses(recording.length)):
                 text = f"{recording.labels[column]} pulse"
                 replaced.add(text)  # An earlier export may have left events with this text.
                 found += [self._span(*pulse, text) for pulse in pulses]
@@ -282,7 +291,7 @@ class Annotator:
         return [
             f"{labels[column]} has over {MAX_PULSES} pulses, so they are not annotated"
             for column, line in self._lines.items()
-            if line.too_busy
+            if line.overflowed
         ]
 
     def _span(self, start: int, stop: int, text: str) -> Event:
@@ -293,24 +302,28 @@ class Annotator:
         return Event(self._recording.start_s + start / rate_hz, text, (stop - start) / rate_hz)
 
 
-def _extend(runs: list[tuple[int, int]], at: int, more: list[tuple[int, int]]) -> None:
+def _extend_runs(runs: list[tuple[int, int]], at: int, more: list[tuple[int, int]]) -> None:
+    """Append a block's runs, joining the first to the previous run if they touch."""
     for start, stop in more:
         joins = bool(runs) and runs[-1][1] == at + start
         runs.append((runs.pop()[0] if joins else at + start, at + stop))
 
 
 class _PulseFinder:
-    """A pulse runs from a rise that was seen until the line is low or lost."""
+    """Finds pulses block by block.
+
+    A pulse lasts from an observed rise until the line is low or its samples are lost.
+    """
 
     def __init__(self) -> None:
         self._last, self._rises, self._ends = np.nan, list[int](), list[int]()
 
     @property
-    def too_busy(self) -> bool:
+    def overflowed(self) -> bool:
         return len(self._rises) > MAX_PULSES
 
     def feed(self, at: int, levels: NDArray[np.float64]) -> None:
-        if not self.too_busy:
+        if not self.overflowed:
             before, self._last = np.append(self._last, levels[:-1]), levels[-1]
             self._rises += (np.flatnonzero((before == 0) & (levels > 0)) + at).tolist()
             self._ends += (np.flatnonzero((before > 0) & ~(levels > 0)) + at).tolist()
@@ -350,7 +363,7 @@ def _mne_type(channel: Channel, electrode: str) -> str:
 
 
 def _mne_data(recording: Recording, types: list[str], annotator: Annotator) -> NDArray[np.float64]:
-    """Channels by samples, with voltages in V."""
+    """Return channels by samples, with voltages in V, and feed each block to the annotator."""
     data = np.empty((len(types), recording.length))
     for at, counts, present in iter_blocks(recording):
         data[:, at : at + len(counts)] = np.where(present, counts.T, np.nan)
@@ -359,7 +372,7 @@ def _mne_data(recording: Recording, types: list[str], annotator: Annotator) -> N
         row *= channel.scale
         row += channel.offset
         row *= MICROVOLTS_PER_UNIT.get(channel.unit, 1e6) / 1e6
-        if kind == "stim":  # find_events would take NaN for an event, so the last level is held
+        if kind == "stim":  # MNE's find_events would take NaN for an event, so hold the last level.
             last_known = np.maximum.accumulate(np.where(np.isnan(row), 0, np.arange(len(row))))
             row[:] = np.nan_to_num(row[last_known])
     return data

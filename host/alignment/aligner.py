@@ -1,4 +1,4 @@
-"""One recording's clock in terms of another's."""
+"""Alignment of one recording's clock to a reference recording's clock."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +15,7 @@ from wbsn.host.alignment.matching import MIN_PULSES, JumpError, Match, match
 from wbsn.host.alignment.pulses import Floats, SyncPulses, TimeMap
 from wbsn.host.recording import Recording
 
-_BOTH_ENDS = 2.24  # standard deviations that hold at both ends at once, in 95 % of runs
+_BOTH_ENDS_COVERAGE = 2.24  # This many standard deviations cover both ends at once in 95 % of runs.
 _WARNINGS = {
     clock.SAMPLING: "the period hardly varies, so the pulses cannot place it finer than a "
     "sample; record with a varied period",
@@ -26,9 +26,11 @@ _WARNINGS = {
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """reference time = offset_s + own time × (1 + drift_ppm / 1e6)
+    """The mapping from a recording's own time to the reference's time.
 
-    Each time is a sample's index over the nominal rate. Uncertainties are expanded (k = 2).
+    reference time = offset_s + own time × (1 + drift_ppm / 1e6)
+
+    Each time is a sample's index divided by the nominal rate. Uncertainties are expanded (k = 2).
     """
 
     name: str
@@ -36,10 +38,10 @@ class Alignment:
     drift_ppm: float
     offset_budget_s: Mapping[str, float]
     drift_budget_ppm: Mapping[str, float]
-    worst_error_s: float  # no sample is further out than this, in 95 % of runs
+    worst_error_s: float  # the largest error of any sample, in 95 % of runs
     matched: int
     missed: int  # pulses that only the reference saw, while both were recording
-    extra: int  # and those that only this recording saw
+    extra: int  # pulses that only this recording saw
     used_pulse_times: bool
     warnings: tuple[str, ...] = ()
 
@@ -52,13 +54,13 @@ class Alignment:
         return math.hypot(*self.drift_budget_ppm.values())
 
     def to_reference(self, own_s: ArrayLike) -> Floats:
-        return self._line(np.asarray(own_s, float))
+        return self._time_map(np.asarray(own_s, float))
 
     def from_reference(self, reference_s: ArrayLike) -> Floats:
-        return self._line.inverse()(np.asarray(reference_s, float))
+        return self._time_map.inverse()(np.asarray(reference_s, float))
 
     @property
-    def _line(self) -> TimeMap:
+    def _time_map(self) -> TimeMap:
         return TimeMap(self.offset_s, 1 + self.drift_ppm / 1e6)
 
 
@@ -68,35 +70,39 @@ def align_pulses(
     pulse_times_s: Sequence[float] | Floats | None = None,
     near_s: float | None = None,
 ) -> Alignment:
-    """By the surer of two ways: one train on the other, or each on the transmitter's times."""
-    sent = None if pulse_times_s is None else _transmitted(pulse_times_s)
-    indirect = None if sent is None else _by_way_of(sent, reference, own, near_s)
+    """Align two pulse trains, directly or through the transmitter's times.
+
+    The method with the smaller uncertainty is used.
+    """
+    sent = None if pulse_times_s is None else _transmitter_pulses(pulse_times_s)
+    indirect = None if sent is None else _align_via_transmitter(sent, reference, own, near_s)
     unusable = sent is not None and indirect is None
     try:
         found = match(reference, own, near_s)
     except InputError as error:
-        # The transmitter's times may cover only a part, and so show neither a jump nor wander.
+        # The transmitter's times may cover only part of the recording, and so miss a jump or
+        # wander.
         if indirect is None or isinstance(error, JumpError):
             raise
         return _alignment(*indirect, True, unusable)
     fitted = clock.fit(found)
     straight = clock.WANDER not in fitted.covariances
-    if indirect and straight and _worst_s(indirect[0], own) <= _worst_s(fitted, own):
+    if indirect and straight and _worst_error_s(indirect[0], own) <= _worst_error_s(fitted, own):
         return _alignment(*indirect, True, unusable)
     return _alignment(fitted, found, False, unusable)
 
 
-def _transmitted(pulse_times_s: Sequence[float] | Floats) -> SyncPulses:
+def _transmitter_pulses(pulse_times_s: Sequence[float] | Floats) -> SyncPulses:
     times_s = np.asarray(pulse_times_s, float)
     if times_s.ndim != 1 or not np.isfinite(times_s).all() or (np.diff(times_s) <= 0).any():
         raise InputError("the transmitter's pulse times must be seconds, in rising order")
     if len(times_s) < MIN_PULSES:
-        raise InputError(f"it takes at least {MIN_PULSES} of the transmitter's pulse times")
+        raise InputError(f"at least {MIN_PULSES} of the transmitter's pulse times are needed")
     times_s = times_s - times_s[0]
     return SyncPulses("the transmitter", times_s, (0.0, float(times_s[-1])), source="its log")
 
 
-def _by_way_of(
+def _align_via_transmitter(
     sent: SyncPulses, reference: SyncPulses, own: SyncPulses, near_s: float | None
 ) -> tuple[ClockFit, Match] | None:
     try:
@@ -110,8 +116,8 @@ def _by_way_of(
     return fitted, Match(reference, own, fitted.line, tolerance_s)
 
 
-def _worst_s(fitted: ClockFit, own: SyncPulses) -> float:
-    return _BOTH_ENDS * max(map(fitted.uncertainty_s, own.span_s))
+def _worst_error_s(fitted: ClockFit, own: SyncPulses) -> float:
+    return _BOTH_ENDS_COVERAGE * max(map(fitted.uncertainty_s, own.span_s))
 
 
 def _alignment(fitted: ClockFit, found: Match, indirect: bool, unusable: bool) -> Alignment:
@@ -121,7 +127,7 @@ def _alignment(fitted: ClockFit, found: Match, indirect: bool, unusable: bool) -
         drift_ppm=(fitted.line.rate - 1) * 1e6,
         offset_budget_s={name: 2 * each for name, each in fitted.budget_s(0.0).items()},
         drift_budget_ppm={name: 2e6 * each for name, each in fitted.rate_budget().items() if each},
-        worst_error_s=_worst_s(fitted, found.own),
+        worst_error_s=_worst_error_s(fitted, found.own),
         matched=len(found),
         missed=len(found.missed_s),
         extra=len(found.extra_s),
@@ -139,7 +145,7 @@ def _warnings(fitted: ClockFit, found: Match, unusable: bool) -> Iterator[str]:
                 "the filter's delay is in the offset and not in its uncertainty"
             )
     if unusable:
-        yield "the transmitter's pulse times do not single out its pulses, so they were not used"
+        yield "the transmitter's pulse times do not identify its pulses, so they were not used"
 
 
 def align(
@@ -151,11 +157,12 @@ def align(
     pulse_times_s: Sequence[float] | Floats | None = None,
     near_s: float | None = None,
 ) -> Alignment:
-    """The other's clock in terms of the reference's. InputError if the pulses do not settle it.
+    """Return the mapping from the other recording's clock to the reference's.
 
     `sync` and `reference_sync` name a channel, "events" or "events:TEXT". `pulse_times_s` are the
-    transmitter's own, by default those that either recording holds. `near_s` is the offset to
-    within half a period, which a periodic train needs.
+    transmitter's own times, by default those stored in either recording. `near_s` is the offset to
+    within half a period, which a periodic train needs. InputError is raised if the pulses do not
+    determine the mapping.
     """
     trains = find_pulses(reference, reference_sync), find_pulses(other, sync)
     if pulse_times_s is None:

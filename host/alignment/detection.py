@@ -1,4 +1,4 @@
-"""The sync pulses in a recording: on a digital line, in an analog copy of it, or as events."""
+"""Detection of sync pulses on a digital line, in an analog copy of it, or in events."""
 
 from dataclasses import replace
 
@@ -15,14 +15,14 @@ EVENTS = "events"  # alone, or as "events:TEXT"
 
 
 def find_pulses(recording: Recording, sync: str | None = None) -> SyncPulses:
-    """The pulses in the named channel or events; by default, wherever the recording has them."""
+    """Return the pulses in the named channel or events, or else in the likeliest source."""
     if sync is None:
-        return _wherever(recording)
+        return _in_likeliest_source(recording)
     if (label := _label(recording, sync)) is not None:
         return _in_channel(recording, label)
     if has_source(recording, sync):
         return _in_events(recording, sync.partition(":")[2])
-    raise InputError(f"{recording.name} has no channel or events {sync!r}; {offer(recording)}")
+    raise InputError(f"{recording.name} has no channel or events {sync!r}; {sync_hint(recording)}")
 
 
 def has_source(recording: Recording, sync: str) -> bool:
@@ -32,7 +32,7 @@ def has_source(recording: Recording, sync: str) -> bool:
 
 
 def likely_channels(recording: Recording) -> list[list[str]]:
-    """The labels that may hold the pulses, in groups from most to least likely."""
+    """Return the labels that may hold the pulses, in groups from most to least likely."""
     channels = recording.channels
     groups = [
         [each.label for each in channels if each.label.casefold() == "sync"],
@@ -47,7 +47,7 @@ def likely_channels(recording: Recording) -> list[list[str]]:
     return [group for group in groups if group]
 
 
-def offer(recording: Recording) -> str:
+def sync_hint(recording: Recording) -> str:
     labels = recording.labels + [EVENTS] * bool(recording.events)
     shown = labels if len(labels) <= 12 else [*labels[:4], "...", *labels[-6:]]
     return f"choose with --sync from {shown}"
@@ -59,28 +59,30 @@ def _label(recording: Recording, wanted: str) -> str | None:
     return next((each for each in recording.labels if each.casefold() == wanted.casefold()), None)
 
 
-def _wherever(recording: Recording) -> SyncPulses:
+def _in_likeliest_source(recording: Recording) -> SyncPulses:
     for labels in likely_channels(recording):
         trains = [_in_channel(recording, label) for label in labels]
         pulsing = [train for train in trains if len(train) >= MIN_PULSES]
         if len(pulsing) > 1:
-            raise InputError(f"{recording.name} has pulses in several channels; {offer(recording)}")
+            raise InputError(
+                f"{recording.name} has pulses in several channels; {sync_hint(recording)}"
+            )
         if pulsing or labels[0].casefold() == "sync":
             return (pulsing or trains)[0]
     if recording.events:
         return _in_events(recording, "")
-    raise InputError(f"found no sync pulses in {recording.name}; {offer(recording)}")
+    raise InputError(f"found no sync pulses in {recording.name}; {sync_hint(recording)}")
 
 
 def _in_channel(recording: Recording, label: str) -> SyncPulses:
     channel = recording.channels[recording.columns([label])[0]]
-    edges = _unfiltered(recording, label, channel_edges(recording, label))
+    edges = _edges_after_high_pass(recording, label, channel_edges(recording, label))
     step_s = 1 / recording.rate_hz if recording.rate_hz else 0.0
-    times_s = _leading_s(edges, step_s) - recording.start_s
+    times_s = _leading_edges_s(edges, step_s) - recording.start_s
     if channel.kind is not Kind.ANALOG:
-        times_s -= step_s / 2  # the edge came at some time since the sample before
+        times_s -= step_s / 2  # The edge happened at some time since the previous sample.
     elif step_s and len(times_s) and np.std(times_s / step_s % 1) > 0.1:
-        step_s = 0.0  # a slope, on which interpolation finds the edge
+        step_s = 0.0  # The edge is a slope, so interpolation places it between samples.
     return SyncPulses(
         recording.name,
         np.unique(times_s) + channel.delay_s,
@@ -92,8 +94,11 @@ def _in_channel(recording: Recording, label: str) -> SyncPulses:
     )
 
 
-def _unfiltered(recording: Recording, label: str, edges: Edges) -> Edges:
-    """Behind a high-pass a pulse is two spikes, and the line rests on the usual threshold."""
+def _edges_after_high_pass(recording: Recording, label: str, edges: Edges) -> Edges:
+    """Detect the edges again if the channel has been high-pass filtered.
+
+    Each pulse is then a pair of spikes, and the line rests at the usual threshold between them.
+    """
     if edges.threshold is None or edges.threshold.two_levels:
         return edges
     level, band = edges.threshold.level, edges.threshold.hysteresis
@@ -104,10 +109,13 @@ def _unfiltered(recording: Recording, label: str, edges: Edges) -> Edges:
     return replace(edges, rising_s=up.rising_s, falling_s=down.falling_s)
 
 
-def _leading_s(edges: Edges, step_s: float) -> Floats:
-    """Rises, unless the line is inverted. A pulse is the steadier state, or else the rarer."""
-    high_s = _lasting_s(edges.rising_s, edges.falling_s)
-    low_s = _lasting_s(edges.falling_s, edges.rising_s)
+def _leading_edges_s(edges: Edges, step_s: float) -> Floats:
+    """Return the rising edges, or the falling ones if the line is inverted.
+
+    The pulse is taken to be the state with the steadier duration, or else the shorter state.
+    """
+    high_s = _durations_s(edges.rising_s, edges.falling_s)
+    low_s = _durations_s(edges.falling_s, edges.rising_s)
     if min(len(high_s), len(low_s)) < 2 or len(edges.rising_s) > 2 * len(edges.falling_s):
         return edges.rising_s
     high_varies_s, low_varies_s = (
@@ -120,7 +128,7 @@ def _leading_s(edges: Edges, step_s: float) -> Floats:
     return edges.falling_s if inverted else edges.rising_s
 
 
-def _lasting_s(starts_s: Floats, ends_s: Floats) -> Floats:
+def _durations_s(starts_s: Floats, ends_s: Floats) -> Floats:
     following = np.searchsorted(ends_s, starts_s)
     ended = following < len(ends_s)
     return np.asarray(ends_s[following[ended]] - starts_s[ended])

@@ -1,4 +1,4 @@
-"""Aligning every stream of several files, as `wbsn align` does."""
+"""Alignment of every stream in several files, with the options of `wbsn align`."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -19,7 +19,10 @@ from wbsn.host.recording import Recording
 
 @dataclass(frozen=True)
 class AlignOptions:
-    """`sync`, `rate_hz` and `near_s` hold "VALUE" for any file, or "FILE=VALUE" for that one."""
+    """The options of `wbsn align`.
+
+    Each item of `sync`, `rate_hz` and `near_s` is "VALUE" for all files, or "FILE=VALUE" for one.
+    """
 
     sync: Sequence[str] = ()
     rate_hz: Sequence[str] = ()
@@ -32,7 +35,7 @@ class AlignOptions:
 
 
 class PerFileOption:
-    """The values of one such option."""
+    """The values of an option that can be given for all files or per file."""
 
     def __init__(self, option: str, texts: Sequence[str], paths: Sequence[Path]) -> None:
         self._option = option
@@ -65,7 +68,7 @@ class PerFileOption:
 
 
 def read_pulse_times_s(path: Path) -> list[float]:
-    """A text file with a time in seconds on each line, under any heading."""
+    """Read a text file with one time in seconds per line, below an optional heading."""
     times_s: list[float] = []
     for number, line in enumerate(read_text(path).splitlines(), 1):
         cell = line.strip(" \t\xa0;,\"'")
@@ -86,13 +89,13 @@ def _finite(text: str) -> float | None:
         return None
 
 
-_ONE_CLOCK_FORMATS = ("EDF", "BDF")  # whose streams differ only in their rate
-_HOST_CLOCK_S = 0.25  # arrival times place a stream's start better than this
+_ONE_CLOCK_FORMATS = ("EDF", "BDF")  # In these, all streams share a clock and differ only in rate.
+_HOST_CLOCK_S = 0.25  # Arrival times give a stream's start to better than this.
 
 
 @dataclass(frozen=True, eq=False)
 class SyncStream:
-    """A stream with pulses, and those of its file that share its clock."""
+    """A stream with sync pulses, and the other streams of its file that share its clock."""
 
     path: Path
     recording: Recording
@@ -120,7 +123,7 @@ class AlignedFiles:
         return merge(self.reference.recording, pairs)
 
     def write(self, out: Path, overwrite: bool, progress: Callable[[float], None]) -> list[str]:
-        """Write the merged recording, and say what it does not hold."""
+        """Write the merged recording, and return notes on what the file does not hold."""
         notes = export.write(out, self.merged(), overwrite=overwrite, progress=progress).notes
         reference = self.reference
         for part, alignment in zip(self.others, self.alignments, strict=True):
@@ -133,49 +136,51 @@ class AlignedFiles:
         return notes
 
 
-def align_files(paths: Sequence[Path], choices: AlignOptions) -> AlignedFiles:
-    """The reference is in the first file."""
-    sources = PerFileOption("--sync", choices.sync, paths)
-    rates = PerFileOption("--rate", choices.rate_hz, paths)
-    nears = PerFileOption("--near", choices.near_s, paths[1:] or paths)
+def align_files(paths: Sequence[Path], options: AlignOptions) -> AlignedFiles:
+    """Align the files' streams to a reference stream in the first file."""
+    sources = PerFileOption("--sync", options.sync, paths)
+    rates = PerFileOption("--rate", options.rate_hz, paths)
+    nears = PerFileOption("--near", options.near_s, paths[1:] or paths)
     read = partial(
-        formats.read_all, unit=choices.unit, scale_uv=choices.scale_uv, salvage=choices.salvage
+        formats.read_all, unit=options.unit, scale_uv=options.scale_uv, salvage=options.salvage
     )
     files = [read(path, rate_hz=rates.number(path)) for path in paths]
-    _refuse_unknown(files, sources.shared, choices.streams)
+    _require_known_names(files, sources.shared, options.streams)
     parts: list[SyncStream] = []
     notes: list[str] = []
     for path, recordings in zip(paths, files, strict=True):
         name = path.name if [each.name for each in paths].count(path.name) == 1 else str(path)
-        parts += _parts(path, name, _chosen(recordings, choices.streams), sources, notes)
+        parts += _sync_streams(
+            path, name, _chosen_streams(recordings, options.streams), sources, notes
+        )
     if len(parts) < 2:
         raise InputError(f"{paths[0]} holds one stream with pulses; name a file to align with it")
     pulse_times_s = (
-        read_pulse_times_s(choices.pulse_times)
-        if choices.pulse_times
+        read_pulse_times_s(options.pulse_times)
+        if options.pulse_times
         else stored_pulse_times_s(*(part.recording for part in parts))
     )
-    reference = parts[0] if choices.streams else _reference(parts)
-    found = _each_aligned(
-        reference, parts, partial(_aligned, reference, pulse_times_s, nears), notes
+    reference = parts[0] if options.streams else _choose_reference(parts)
+    found = _align_each(
+        reference, parts, partial(_align_one, reference, pulse_times_s, nears), notes
     )
     return AlignedFiles(reference, list(found), list(found.values()), tuple(dict.fromkeys(notes)))
 
 
-def _reference(parts: Sequence[SyncStream]) -> SyncStream:
-    """The first stream of the first file that was not cut short, as by a reboot."""
+def _choose_reference(parts: Sequence[SyncStream]) -> SyncStream:
+    """Return the first file's first nearly full-length stream. A reboot can cut a stream short."""
     own = [part for part in parts if part.path == parts[0].path]
     longest_s = max(part.pulses.span_s[1] for part in own)
     return next(part for part in own if part.pulses.span_s[1] >= 0.9 * longest_s)
 
 
-def _each_aligned(
+def _align_each(
     reference: SyncStream,
     parts: Sequence[SyncStream],
     align: Callable[[SyncStream], Alignment],
     notes: list[str],
 ) -> dict[SyncStream, Alignment]:
-    """A stream that cannot be aligned is left out, unless nothing of its file can."""
+    """Align each stream. One that fails is left out, unless its whole file fails."""
     found: dict[SyncStream, Alignment] = {}
     failed: dict[SyncStream, InputError] = {}
     for part in (part for part in parts if part is not reference):
@@ -183,56 +188,56 @@ def _each_aligned(
             found[part] = align(part)
         except InputError as error:
             failed[part] = error
-    served = {part.path for part in (reference, *found)} if found else set()
+    aligned_paths = {part.path for part in (reference, *found)} if found else set()
     for part, why in failed.items():
-        if part.path not in served:
+        if part.path not in aligned_paths:
             raise why
         notes.append(f"{part.pulses.name} was left out: {why}")
     return found
 
 
-def _refuse_unknown(
+def _require_known_names(
     files: Sequence[Sequence[Recording]], sources: Sequence[str], streams: Sequence[str]
 ) -> None:
     recordings = [recording for file in files for recording in file]
     for source in sources:
         if not any(detection.has_source(recording, source) for recording in recordings):
-            offer = detection.offer(recordings[-1])
-            raise InputError(f"no file has a channel or events {source!r}; {offer}")
+            hint = detection.sync_hint(recordings[-1])
+            raise InputError(f"no file has a channel or events {source!r}; {hint}")
     names = [recording.name for recording in recordings]
     for stream in streams:
         if stream not in names:
             raise InputError(f"no file has a stream {stream!r}; choose with --stream from {names}")
 
 
-def _chosen(recordings: Sequence[Recording], names: Sequence[str]) -> Sequence[Recording]:
+def _chosen_streams(recordings: Sequence[Recording], names: Sequence[str]) -> Sequence[Recording]:
     by_name = {recording.name: recording for recording in recordings}
     return [by_name[name] for name in dict.fromkeys(names) if name in by_name] or recordings
 
 
-def _parts(
+def _sync_streams(
     path: Path, name: str, recordings: Sequence[Recording], sources: PerFileOption, notes: list[str]
 ) -> Iterator[SyncStream]:
     notes += [f"{name}: {note}" for each in recordings for note in each.details.get("notes", ())]
-    bearers = _bearers(recordings, sources.own(path), sources.shared)
-    # A stream of markers lives on as the events of the others.
-    rest = [e for e in recordings if e not in bearers and (e.rate_hz or not e.events)]
+    with_pulses = _streams_with_pulses(recordings, sources.own(path), sources.shared)
+    # A marker stream is already included in the other streams as events.
+    rest = [e for e in recordings if e not in with_pulses and (e.rate_hz or not e.events)]
     if recordings[0].details.get("format") not in _ONE_CLOCK_FORMATS:
         notes += [f"{name}: stream {each.name} has no pulses and was left out" for each in rest]
         rest = []
-    for recording, source in bearers.items():
-        title = name if len(bearers) == 1 else f"{name}:{recording.name}"
+    for recording, source in with_pulses.items():
+        title = name if len(with_pulses) == 1 else f"{name}:{recording.name}"
         pulses = detection.find_pulses(replace(recording, name=title), source)
-        prefix = Path(name).with_suffix("").as_posix() if len(bearers) == 1 else recording.name
+        prefix = Path(name).with_suffix("").as_posix() if len(with_pulses) == 1 else recording.name
         companions = tuple(replace(each, name=prefix, events=()) for each in rest)
         yield SyncStream(path, replace(recording, name=prefix), pulses, companions)
         rest = []
 
 
-def _bearers(
+def _streams_with_pulses(
     recordings: Sequence[Recording], own: str | None, shared: Sequence[str]
 ) -> dict[Recording, str | None]:
-    """The streams that hold the pulses, each with where; None leaves that to be found."""
+    """Map each stream that holds pulses to their source, or to None if that is to be detected."""
     one_clock = recordings[0].details.get("format") in _ONE_CLOCK_FORMATS
     for source in [own] if own else shared:
         if holders := [each for each in recordings if detection.has_source(each, source)]:
@@ -246,7 +251,7 @@ def _bearers(
     return dict.fromkeys(holders[: 1 if one_clock or own else None], own)
 
 
-def _aligned(
+def _align_one(
     reference: SyncStream,
     pulse_times_s: Sequence[float] | None,
     nears: PerFileOption,

@@ -1,4 +1,8 @@
-"""Deciding which pulse is which, and refusing when the pulses do not say."""
+"""Matching the pulses of two trains, with an error if the match is not certain.
+
+The search tries a few neighbouring pulses of one train at every pulse of the other. The best of
+these seeds then grow outwards, and the line is fitted again each time their range doubles.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,33 +18,38 @@ from wbsn.host.alignment.pulses import Floats, Indices, SyncPulses, TimeMap, lea
 
 _MAX_DRIFT = 2500e-6
 _NEIGHBOURS = 11
-_ANCHORS = 8  # along a train, and as many again at its ends, where a short overlap lies
+# This many anchors lie along a train, and as many at its ends, where a short overlap would be.
+_ANCHORS = 8
 _SEEDS_KEPT = 8
 
 
 @dataclass(frozen=True)
 class _Seed:
     line: TimeMap
-    own_s: float  # where the line holds
+    own_s: float  # the time near which the line is valid
     hits: int
     overlap: int  # how many pulses could match under it
 
 
 @dataclass(frozen=True)
 class _OffsetWindow:
-    """A rough offset that the user gives: reference time at the other's first sample."""
+    """The user's rough offset, which is the reference time of the other's first sample."""
 
     offset_s: float
     slack_s: float
 
-    def holds(self, offsets_s: Floats) -> NDArray[np.bool_]:
+    def contains(self, offsets_s: Floats) -> NDArray[np.bool_]:
         return np.asarray(np.abs(offsets_s - self.offset_s) < self.slack_s)
 
 
 def _best_seeds(
     reference_s: Floats, own_s: Floats, tolerance_s: float, window: _OffsetWindow | None
 ) -> list[_Seed]:
-    """The most promising starts. Either train may hold the other, or extra pulses, so both lead."""
+    """Return the seeds, best first.
+
+    Each train in turn supplies the anchors, because either may contain the other or have extra
+    pulses.
+    """
     found = list(_seeds_from_anchors(reference_s, own_s, tolerance_s, window))
     mirrored = window and _OffsetWindow(-window.offset_s, window.slack_s)
     for seed in _seeds_from_anchors(own_s, reference_s, tolerance_s, mirrored):
@@ -69,7 +78,7 @@ def _grow_seed(reference_s: Floats, own_s: Floats, seed: _Seed, tolerance_s: flo
 def _pair_indices(
     reference_s: Floats, own_s: Floats, line: TimeMap, tolerance_s: float
 ) -> tuple[Indices, Indices]:
-    """Indices into the reference's and the own times, of pulses that are each other's nearest."""
+    """Return the reference and own indices of the pulses that are each other's nearest."""
     mapped_s = line(own_s)
     partners = nearest(reference_s, mapped_s)
     mutual = nearest(mapped_s, reference_s[partners]) == np.arange(len(own_s))
@@ -84,7 +93,9 @@ def _seeds_from_anchors(
     along = np.linspace(0, len(own_s) - 1, _ANCHORS + 2).astype(int)
     for anchor in np.unique([*ends, *along, *(len(own_s) - 1 - ends)]):
         at_s = float(own_s[anchor])
-        tried_s = reference_s if window is None else reference_s[window.holds(reference_s - at_s)]
+        tried_s = (
+            reference_s if window is None else reference_s[window.contains(reference_s - at_s)]
+        )
         lags_s = own_s[_neighbours(anchor, len(own_s))] - at_s
         hits, drifts = _score(reference_s, tried_s, lags_s, tolerance_s)
         overlaps = np.minimum(
@@ -106,7 +117,7 @@ def _neighbours(anchor: int, count: int) -> Indices:
 def _score(
     reference_s: Floats, tried_s: Floats, lags_s: Floats, tolerance_s: float
 ) -> tuple[Indices, Floats]:
-    """For each tried place of the anchor: the neighbours that find a pulse, and at what drift."""
+    """Return the matching neighbours' count and the drift for each trial position of an anchor."""
     expected_s = tried_s[:, None] + lags_s
     errors_s = reference_s[nearest(reference_s, expected_s)] - expected_s
     possible = np.abs(errors_s) <= tolerance_s + _MAX_DRIFT * np.abs(lags_s)
@@ -122,7 +133,7 @@ def _count_within(times_s: Floats, from_s: Floats, to_s: Floats) -> Indices:
 
 
 def _trimmed_fit(own_s: Floats, reference_s: Floats, tolerance_s: float) -> TimeMap:
-    """A line that a stray pulse does not pull, and that no short train tilts beyond reason."""
+    """Fit a line without the outliers, and limit its drift to what is plausible."""
     misfit_s = np.abs(reference_s - least_squares(own_s, reference_s)(own_s))
     kept = misfit_s <= max(tolerance_s, 3 * float(np.median(misfit_s)))
     own_s, reference_s = own_s[kept], reference_s[kept]
@@ -130,12 +141,12 @@ def _trimmed_fit(own_s: Floats, reference_s: Floats, tolerance_s: float) -> Time
     return TimeMap(float(np.mean(reference_s - rate * own_s)), rate)
 
 
-MIN_PULSES, _SURE_PULSES = 3, 7
-_RISK = 1e-3  # of taking chance for a match
+MIN_PULSES, _RELIABLE_PULSES = 3, 7
+_FALSE_MATCH_RATE = 1e-3  # the accepted probability of a match by chance
 _RECEIVER_SLACK_S = 50e-6
-_LOOSEST_S = 0.03  # markers that software sends are this far out
+_MAX_TOLERANCE_S = 0.03  # Markers that are sent by software can be this far off.
 _SEEDS_GROWN = 6
-_BREAK_PULSES = 4
+_JUMP_PULSES = 4
 
 
 class AmbiguousError(InputError):
@@ -172,15 +183,15 @@ class Match:
 
     @cached_property
     def missed_s(self) -> Floats:
-        """In own time, the reference's pulses that this device should have seen and did not."""
-        lone_s = self.line.inverse()(np.delete(self.reference.times_s, self.pairs[0]))
-        return lone_s[self.own.watching(lone_s, self.tolerance_s)]
+        """The reference's pulses that this device should have seen but did not, in own time."""
+        unmatched_s = self.line.inverse()(np.delete(self.reference.times_s, self.pairs[0]))
+        return unmatched_s[self.own.could_see(unmatched_s, self.tolerance_s)]
 
     @cached_property
     def extra_s(self) -> Floats:
         """This device's pulses that the reference should have seen and did not."""
-        lone_s = np.delete(self.own.times_s, self.pairs[1])
-        return lone_s[self.reference.watching(self.line(lone_s), self.tolerance_s)]
+        unmatched_s = np.delete(self.own.times_s, self.pairs[1])
+        return unmatched_s[self.reference.could_see(self.line(unmatched_s), self.tolerance_s)]
 
     @property
     def unmatched(self) -> int:
@@ -188,7 +199,7 @@ class Match:
 
 
 def match(reference: SyncPulses, own: SyncPulses, near_s: float | None = None) -> Match:
-    """The one way in which the trains agree. `near_s` is the offset to within half a period."""
+    """Return the unique match of two trains. `near_s` is the offset to within half a period."""
     for pulses in (reference, own):
         if len(pulses) < MIN_PULSES:
             raise InputError(
@@ -199,15 +210,17 @@ def match(reference: SyncPulses, own: SyncPulses, near_s: float | None = None) -
     window = None if near_s is None else _OffsetWindow(near_s, period_s / 2)
     for tolerance_s in _tolerances(reference, own):
         found = [each for each in _candidates(reference, own, tolerance_s, window) if each]
-        if convincing := [each for each in found if _is_convincing(each, window)]:
-            best = _widened(max(convincing, key=lambda each: len(each) - each.unmatched))
-            _refuse_a_break(best)
+        if significant := [each for each in found if _is_significant(each, window)]:
+            best = _widen_tolerance(max(significant, key=lambda each: len(each) - each.unmatched))
+            _reject_time_jump(best)
             if window is None:
-                _refuse_rivals(best, [each.line for each in found])
+                _reject_ambiguity(best, [each.line for each in found])
             return best
     hint = "" if near_s is None else f" near an offset of {near_s:g} s"
-    if min(len(reference), len(own)) < _SURE_PULSES:
-        hint += f", or are so few that a match could be chance (it takes about {_SURE_PULSES})"
+    if min(len(reference), len(own)) < _RELIABLE_PULSES:
+        hint += (
+            f", or are so few that a match could be chance (about {_RELIABLE_PULSES} are needed)"
+        )
     raise InputError(
         f"the {len(own)} pulses of {own.name} ({own.source}) do not match the {len(reference)} of "
         f"{reference.name} ({reference.source}){hint}; check that they were recorded together, "
@@ -216,15 +229,15 @@ def match(reference: SyncPulses, own: SyncPulses, near_s: float | None = None) -
 
 
 def _tolerances(reference: SyncPulses, own: SyncPulses) -> Iterator[float]:
-    """From what sampling explains, up to what a marker's jitter or a wandering clock may need."""
+    """Yield rising tolerances, from the sampling error up to marker jitter or clock wander."""
     tolerance_s = 0.6 * (reference.step_s + own.step_s) + _RECEIVER_SLACK_S
     yield tolerance_s
-    while (tolerance_s := 4 * tolerance_s) < 2 * _loosest_s(reference, own):
-        yield min(tolerance_s, _loosest_s(reference, own))
+    while (tolerance_s := 4 * tolerance_s) < 2 * _max_tolerance_s(reference, own):
+        yield min(tolerance_s, _max_tolerance_s(reference, own))
 
 
-def _loosest_s(reference: SyncPulses, own: SyncPulses) -> float:
-    return min(_LOOSEST_S, min(reference.period_s, own.period_s) / 8)
+def _max_tolerance_s(reference: SyncPulses, own: SyncPulses) -> float:
+    return min(_MAX_TOLERANCE_S, min(reference.period_s, own.period_s) / 8)
 
 
 def _candidates(
@@ -240,22 +253,25 @@ def _candidates(
             return
 
 
-def _is_convincing(found: Match, window: _OffsetWindow | None) -> bool:
-    """Most pulses of the sparser train match, and more than luck would give in all the tries."""
+def _is_significant(found: Match, window: _OffsetWindow | None) -> bool:
+    """Return whether most pulses of the sparser train match, and more than chance would give."""
     chances = len(found) + min(len(found.missed_s), len(found.extra_s))
     if len(found) < max(MIN_PULSES, 0.6 * chances):
         return False
     shorter_s, longer_s = sorted([found.reference.period_s, found.own.period_s])
-    # Any line meets two pulses.
-    odds = bdtrc(len(found) - 3, chances - 2, min(2 * found.tolerance_s / shorter_s, 1))
+    # A line can always be drawn through two pulses, so those do not count.
+    probability = bdtrc(len(found) - 3, chances - 2, min(2 * found.tolerance_s / shorter_s, 1))
     if window is None:
-        return bool(odds * len(found.reference) * len(found.own) < _RISK)
-    return bool(window.holds(np.array(found.line.offset_s)) and odds * longer_s / shorter_s < _RISK)
+        return bool(probability * len(found.reference) * len(found.own) < _FALSE_MATCH_RATE)
+    return bool(
+        window.contains(np.array(found.line.offset_s))
+        and probability * longer_s / shorter_s < _FALSE_MATCH_RATE
+    )
 
 
-def _widened(found: Match) -> Match:
-    """With the tolerance that the scatter calls for, since a clipped scatter would look small."""
-    widest_s = max(found.tolerance_s, 2 * _loosest_s(found.reference, found.own))
+def _widen_tolerance(found: Match) -> Match:
+    """Widen the tolerance to suit the scatter, which a tight tolerance would understate."""
+    widest_s = max(found.tolerance_s, 2 * _max_tolerance_s(found.reference, found.own))
     while True:
         line = least_squares(found.own_s, found.reference_s)
         scatter_s = 1.48 * np.median(np.abs(found.reference_s - line(found.own_s)))
@@ -266,12 +282,12 @@ def _widened(found: Match) -> Match:
         found = wider
 
 
-def _refuse_a_break(found: Match) -> None:
-    """Where both go on seeing pulses and none match, one of the time axes has jumped."""
+def _reject_time_jump(found: Match) -> None:
+    """Raise JumpError if both devices keep seeing pulses over a period in which none match."""
     missed, extra = (np.searchsorted(found.own_s, s) for s in (found.missed_s, found.extra_s))
     for stretch in np.intersect1d(missed, extra):
-        lone_s = found.missed_s[missed == stretch], found.extra_s[extra == stretch]
-        if not _look_shifted(*lone_s, found.tolerance_s):
+        unmatched_s = found.missed_s[missed == stretch], found.extra_s[extra == stretch]
+        if not _look_shifted(*unmatched_s, found.tolerance_s):
             continue
         side, at_s = ("after", found.own_s[stretch - 1]) if stretch else ("before", found.own_s[0])
         raise JumpError(
@@ -282,24 +298,27 @@ def _refuse_a_break(found: Match) -> None:
 
 
 def _look_shifted(missed_s: Floats, extra_s: Floats, tolerance_s: float) -> bool:
-    """Whether these are too many for bad luck, or the same few pulses at another time."""
-    if min(len(missed_s), len(extra_s)) >= 3 * _BREAK_PULSES:
+    """Return whether unmatched pulses are too many for chance, or are one pattern shifted."""
+    if min(len(missed_s), len(extra_s)) >= 3 * _JUMP_PULSES:
         return True
     lags_s = np.sort(np.subtract.outer(missed_s, extra_s), axis=None)
-    spreads_s = lags_s[_BREAK_PULSES - 1 :] - lags_s[: 1 - _BREAK_PULSES]
+    spreads_s = lags_s[_JUMP_PULSES - 1 :] - lags_s[: 1 - _JUMP_PULSES]
     return bool((spreads_s <= 2 * tolerance_s).any())
 
 
-def _refuse_rivals(best: Match, lines: list[TimeMap]) -> None:
-    """In a periodic train only the silence at its ends tells one shift from the next."""
-    cost = best.unmatched + 2 * _holes(best)
+def _reject_ambiguity(best: Match, lines: list[TimeMap]) -> None:
+    """Raise AmbiguousError if another offset fits nearly as well.
+
+    In a periodic train, only the silence at its ends distinguishes one shift from the next.
+    """
+    cost = best.unmatched + 2 * _count_unseen_pulses(best)
     rate = max(cost / (2 * len(best) + cost), 0.01)
-    needed = max(math.ceil(math.log(_RISK) / math.log(min(rate, 0.5))), 2 + cost // 4)
+    needed = max(math.ceil(math.log(_FALSE_MATCH_RATE) / math.log(min(rate, 0.5))), 2 + cost // 4)
     middle_s = np.median(best.own_s, keepdims=True)
-    for line in (*_shifted(best), *lines):
-        rival = Match(best.reference, best.own, line, best.tolerance_s)
+    for line in (*_shifted_lines(best), *lines):
+        alternative = Match(best.reference, best.own, line, best.tolerance_s)
         apart = abs(line(middle_s) - best.line(middle_s)) > 2 * best.tolerance_s
-        if apart and 2 * len(rival) > len(best) and rival.unmatched < cost + needed:
+        if apart and 2 * len(alternative) > len(best) and alternative.unmatched < cost + needed:
             raise AmbiguousError(
                 f"the match of {best.own.name} to {best.reference.name} is ambiguous: the pulses "
                 f"are periodic, and offsets of {best.line.offset_s:.3f} s and {line.offset_s:.3f} "
@@ -307,8 +326,8 @@ def _refuse_rivals(best: Match, lines: list[TimeMap]) -> None:
             )
 
 
-def _shifted(best: Match) -> Iterator[TimeMap]:
-    """The line moved by whole pulses, up to the length of a pattern that might repeat."""
+def _shifted_lines(best: Match) -> Iterator[TimeMap]:
+    """Yield the line shifted by whole pulses, up to the length of a pattern that might repeat."""
     times_s = best.reference_s
     for count in range(1, min(len(best) // 2, 16) + 1):
         lags_s = times_s[count:] - times_s[:-count]
@@ -318,8 +337,11 @@ def _shifted(best: Match) -> Iterator[TimeMap]:
                 yield TimeMap(best.line.offset_s + float(lag_s), best.line.rate)
 
 
-def _holes(best: Match) -> int:
-    """Places of a periodic train that neither saw. A wrong shift can hide two misses in one."""
+def _count_unseen_pulses(best: Match) -> int:
+    """Count the pulses of a periodic train that neither device saw.
+
+    A wrong shift can make two misses coincide.
+    """
     seen_s = np.sort(np.concatenate([best.own_s, best.missed_s, best.extra_s]))
     periods = np.rint(np.diff(seen_s) / np.median(np.diff(best.own_s)))
     return int(np.sum(periods[(periods == 2) | (periods == 3)] - 1))

@@ -1,4 +1,7 @@
-"""Aligned recordings as one, on the reference's samples. It is computed as it is read."""
+"""Resampling aligned recordings onto the reference's samples, and merging them into one.
+
+The merged samples are computed when they are read.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,23 +25,25 @@ _PHASES = 4096
 
 
 class Resampler:
-    """Counts at fractional sample positions that lie `stride` samples apart.
+    """Interpolates counts at fractional sample positions that lie `stride` samples apart.
 
-    Analog channels are band-limited to the lower of the two rates. The others keep their codes.
+    Analog channels are band-limited to the lower of the two rates. The other channels take the
+    nearest sample, so that they keep their codes.
     """
 
     def __init__(self, recording: Recording, stride: float) -> None:
         self._recording = recording
         self._analog = np.array([channel.kind is Kind.ANALOG for channel in recording.channels])
-        self._stretch = stride if stride > 1.01 else 1.0  # crystals alone call for no filter
+        # Crystal error alone needs no anti-alias filter.
+        self._stretch = stride if stride > 1.01 else 1.0
         self._half = math.ceil(_ZERO_CROSSINGS * self._stretch)
-        # How far from a position lie the samples that it is made of.
+        # An output depends on the input samples within this distance of its position.
         self.reach = float(self._half) if self._analog.any() else 0.5
 
     def __call__(self, positions: Floats) -> Floats:
-        """No sample within `reach` of these rising positions may be lost."""
+        """Return the counts at rising positions. No sample within `reach` of them may be lost."""
         first = math.floor(positions[0] - self.reach) + 1
-        row = first - lost_before(self._recording.gaps, first)
+        row = first - _lost_before(self._recording.gaps, first)
         block = self._recording.counts[
             row : row + math.floor(positions[-1] + self.reach) + 1 - first
         ]
@@ -62,13 +67,13 @@ class Resampler:
     @cached_property
     def _kernels(self) -> Floats:
         phases = np.linspace(0, 1, math.ceil(_PHASES / self._stretch) + 1)
-        away = self._taps - phases[:, None]
-        window = i0(_KAISER_BETA * np.sqrt((1 - (away / self._half) ** 2).clip(0)))
-        kernels = np.sinc(away / self._stretch) * window
+        distances = self._taps - phases[:, None]
+        window = i0(_KAISER_BETA * np.sqrt((1 - (distances / self._half) ** 2).clip(0)))
+        kernels = np.sinc(distances / self._stretch) * window
         return np.asarray(kernels / kernels.sum(axis=1, keepdims=True))
 
 
-def lost_before(gaps: tuple[Gap, ...], position: int) -> int:
+def _lost_before(gaps: tuple[Gap, ...], position: int) -> int:
     return sum(gap.length for gap in gaps if gap.start < position)
 
 
@@ -78,19 +83,19 @@ _ABSENT = "not recording"
 
 
 class _MergeInput:
-    """A recording's counts at the reference's sample indices, and where it has none."""
+    """A recording's counts and gaps, indexed by the reference's samples."""
 
     def __init__(self, recording: Recording, gaps: Iterable[Gap], length: int) -> None:
         self.recording, self.stride = recording, 1.0
-        self.gaps = _united(gaps, length)
-        self.runs = _between(self.gaps, length)
+        self.gaps = _normalise_gaps(gaps, length)
+        self.runs = _runs_between(self.gaps, length)
 
     def counts(self, start: int, stop: int) -> NDArray[Any]:
-        row = start - lost_before(self.recording.gaps, start)
+        row = start - _lost_before(self.recording.gaps, start)
         return self.recording.counts[row : row + stop - start]
 
-    def lacking(self) -> NDArray[np.int64]:
-        """How many of the reference's samples each channel has no value for."""
+    def missing_counts(self) -> NDArray[np.int64]:
+        """Return the number of the reference's samples for which each channel has no value."""
         counts = np.full(len(self.recording.channels), sum(gap.length for gap in self.gaps))
         step = max(int(_BLOCK_SAMPLES / self.stride), 1)
         for run in self.runs if self.recording.details.get("empty_cells") else ():
@@ -107,19 +112,22 @@ class _ResampledInput(_MergeInput):
         self._resampler = Resampler(recording, stride)
         far = math.ceil(abs(self._origin) + stride * reference.length) + 1
         outside = [Gap(-far, far, _ABSENT), Gap(recording.length, far, _ABSENT)]
-        gaps = (self._spoilt(gap, stride) for gap in (*recording.gaps, *outside))
+        gaps = (self._affected_range(gap, stride) for gap in (*recording.gaps, *outside))
         super().__init__(recording, gaps, reference.length)
         self.stride = stride
         self._whole = recording.counts[0:0].dtype.kind != "f"
         self._rails = np.sort([each.rails or (-np.inf, np.inf) for each in recording.channels]).T
 
     def counts(self, start: int, stop: int) -> Floats:
-        """Whole counts stay whole, so that exports are exact, and none goes beyond a rail."""
+        """Return resampled counts, clipped to the rails.
+
+        Integer counts are rounded, so that exports stay exact.
+        """
         counts = self._resampler(self._origin + np.arange(start, stop) * self.stride)
         return np.asarray((np.rint(counts) if self._whole else counts).clip(*self._rails))
 
-    def _spoilt(self, gap: Gap, stride: float) -> Gap:
-        """The indices whose values would need any of the lost samples."""
+    def _affected_range(self, gap: Gap, stride: float) -> Gap:
+        """Return the reference's samples whose values would depend on a sample in the gap."""
         reach = self._resampler.reach + _ROUNDING
         start = math.ceil((gap.start - reach - self._origin) / stride)
         last = math.floor((gap.stop - 1 + reach - self._origin) / stride)
@@ -132,7 +140,7 @@ class _RejoinedInput(_MergeInput):
     def __init__(self, before: _MergeInput, after: _MergeInput, length: int) -> None:
         self._before, self._after = before, after
         self._resumed = after.runs[0].start
-        early = _united(before.gaps, self._resumed)
+        early = _normalise_gaps(before.gaps, self._resumed)
         late = [gap for gap in after.gaps if gap.start >= self._resumed]
         super().__init__(before.recording, early + late, length)
         self.stride = before.stride
@@ -190,27 +198,33 @@ class _Merger:
 
 
 def merge(reference: Recording, others: Iterable[tuple[Recording, Alignment]]) -> Recording:
-    """The reference, unchanged, with the others' channels beside it as "name:label".
+    """Return the reference, unchanged, with the others' channels added as "name:label".
 
-    Where one recording has no samples its channels are NaN, and an event gives the cause. Where
-    none has any, there is a gap.
+    Where one recording has no samples, its channels are NaN and an event gives the cause. Where no
+    recording has any, there is a gap.
     """
     others = list(others)
     moved = _by_unit((_ResampledInput(*other, reference) for other in others), reference.length)
     sources = [_MergeInput(reference, reference.gaps, reference.length), *moved]
     covered = (Gap(run.start, len(run), "") for source in sources for run in source.runs)
-    gaps = _shared_gaps(reference, _between(_united(covered, reference.length), reference.length))
+    gaps = _shared_gaps(
+        reference, _runs_between(_normalise_gaps(covered, reference.length), reference.length)
+    )
     channels = [channel for source in sources for channel in source.recording.channels]
     labels = reference.labels + [
         f"{each.recording.name}:{label}" for each in moved for label in each.recording.labels
     ]
     labels = unique_labels(labels)
-    events = [*reference.events, *_moved_events(reference, others), *_losses(reference, sources)]
+    events = [
+        *reference.events,
+        *_moved_events(reference, others),
+        *_loss_events(reference, sources),
+    ]
     return replace(
         reference,
         name="merged",
         channels=tuple(replace(c, label=new) for c, new in zip(channels, labels, strict=True)),
-        counts=_Merger(sources, _between(gaps, reference.length)).rows(),
+        counts=_Merger(sources, _runs_between(gaps, reference.length)).rows(),
         gaps=gaps,
         events=tuple(sorted(events, key=lambda event: event.time_s)),
         details=_details(reference, others) | {"empty_cells": _empty_cells(labels, sources, gaps)},
@@ -223,18 +237,18 @@ def _rate_hz(recording: Recording) -> float:
     return recording.rate_hz
 
 
-def _united(gaps: Iterable[Gap], length: int) -> list[Gap]:
-    """In order, apart, and inside the recording. Where two overlap, the first is the cause."""
-    united, start = [], 0
+def _normalise_gaps(gaps: Iterable[Gap], length: int) -> list[Gap]:
+    """Sort gaps, clip them to the recording and remove overlaps. The earlier gap's cause wins."""
+    normalised, start = [], 0
     for gap in sorted(gaps, key=lambda gap: gap.start):
         first, end = max(gap.start, start), min(gap.stop, length)
         if first < end:
-            united.append(Gap(first, end - first, gap.cause))
+            normalised.append(Gap(first, end - first, gap.cause))
             start = end
-    return united
+    return normalised
 
 
-def _between(gaps: Sequence[Gap], length: int) -> list[range]:
+def _runs_between(gaps: Sequence[Gap], length: int) -> list[range]:
     ends = [0, *(end for gap in gaps for end in (gap.start, gap.stop)), length]
     return [run for run in map(range, ends[::2], ends[1::2]) if run]
 
@@ -257,7 +271,7 @@ def _moved_events(
                 yield Event(reference.start_s + time_s, text, event.duration_s)
 
 
-def _losses(reference: Recording, sources: Sequence[_MergeInput]) -> Iterator[Event]:
+def _loss_events(reference: Recording, sources: Sequence[_MergeInput]) -> Iterator[Event]:
     rate_hz = _rate_hz(reference)
     for source in sources:
         for gap in source.gaps:
@@ -268,9 +282,9 @@ def _losses(reference: Recording, sources: Sequence[_MergeInput]) -> Iterator[Ev
 def _empty_cells(
     labels: Sequence[str], sources: Sequence[_MergeInput], gaps: Sequence[Gap]
 ) -> dict[str, int]:
-    """How many samples each channel lacks outside the gaps."""
+    """Return how many samples each channel lacks outside the gaps."""
     shared = sum(gap.length for gap in gaps)
-    counts = np.concatenate([each.lacking() - shared for each in sources]).tolist()
+    counts = np.concatenate([each.missing_counts() - shared for each in sources]).tolist()
     return {label: count for label, count in zip(labels, counts, strict=True) if count}
 
 

@@ -1,4 +1,4 @@
-"""The sync pulses that one device saw, on that device's clock."""
+"""The sync pulses that one device saw, and the linear map between two devices' clocks."""
 
 from dataclasses import dataclass, field
 
@@ -11,14 +11,14 @@ Indices = NDArray[np.intp]
 
 @dataclass(frozen=True, eq=False)
 class SyncPulses:
-    """Leading edges in rising order. Times count from the recording's first sample."""
+    """The times of leading edges, in rising order, counted from the recording's first sample."""
 
     name: str
     times_s: Floats
     span_s: tuple[float, float]  # of the recording
-    step_s: float = 0.0  # an edge lies within half of this of its time; 0 if not quantised
-    bias_s: float = 0.0  # the most by which all the edges together may be misplaced
-    blind_s: Floats = field(default_factory=lambda: np.empty((0, 2)))  # rows of from and to
+    step_s: float = 0.0  # the quantisation step of the times, or 0 if there is none
+    bias_s: float = 0.0  # the largest error that all the edges may share
+    blind_s: Floats = field(default_factory=lambda: np.empty((0, 2)))  # each gap's start and end
     source: str = ""  # the channel, for messages
     filtered: bool = False  # an analog copy with sloping edges, which its filters have delayed
 
@@ -38,8 +38,8 @@ class SyncPulses:
         odd = np.rint((np.diff(self.times_s) - self.period_s) / self.step_s + 0.25)
         return any(np.isin(odd, pair).mean() > 0.7 for pair in ((-1, 0), (0, 1)))
 
-    def watching(self, times_s: Floats, margin_s: float) -> NDArray[np.bool_]:
-        """Whether a pulse within `margin_s` of each of these times would have been seen."""
+    def could_see(self, times_s: Floats, margin_s: float) -> NDArray[np.bool_]:
+        """Return whether a pulse within `margin_s` of each time would have been recorded."""
         inside = (times_s > self.span_s[0] + margin_s) & (times_s < self.span_s[1] - margin_s)
         begun = np.searchsorted(self.blind_s[:, 0] - margin_s, times_s)
         ended = np.searchsorted(self.blind_s[:, 1] + margin_s, times_s)
@@ -48,7 +48,7 @@ class SyncPulses:
 
 @dataclass(frozen=True)
 class TimeMap:
-    """reference time = offset_s + own time × rate"""
+    """The mapping: reference time = offset_s + own time × rate."""
 
     offset_s: float
     rate: float
@@ -68,6 +68,6 @@ def least_squares(own_s: Floats, reference_s: Floats) -> TimeMap:
 
 
 def nearest(times_s: Floats, wanted_s: Floats) -> Indices:
-    """The index of the time that is nearest to each wanted one."""
+    """Return the index of the time that is nearest to each wanted time."""
     after = np.searchsorted(times_s, wanted_s).clip(1, len(times_s) - 1)
     return np.asarray(after - (wanted_s - times_s[after - 1] < times_s[after] - wanted_s))

@@ -26,19 +26,24 @@ _WRITERS: dict[str, Callable[[BinaryIO, Prescan, Progress], list[str]]] = {
     ".npz": npz.write,
 }
 EXTENSIONS = (*_WRITERS, ".wbsn")
-_OF_THE_SOURCE = ("notes", "file_cut_short", "file_damaged_bytes")
+_SOURCE_FILE_DETAILS = ("notes", "file_cut_short", "file_damaged_bytes")
 
 
 @dataclass
 class Written:
+    """The files that an export wrote, and notes on what they do not hold exactly."""
+
     paths: list[Path] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)  # what the files do not hold exactly
+    notes: list[str] = field(default_factory=list)
 
 
 def check_target(
     path: str | os.PathLike[str], *, overwrite: bool = False, sources: Sequence[Path] = ()
 ) -> None:
-    """Refuse, before any long work is done, a name that `write` would refuse or a source has."""
+    """Raise InputError if `write` would refuse this path, or if it is one of the sources.
+
+    Call it before any long work starts.
+    """
     path = Path(path)
     for source in sources:
         with contextlib.suppress(OSError):
@@ -56,13 +61,19 @@ def write(
     overwrite: bool = False,
     progress: Progress = lambda share: None,
 ) -> Written:
-    """Write `recordings`, telling `progress` the share done. No file appears unless all do.
+    """Write `recordings`, calling `progress` with the fraction done.
 
-    A .wbsn file holds every stream. The other formats get a file for each, named after it,
-    except that the only stream with signals in it takes `path` itself.
+    Either all the files appear or none does. A .wbsn file holds every stream. The other formats get
+    one file per stream, named after the stream. If only one stream has signals, it is written to
+    `path` itself.
     """
     path = Path(path)
-    streams = list(map(_as_copy, [recordings] if isinstance(recordings, Recording) else recordings))
+    streams = list(
+        map(
+            _rename_source_details,
+            [recordings] if isinstance(recordings, Recording) else recordings,
+        )
+    )
     check_target(path, overwrite=overwrite)
     if path.suffix.lower() == ".wbsn":
         wbsn_file.write(path, streams, overwrite=overwrite)
@@ -71,9 +82,11 @@ def write(
     targets = _targets(path, _writable(path, streams, written.notes))
     written.paths = [name for target in targets for name in (target, *_sidecar(target))]
     with create_files(written.paths, overwrite) as drafts:
-        _check_room(path, list(targets.values()))
+        _check_disk_space(path, list(targets.values()))
         for done, (target, stream) in enumerate(targets.items()):
-            notes = _write_one(target, stream, drafts, _part(progress, done, len(targets)))
+            notes = _write_one(
+                target, stream, drafts, _partial_progress(progress, done, len(targets))
+            )
             written.notes += [f"{target.name}: {note}" for note in notes]
     return written
 
@@ -90,7 +103,7 @@ def convert(
     scale_uv: float | None = None,
     salvage: bool = False,
 ) -> Written:
-    """Read any readable file and write it, or its one named stream, as `out`."""
+    """Read any supported file and write it as `out`, either whole or only the named stream."""
     check_target(out, overwrite=overwrite, sources=[Path(file)])
     streams = formats.read_all(file, rate_hz=rate_hz, unit=unit, scale_uv=scale_uv, salvage=salvage)
     streams = streams if stream is None else [formats.choose(streams, stream, file)]
@@ -99,27 +112,32 @@ def convert(
     return written
 
 
-def _as_copy(stream: Recording) -> Recording:
-    """What was said of the file that was read, such as that it is truncated, is not so of this."""
-    details = {f"source_{k}" if k in _OF_THE_SOURCE else k: v for k, v in stream.details.items()}
+def _rename_source_details(stream: Recording) -> Recording:
+    """Prefix the details that describe the source file, such as its truncation.
+
+    They are not true of the copy.
+    """
+    details = {
+        f"source_{k}" if k in _SOURCE_FILE_DETAILS else k: v for k, v in stream.details.items()
+    }
     return replace(stream, details=details)
 
 
-def _part(progress: Progress, done: int, parts: int) -> Progress:
+def _partial_progress(progress: Progress, done: int, parts: int) -> Progress:
     return lambda share: progress((done + share) / parts)
 
 
 def _write_one(
     target: Path, stream: Recording, drafts: dict[Path, Path], progress: Progress
 ) -> list[str]:
-    survey = Prescan(stream, _part(progress, 0, 4))
+    prescan = Prescan(stream, _partial_progress(progress, 0, 4))
     with drafts[target].open("xb") as file:
-        notes = _WRITERS[target.suffix.lower()](file, survey, lambda s: progress((1 + 3 * s) / 4))
+        notes = _WRITERS[target.suffix.lower()](file, prescan, lambda s: progress((1 + 3 * s) / 4))
         file.flush()
         os.fsync(file.fileno())
     for sidecar in _sidecar(target):
         drafts[sidecar].write_text(npz.description(stream), encoding="ascii")
-    return survey.notes + notes
+    return prescan.notes + notes
 
 
 def _sidecar(target: Path) -> list[Path]:
@@ -153,7 +171,8 @@ def _targets(path: Path, streams: list[Recording]) -> dict[Path, Recording]:
     # Names that differ only in case are one name on Windows and macOS.
     folded = unique_labels(name.lower() for name in safe)
     unique = [
-        name + told[len(name) :].replace("#", ".") for name, told in zip(safe, folded, strict=True)
+        name + suffixed[len(name) :].replace("#", ".")
+        for name, suffixed in zip(safe, folded, strict=True)
     ]
     return {
         path if stream is main else path.with_stem(f"{path.stem}-{name}"): stream
@@ -161,8 +180,11 @@ def _targets(path: Path, streams: list[Recording]) -> dict[Path, Recording]:
     }
 
 
-def _check_room(path: Path, streams: list[Recording]) -> None:
-    """Gaps take room too, and a damaged time stamp can make one of years."""
+def _check_disk_space(path: Path, streams: list[Recording]) -> None:
+    """Raise RigError if the export cannot fit on the disk.
+
+    Gaps take space too, and a damaged time stamp can make a gap years long.
+    """
     least = sum(stream.length * len(stream.channels) for stream in streams)
     least *= 2 if path.suffix.lower() in (".edf", ".bdf") else 1
     if least > (free := shutil.disk_usage(path.parent).free):

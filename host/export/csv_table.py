@@ -1,4 +1,4 @@
-"""CSV: a time column, a column for each channel in its unit, and the annotations."""
+"""CSV export: a time column, a column for each channel in its unit, and the annotations."""
 
 import math
 import re
@@ -15,12 +15,12 @@ from wbsn.host.recording import Channel, Recording, iter_blocks
 _FORMULA = re.compile(r"""(^|;)(?=[\s"]*[=+\-@])""")
 
 
-def write(file: BinaryIO, survey: Prescan, progress: Progress) -> list[str]:
-    recording, annotations = survey.recording, _by_row(survey)
+def write(file: BinaryIO, prescan: Prescan, progress: Progress) -> list[str]:
+    recording, annotations = prescan.recording, _annotations_by_row(prescan)
     headings = [f"{c.label} ({c.unit})" if c.unit else c.label for c in recording.channels]
     headings = ["time (s)", *headings, *(["annotation"] if annotations else [])]
     file.write((",".join(map(_cell, headings)) + "\n").encode())
-    row_format = ",".join(_formats(survey)) + ("," if annotations else "") + "\n"
+    row_format = ",".join(_formats(prescan)) + ("," if annotations else "") + "\n"
     scales, offsets = np.array([(c.scale, c.offset) for c in recording.channels]).T
     for at, counts, present in iter_blocks(recording):
         values = counts * scales + offsets
@@ -36,23 +36,25 @@ def write(file: BinaryIO, survey: Prescan, progress: Progress) -> list[str]:
 
 
 def _cell(text: str) -> str:
-    """Text that a spreadsheet shows and does not run."""
+    """Return text as a CSV cell that a spreadsheet displays and does not evaluate."""
     text = _FORMULA.sub(r"\1'", printable(text))
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"|]', text) else text
 
 
-def _formats(survey: Prescan) -> list[str]:
-    recording = survey.recording
+def _formats(prescan: Prescan) -> list[str]:
+    recording = prescan.recording
     places = max(math.ceil(math.log10(recording.rate_hz or 1)), 0) + 5
     formats = ["%r" if recording.rate_hz is None else f"%.{places}f"]
     single = recording.counts[0:0].dtype == np.float32
-    for channel, step in zip(recording.channels, survey.step, strict=True):
-        formats.append(f"%.{_places(channel)}f" if step == 1 else "%.9g" if single else "%r")
+    for channel, step in zip(recording.channels, prescan.step, strict=True):
+        formats.append(
+            f"%.{_decimal_places(channel)}f" if step == 1 else "%.9g" if single else "%r"
+        )
     return formats
 
 
-def _places(channel: Channel) -> int:
-    """Enough to write every count exactly, or else to a thousandth of a count."""
+def _decimal_places(channel: Channel) -> int:
+    """Return enough decimal places to write every count exactly, or to a thousandth of a count."""
     enough = max(math.ceil(3 - math.log10(abs(channel.scale) or 1)), 0)
     exact = (
         places
@@ -65,16 +67,16 @@ def _places(channel: Channel) -> int:
     return next(exact, enough)
 
 
-def _row(recording: Recording, time_s: float) -> int:
+def _row_at(recording: Recording, time_s: float) -> int:
     if recording.row_times_s is not None:
         inside = recording.row_times_s[0] <= time_s
         return int(np.searchsorted(recording.row_times_s, time_s)) if inside else -1
     return round((time_s - recording.start_s) * (recording.rate_hz or 1))
 
 
-def _by_row(survey: Prescan) -> dict[int, str]:
-    texts, length = defaultdict(list), survey.recording.length
-    for event in survey.annotations:
-        if 0 <= (row := _row(survey.recording, event.time_s)) < length:
+def _annotations_by_row(prescan: Prescan) -> dict[int, str]:
+    texts, length = defaultdict(list), prescan.recording.length
+    for event in prescan.annotations:
+        if 0 <= (row := _row_at(prescan.recording, event.time_s)) < length:
             texts[row].append(event.text)
     return {row: _cell(" | ".join(found)) for row, found in texts.items()}

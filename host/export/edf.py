@@ -1,4 +1,8 @@
-"""EDF+ and BDF+, a block at a time. The header is final before the first sample is written."""
+"""Export to EDF+ and BDF+, one block at a time.
+
+The header is final before the first sample is written. Each channel's scale and the sample rate
+have to be fitted into header fields of eight characters.
+"""
 
 import math
 import re
@@ -33,38 +37,42 @@ from wbsn.host.recording import (
     unique_labels,
 )
 
-_SEARCH = 20_000  # counts by which the end of a range may move to where its value can be written
+# How far an end of the range may move to reach a value that can be written exactly.
+_RANGE_SEARCH_COUNTS = 20_000
 _RECORD_BYTES = 1 << 20
 _MAX_RECORDS = 99_999_999
 
 
 @dataclass(frozen=True)
 class EdfScale:
-    """The stored number is counts / step - shift, rounded."""
+    """A channel's scaling in the file. The stored number is counts / step - shift, rounded."""
 
     unit: str
     physical: tuple[str, str]
     digital: tuple[int, int]
     step: float = 1.0
     shift: float = 0.0
-    error: float = 0.0  # at most, in `unit`; 0 if under a twentieth of a count
+    error: float = 0.0  # the largest error, in `unit`; 0 if under a twentieth of a count
 
 
 def _decimals(values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """How many decimal places fit beside the sign, the whole digits and the point."""
+    """Return how many decimal places fit beside the sign, the integer digits and the point."""
     whole_digits = np.floor(np.log10(np.maximum(np.abs(values), 1))) + 1
     places: NDArray[np.float64] = np.maximum(7 - whole_digits - (values < 0), 0)
     return places
 
 
-def _written(value: float, rounding: np.ufunc = np.rint) -> str:
+def _format_number(value: float, rounding: np.ufunc = np.rint) -> str:
     places = int(_decimals(np.array(value)))
     text = f"{rounding(value * 10**places) / 10**places + 0.0:.{places}f}"
     return text.rstrip("0").rstrip(".") if places else text
 
 
 def _in_best_unit(channel: Channel, low: float, high: float) -> tuple[str, float, float]:
-    """Unit, scale and offset. A range of a few millivolts, written in V, has few digits left."""
+    """Return the unit, scale and offset that keep the most digits.
+
+    A range of a few millivolts, written in V, would keep few.
+    """
     extent = max(abs(counts * channel.scale + channel.offset) for counts in (low, high))
     units = {channel.unit: 1.0}
     if own := MICROVOLTS_PER_UNIT.get(channel.unit):
@@ -75,23 +83,27 @@ def _in_best_unit(channel: Channel, low: float, high: float) -> tuple[str, float
     raise InputError(f"the values of {channel.label!r} are too large for EDF; export to .npz")
 
 
-def scale_of(survey: Prescan, column: int, bits: int) -> EdfScale:
-    channel, step = survey.recording.channels[column], float(survey.step[column])
-    low, high = float(survey.lowest[column]), float(survey.highest[column])
+def _choose_scale(prescan: Prescan, column: int, bits: int) -> EdfScale:
+    channel, step = prescan.recording.channels[column], float(prescan.step[column])
+    low, high = float(prescan.lowest[column]), float(prescan.highest[column])
     if channel.kind is Kind.DIGITAL and step == 1 and low >= 0 and high <= 1:
         return EdfScale("", ("0", "1"), (0, 1))
     if step and (high - low) / step < 2**bits - 0.5:
-        return _exact(channel, round(low / step), round(high / step), step, bits)
+        return _exact_scale(channel, round(low / step), round(high / step), step, bits)
     if step == 1:
         raise InputError(
             f"{channel.label!r} spans {high - low:.0f} counts, more than {bits} bits hold; "
             f"export to {'.bdf' if high - low < 2**24 else '.npz or .csv'} to keep every count"
         )
-    return _quantised(channel, low, high, bits)
+    return _quantised_scale(channel, low, high, bits)
 
 
-def _exact(channel: Channel, low: int, high: int, step: float, bits: int) -> EdfScale:
-    """The range is the converter's if that fits, so a flat or padded channel changes nothing."""
+def _exact_scale(channel: Channel, low: int, high: int, step: float, bits: int) -> EdfScale:
+    """Return a scale that keeps every count.
+
+    It uses the converter's range if that fits, so that a flat or padded channel gets the same scale
+    as the others.
+    """
     half, rails = 2 ** (bits - 1), channel.rails if step == 1 else None
     if rails and rails[0] <= low and high <= rails[1] and 0 < rails[1] - rails[0] < 2 * half:
         bottom, top = math.ceil(rails[0]), math.floor(rails[1])
@@ -104,10 +116,10 @@ def _exact(channel: Channel, low: int, high: int, step: float, bits: int) -> Edf
         bottom, top = low, low + max(high - low, 1)
     shift = 0 if -half <= bottom and top < half else bottom + half
     unit, scale, offset = _in_best_unit(channel, bottom * step, top * step)
-    inward = np.arange(_SEARCH)
+    inward = np.arange(_RANGE_SEARCH_COUNTS)
     lower = bottom + inward[: max(low - bottom, 1)]
     upper = top - inward[: max(top - high, 1)]
-    ends = [_best_end(counts, scale * step, offset) for counts in (lower, upper)]
+    ends = [_best_range_end(counts, scale * step, offset) for counts in (lower, upper)]
     (bottom, bottom_text, _), (top, top_text, _) = ends
     if float(bottom_text) == float(top_text):
         raise InputError(f"the values of {channel.label!r} are too small for EDF; export to .npz")
@@ -118,21 +130,26 @@ def _exact(channel: Channel, low: int, high: int, step: float, bits: int) -> Edf
     )
 
 
-def _best_end(counts: NDArray[np.int64], scale: float, offset: float) -> tuple[int, str, float]:
-    """The first of `counts` whose value can be written exactly, or else the nearest to that."""
+def _best_range_end(
+    counts: NDArray[np.int64], scale: float, offset: float
+) -> tuple[int, str, float]:
+    """Return the first of `counts` whose value can be written exactly, or else most nearly."""
     values = counts * scale + offset
     powers = 10.0 ** _decimals(values)
     errors = np.abs(np.rint(values * powers) / powers - values)
     best = int(np.argmin(np.maximum(errors, abs(scale) * 1e-6)))
-    return int(counts[best]), _written(float(values[best])), float(errors[best])
+    return int(counts[best]), _format_number(float(values[best])), float(errors[best])
 
 
-def _quantised(channel: Channel, low: float, high: float, bits: int) -> EdfScale:
-    """For values that are not counts. The range follows the signal, whatever its offset."""
+def _quantised_scale(channel: Channel, low: float, high: float, bits: int) -> EdfScale:
+    """Return a scale for values that are not counts.
+
+    Its range follows the signal, whatever the offset.
+    """
     unit, scale, offset = _in_best_unit(channel, low, high)
     least, most = sorted(counts * scale + offset for counts in (low, high))
     margin = max((most - least) / 100, 1e-5)  # so that the extremes do not look clipped
-    texts = _written(least - margin, np.floor), _written(most + margin, np.ceil)
+    texts = _format_number(least - margin, np.floor), _format_number(most + margin, np.ceil)
     if max(map(len, texts)) > 8:
         raise InputError(f"the values of {channel.label!r} are too large for EDF; export to .npz")
     half, size = 2 ** (bits - 1), (float(texts[1]) - float(texts[0])) / (2**bits - 1)
@@ -140,8 +157,11 @@ def _quantised(channel: Channel, low: float, high: float, bits: int) -> EdfScale
     return EdfScale(unit, texts, (-half, half - 1), size / scale, shift, size / 2)
 
 
-def record_of(rate_hz: float, length: int, row_bytes: int) -> tuple[int, int]:
-    """Samples and microseconds of a record: the exact rate if it can be, and with no padding."""
+def _choose_record_size(rate_hz: float, length: int, row_bytes: int) -> tuple[int, int]:
+    """Return a data record's samples and microseconds.
+
+    An exact sample rate has priority, and then the absence of padding.
+    """
     most = max(_RECORD_BYTES // row_bytes, 1)
     samples = np.arange(max(-(-length // _MAX_RECORDS), 1), most + 1)
     micros = np.rint(samples * 1e6 / rate_hz)
@@ -149,7 +169,7 @@ def record_of(rate_hz: float, length: int, row_bytes: int) -> tuple[int, int]:
     if not fits.any():
         raise InputError(f"EDF cannot hold this recording at {rate_hz:g} Hz; export to .npz")
     samples, micros = samples[fits], micros[fits]
-    # Readers divide in floating point, and should get the very rate that went in.
+    # Readers divide in floating point, and should get exactly the original rate.
     errors = np.abs(samples / (micros / 1e6) / rate_hz - 1)
     usual = min(max(rate_hz, 1), most, length)
     even = (length % samples == 0) & (samples >= usual / 64) & (samples <= max(usual, rate_hz))
@@ -157,32 +177,36 @@ def record_of(rate_hz: float, length: int, row_bytes: int) -> tuple[int, int]:
     return int(samples[best]), int(micros[best])
 
 
-def stored_rate_hz(samples: int, micros: int) -> float:
+def _stored_rate_hz(samples: int, micros: int) -> float:
     return float(Fraction(samples * 10**6, micros))
 
 
-_MAX_SIGNALS = 640  # what EDFlib, behind pyedflib and EDFbrowser, opens
+_MAX_SIGNALS = 640  # the limit of EDFlib, which pyedflib and EDFbrowser use
 _MAX_TEXT_BYTES = 500
 _MONTHS = "JANFEBMARAPRMAYJUNJULAUGSEPOCTNOVDEC"
 
 
-def write(file: BinaryIO, survey: Prescan, progress: Progress, *, sample_bytes: int) -> list[str]:
-    recording = survey.recording
+def write(file: BinaryIO, prescan: Prescan, progress: Progress, *, sample_bytes: int) -> list[str]:
+    recording = prescan.recording
     width, rate_hz = len(recording.channels), recording.rate_hz
     assert rate_hz is not None
     if width >= _MAX_SIGNALS:
         raise InputError(f"EDF readers open at most {_MAX_SIGNALS} signals; export to .npz")
-    scales = [scale_of(survey, column, 8 * sample_bytes) for column in range(width)]
-    each, micros = record_of(rate_hz, recording.length, width * sample_bytes)
-    records, length = -(-recording.length // each), recording.length
-    stored_hz = stored_rate_hz(each, micros)
-    entries = [_entry(e, recording.start_s, rate_hz / stored_hz) for e in survey.annotations]
-    if padding := records * each - length:
-        entries.append(_entry(Event(length / stored_hz, PADDING, padding / stored_hz)))
+    scales = [_choose_scale(prescan, column, 8 * sample_bytes) for column in range(width)]
+    record_samples, micros = _choose_record_size(rate_hz, recording.length, width * sample_bytes)
+    records, length = -(-recording.length // record_samples), recording.length
+    stored_hz = _stored_rate_hz(record_samples, micros)
+    entries = [
+        _annotation_entry(e, recording.start_s, rate_hz / stored_hz) for e in prescan.annotations
+    ]
+    if padding := records * record_samples - length:
+        entries.append(_annotation_entry(Event(length / stored_hz, PADDING, padding / stored_hz)))
     lists = _AnnotationLists(entries, records, micros, sample_bytes)
-    file.write(_header(recording, scales, sample_bytes, (records, each, micros), lists.size))
-    for at, counts, present in iter_blocks(recording, each):
-        signals = _encoded(counts, present, scales, each, sample_bytes)
+    file.write(
+        _header(recording, scales, sample_bytes, (records, record_samples, micros), lists.size)
+    )
+    for at, counts, present in iter_blocks(recording, record_samples):
+        signals = _encoded(counts, present, scales, record_samples, sample_bytes)
         file.write(np.hstack([signals, lists.take(len(signals))]).data)
         progress((at + len(counts)) / length)
     return list(_notes(recording, scales, stored_hz))
@@ -202,19 +226,29 @@ def _notes(recording: Recording, scales: list[EdfScale], stored_hz: float) -> It
 
 
 def _encoded(
-    counts: NDArray[Any], present: NDArray[np.bool_], scales: list[EdfScale], each: int, size: int
+    counts: NDArray[Any],
+    present: NDArray[np.bool_],
+    scales: list[EdfScale],
+    record_samples: int,
+    size: int,
 ) -> NDArray[np.uint8]:
-    """The signals of whole records. What was lost, and the padding, lie at the digital minimum."""
-    records, floor = -(-len(counts) // each), np.array([scale.digital[0] for scale in scales])
+    """Return the signal bytes of whole records.
+
+    Lost samples and padding get the digital minimum.
+    """
+    records, floor = (
+        -(-len(counts) // record_samples),
+        np.array([scale.digital[0] for scale in scales]),
+    )
     steps, shifts = np.array([(scale.step, scale.shift) for scale in scales]).T
-    stored = np.empty((records * each, len(scales)), "<i4")
+    stored = np.empty((records * record_samples, len(scales)), "<i4")
     if counts.dtype.kind == "f":
         numbers = np.rint(counts / steps - shifts)
         stored[: len(counts)] = np.where(np.isfinite(numbers), numbers, floor)
     else:
         stored[: len(counts)] = counts - shifts.astype(np.int64) if shifts.any() else counts
     stored[np.flatnonzero(~present)] = stored[len(counts) :] = floor
-    by_signal = stored.reshape(records, each, -1).transpose(0, 2, 1)
+    by_signal = stored.reshape(records, record_samples, -1).transpose(0, 2, 1)
     if size == 2:
         return by_signal.astype("<i2", order="C").view(np.uint8).reshape(records, -1)
     return by_signal.copy().view(np.uint8).reshape(-1, 4)[:, :3].reshape(records, -1)
@@ -224,14 +258,14 @@ def _seconds(value_s: float, sign: str = "") -> str:
     return f"{value_s:{sign}.12f}".rstrip("0").rstrip(".")
 
 
-def _entry(event: Event, start_s: float = 0.0, stretch: float = 1.0) -> bytes:
+def _annotation_entry(event: Event, start_s: float = 0.0, stretch: float = 1.0) -> bytes:
     text = printable(event.text).encode()[:_MAX_TEXT_BYTES].decode(errors="ignore") or " "
     duration = f"\x15{_seconds(event.duration_s * stretch)}" if event.duration_s > 0 else ""
     return f"{_seconds((event.time_s - start_s) * stretch, '+')}{duration}\x14{text}\x14\0".encode()
 
 
 class _AnnotationLists:
-    """The annotations, shared out over the records, so that a burst of any size has room."""
+    """Spreads the annotations over the records, so that a burst of any size fits."""
 
     def __init__(self, entries: list[bytes], records: int, micros: int, sample_bytes: int) -> None:
         self._left, self._micros, self._record = entries[::-1], micros, 0
@@ -262,7 +296,10 @@ def _ascii(text: str) -> str:
 
 
 def _labels(recording: Recording) -> list[str]:
-    """A long label keeps both ends, as the end is often what tells it from the others."""
+    """Return unique ASCII labels of at most 16 characters.
+
+    A long label keeps both ends, because the end often distinguishes it.
+    """
 
     def cut(label: str) -> str:
         return label if len(label) <= 16 else f"{label[:7]}~{label[-8:]}"
@@ -291,10 +328,11 @@ def _header(
     timing: tuple[int, int, int],
     annotation_bytes: int,
 ) -> bytes:
-    (records, each, micros), half = timing, 2 ** (8 * sample_bytes - 1)
+    (records, record_samples, micros), half = timing, 2 ** (8 * sample_bytes - 1)
     family, magic = ("BDF", BDF_MAGIC) if sample_bytes == 3 else ("EDF", EDF_MAGIC)
     signals = [
-        _signal(label, scale, each) | {"transducer": "status" * (channel.kind is Kind.STATUS)}
+        _signal(label, scale, record_samples)
+        | {"transducer": "status" * (channel.kind is Kind.STATUS)}
         for label, channel, scale in zip(
             _labels(recording), recording.channels, scales, strict=True
         )

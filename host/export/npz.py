@@ -1,4 +1,4 @@
-"""NumPy's .npz, with the counts as they are, and the description that every export carries."""
+"""Export to NumPy's .npz with unchanged counts, and the JSON description of every export."""
 
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -14,7 +14,7 @@ from wbsn.host.recording import Recording, iter_blocks
 
 
 def description(recording: Recording) -> str:
-    """Everything but the samples, as strict JSON."""
+    """Return everything about a recording except its samples, as strict JSON."""
     about = {
         "schema": 1,
         "name": recording.name,
@@ -29,8 +29,8 @@ def description(recording: Recording) -> str:
     return strict_json(about, indent=1) + "\n"
 
 
-def write(file: BinaryIO, survey: Prescan, progress: Progress) -> list[str]:
-    recording, length = survey.recording, survey.recording.length
+def write(file: BinaryIO, prescan: Prescan, progress: Progress) -> list[str]:
+    recording, length = prescan.recording, prescan.recording.length
 
     def counts() -> Iterable[NDArray[Any]]:
         for at, block, _ in iter_blocks(recording):
@@ -41,7 +41,7 @@ def write(file: BinaryIO, survey: Prescan, progress: Progress) -> list[str]:
         like = recording.counts[0:0]
         _add(archive, "counts", (length, *like.shape[1:]), like.dtype, counts())
         _add(archive, "present", (length,), np.dtype(bool), _present(recording))
-        for name, array in _small_arrays(survey).items():
+        for name, array in _small_arrays(prescan).items():
             _add(archive, name, array.shape, array.dtype, [array])
     return []
 
@@ -55,8 +55,8 @@ def _present(recording: Recording) -> Iterable[NDArray[np.bool_]]:
         at = start + length
 
 
-def _small_arrays(survey: Prescan) -> dict[str, NDArray[Any]]:
-    recording, events = survey.recording, survey.annotations
+def _small_arrays(prescan: Prescan) -> dict[str, NDArray[Any]]:
+    recording, events = prescan.recording, prescan.annotations
     times_s = recording.row_times_s
     return {
         "labels": np.array(recording.labels, str),

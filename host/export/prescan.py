@@ -1,4 +1,4 @@
-"""A first pass over a recording, for what a file's header must say before its samples."""
+"""A first pass over a recording, which finds what a file's header must state."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,13 +8,17 @@ from numpy.typing import NDArray
 
 from wbsn.host.recording import Annotator, Recording, iter_blocks
 
-_FINEST = 1e9  # steps of a unit in which a common divisor of the values is looked for
+# A common divisor of the values is searched for in steps of one over this.
+_DIVISOR_RESOLUTION = 1e9
 
 Progress = Callable[[float], None]
 
 
 class Prescan:
-    """For each channel its extremes and `step`: 1 for counts, or what divides its values, or 0."""
+    """A recording's annotations, and each channel's extremes and quantisation step.
+
+    `step` is 1 for whole counts, the common divisor of other values, or 0 if they have none.
+    """
 
     def __init__(self, recording: Recording, progress: Progress = lambda share: None) -> None:
         self.recording, annotator = recording, Annotator(recording)
@@ -27,7 +31,7 @@ class Prescan:
             progress((at + len(counts)) / length)
         self.lowest[self.lowest > self.highest] = 0
         self.highest = np.maximum(self.highest, self.lowest)
-        self.step = np.where(self._whole, 1.0, np.maximum(self._divisor, 0) / _FINEST)
+        self.step = np.where(self._whole, 1.0, np.maximum(self._divisor, 0) / _DIVISOR_RESOLUTION)
         self.annotations, self.notes = annotator.annotations(), annotator.notes()
 
     def _measure(self, counts: NDArray[Any], present: NDArray[np.bool_]) -> None:
@@ -41,11 +45,12 @@ class Prescan:
 
     def _find_steps(self, values: NDArray[np.float64]) -> None:
         whole = (values == np.rint(values)).all(axis=0)
-        # Counts met so far would have to share the divisor too, and it was not kept for them.
-        self._divisor[self._whole & ~whole & np.isfinite(self.lowest)] = int(_FINEST)
+        # The earlier blocks held whole counts, whose divisor was not tracked, so assume that it is
+        # 1.
+        self._divisor[self._whole & ~whole & np.isfinite(self.lowest)] = int(_DIVISOR_RESOLUTION)
         self._whole &= whole
         for column in np.flatnonzero(~self._whole & (self._divisor >= 0)).tolist():
-            scaled = values[:, column] * _FINEST
+            scaled = values[:, column] * _DIVISOR_RESOLUTION
             nearest = np.rint(scaled)
             if np.abs(scaled).max() < 2**50 and np.allclose(scaled, nearest, 1e-15, 1e-4):
                 found = np.gcd.reduce(nearest.astype(np.int64), initial=self._divisor[column])

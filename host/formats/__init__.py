@@ -1,4 +1,8 @@
-"""Reading recordings from files, which are recognised by their content. See docs/files.md."""
+"""Reading recordings from files. See docs/files.md.
+
+A format is recognised by the file's content. Only MEACS files, which have no header, are recognised
+by name.
+"""
 
 import math
 import re
@@ -54,19 +58,21 @@ def _reader_for(source: InputFile) -> Reader:
 
 
 def _read_wbsn(source: InputFile) -> list[Recording]:
-    from wbsn.host import wbsn_file  # late, as it brings pydantic
+    from wbsn.host import wbsn_file  # imported late, because pydantic is slow to load
 
     streams = wbsn_file.read_all(source.path, verify=source.salvage)
     details = streams[0].details if streams else {}
     if details.get("file_cut_short"):
-        source.notes.append("the file is truncated or still being written; what is whole was read")
+        source.notes.append(
+            "the file is truncated or still being written; its intact part was read"
+        )
     if damaged := details.get("file_damaged_bytes"):
         source.notes.append(f"{damaged} damaged bytes were skipped")
     return [replace(stream, details={**stream.details, "format": "wbsn"}) for stream in streams]
 
 
 def _read_intan(source: InputFile) -> list[Recording]:
-    from wbsn.host.formats import intan  # late, as it brings construct
+    from wbsn.host.formats import intan  # imported late, because construct is slow to load
 
     return intan.read(source)
 
@@ -128,7 +134,7 @@ def read(
     scale_uv: float | None = None,
     salvage: bool = False,
 ) -> Recording:
-    """One stream of a file: see `choose` and `read_all`."""
+    """Read one stream of a file. `choose` and `read_all` describe the arguments."""
     streams = read_all(path, rate_hz=rate_hz, unit=unit, scale_uv=scale_uv, salvage=salvage)
     return choose(streams, stream, path)
 
@@ -141,12 +147,12 @@ def read_all(
     scale_uv: float | None = None,
     salvage: bool = False,
 ) -> list[Recording]:
-    """Every stream of a file.
+    """Read every stream of a file.
 
-    `rate_hz`, `unit` and `scale_uv` (µV a count) fill in what the file does not say. A truncated
-    file is refused unless `salvage` is set. `details["notes"]` lists what a user should be told.
+    `rate_hz`, `unit` and `scale_uv` (µV per count) supply what the file does not state. A truncated
+    file is refused unless `salvage` is set. `details["notes"]` lists remarks for the user.
     """
-    unit = _checked(rate_hz, unit, scale_uv)
+    unit = _check_options(rate_hz, unit, scale_uv)
     source = InputFile(Path(path), rate_hz, scale_uv, salvage)
     try:
         streams = _reader_for(source)(source)
@@ -157,11 +163,14 @@ def read_all(
     if not streams:
         raise source.error("holds no samples")
     labelled = zip(streams, unique_labels(stream.name for stream in streams), strict=True)
-    return [_completed(replace(stream, name=name), source, unit) for stream, name in labelled]
+    return [_apply_options(replace(stream, name=name), source, unit) for stream, name in labelled]
 
 
 def choose(streams: Sequence[Recording], stream: str | int | None, path: object) -> Recording:
-    """The stream of that name or number, from 1; by default the only one that holds signals."""
+    """Return the stream with this name or number, counted from 1.
+
+    The default is the only stream that holds signals.
+    """
     if stream is None:
         found = [s for s in streams if s.rate_hz and s.columns()] or list(streams)
     else:
@@ -173,7 +182,7 @@ def choose(streams: Sequence[Recording], stream: str | int | None, path: object)
     raise InputError(f"{path} {problem}; choose with --stream from {[s.name for s in streams]}")
 
 
-def _checked(rate_hz: float | None, unit: str | None, scale_uv: float | None) -> str | None:
+def _check_options(rate_hz: float | None, unit: str | None, scale_uv: float | None) -> str | None:
     for option, value in (("--rate", rate_hz), ("--scale", scale_uv)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{option} must be a number above zero, not {value}")
@@ -181,11 +190,11 @@ def _checked(rate_hz: float | None, unit: str | None, scale_uv: float | None) ->
         return None
     known = voltage_unit("--unit", unit)
     if scale_uv is not None and known != "uV":
-        raise InputError("--scale is in µV a count, so leave out --unit")
+        raise InputError("--scale is in µV per count, so leave out --unit")
     return known
 
 
-def _completed(stream: Recording, source: InputFile, unit: str | None) -> Recording:
+def _apply_options(stream: Recording, source: InputFile, unit: str | None) -> Recording:
     def complete(channel: Channel, label: str) -> Channel:
         channel = replace(channel, label=label)
         if channel.unit or channel.kind is not Kind.ANALOG:
@@ -195,7 +204,11 @@ def _completed(stream: Recording, source: InputFile, unit: str | None) -> Record
         scale, offset = channel.scale * factor, channel.offset * factor
         return replace(channel, unit="uV", scale=scale, offset=offset)
 
-    notes = [*stream.details.get("notes", ()), *source.notes, *_overruled(stream, source, unit)]
+    notes = [
+        *stream.details.get("notes", ()),
+        *source.notes,
+        *_unused_option_notes(stream, source, unit),
+    ]
     return replace(
         stream,
         channels=tuple(map(complete, stream.channels, unique_labels(stream.labels))),
@@ -203,7 +216,7 @@ def _completed(stream: Recording, source: InputFile, unit: str | None) -> Record
     )
 
 
-def _overruled(stream: Recording, source: InputFile, unit: str | None) -> list[str]:
+def _unused_option_notes(stream: Recording, source: InputFile, unit: str | None) -> list[str]:
     notes = []
     if source.rate_hz and stream.rate_hz and abs(source.rate_hz / stream.rate_hz - 1) > 1e-6:
         notes.append(f"--rate was not used: the file gives {stream.rate_hz:.10g} Hz")

@@ -1,4 +1,7 @@
-"""EDF, EDF+, BDF and BDF+. Signals that share a rate make one stream."""
+"""The reader for EDF, EDF+, BDF and BDF+, and the header layout that the exporter shares.
+
+Signals with the same sample rate form one stream.
+"""
 
 import math
 import re
@@ -44,7 +47,7 @@ PADDING = f"{SKIP_PREFIX} padding"
 @dataclass(frozen=True)
 class EdfSignal:
     fields: dict[str, str]
-    samples: int  # in a record
+    samples: int  # per record
     span: slice  # its bytes in a record
 
     @property
@@ -111,7 +114,7 @@ def _read_header(source: InputFile) -> EdfHeader:
     for item in described:
         samples = int(_header_number(source, item, "samples"))
         if samples < 1:
-            raise source.error(f"is damaged: {item['label']!r} has {samples} samples a record")
+            raise source.error(f"is damaged: {item['label']!r} has {samples} samples per record")
         signals.append(EdfSignal(item, samples, slice(at, at := at + samples * sample_bytes)))
     return EdfHeader(fields, sample_bytes, signals)
 
@@ -132,15 +135,18 @@ def read(source: InputFile) -> list[Recording]:
             groups.setdefault(signal.samples, []).append(signal)
     streams = []
     for signals in groups.values():
-        stream = _timed(source, header, _stream(source, header, records, signals), onsets_s)
+        stream = _with_record_times(
+            source, header, _stream(source, header, records, signals), onsets_s
+        )
         name = f"{stream.rate_hz:g} Hz" if len(groups) > 1 else source.path.name
-        streams.append(_annotated(replace(stream, name=name), events))
+        streams.append(_restore_gaps(replace(stream, name=name), events))
     return streams
 
 
 def _records(source: InputFile, header: EdfHeader) -> FixedRecords:
     offset, size = 256 * (len(header.signals) + 1), header.signals[-1].span.stop
-    stated = int(_header_number(source, header.fields, "records"))  # -1 until its writer closes it
+    # -1 until the writer closes the file
+    stated = int(_header_number(source, header.fields, "records"))
     whole, rest = divmod(source.size - offset, size)
     if whole < stated:
         source.truncated(f"its header promises {stated} records and {whole} are there")
@@ -153,8 +159,8 @@ def _records(source: InputFile, header: EdfHeader) -> FixedRecords:
     return FixedRecords(source.path.absolute(), offset, size, whole)
 
 
-def _slices(records: FixedRecords, signal: EdfSignal) -> Iterator[bytes]:
-    """One signal's bytes in each record, without reading the others."""
+def _signal_bytes(records: FixedRecords, signal: EdfSignal) -> Iterator[bytes]:
+    """Yield one signal's bytes from each record, without reading the other signals."""
     with records.path.open("rb", buffering=0) as file:
         for record in range(records.count):
             file.seek(records.offset + record * records.size + signal.span.start)
@@ -162,11 +168,11 @@ def _slices(records: FixedRecords, signal: EdfSignal) -> Iterator[bytes]:
 
 
 def _annotations(header: EdfHeader, records: FixedRecords) -> tuple[list[float], list[Event]]:
-    """When each record starts, and the events."""
+    """Return the start time of each record, and the events."""
     onsets_s: list[float] = []
     events: list[Event] = []
     for nth, signal in enumerate(s for s in header.signals if s.is_annotations):
-        for data in _slices(records, signal):
+        for data in _signal_bytes(records, signal):
             entries = filter(None, map(_ANNOTATION.match, data.rstrip(b"\0").split(b"\0")))
             for place, entry in enumerate(entries):
                 time_s, duration_s = float(entry[1]), float(entry[2] or 0)
@@ -233,9 +239,9 @@ def _stream(
 
 
 def _status_flags(source: InputFile, records: FixedRecords, signal: EdfSignal) -> list[list[int]]:
-    """Each sample at which the top byte of Status changes, with its new value."""
+    """Return each sample at which the top byte of Status changes, with its new value."""
     changes: list[list[int]] = []
-    for record, data in enumerate(_slices(records, signal)):
+    for record, data in enumerate(_signal_bytes(records, signal)):
         flags = np.frombuffer(data[2::3], np.uint8).astype(int)
         moved = np.flatnonzero(np.diff(flags, prepend=changes[-1][1] if changes else -1))
         changes += [[record * signal.samples + int(at), int(flags[at])] for at in moved]
@@ -247,7 +253,7 @@ def _status_flags(source: InputFile, records: FixedRecords, signal: EdfSignal) -
     return changes[:_MAX_FLAG_CHANGES]
 
 
-def _timed(
+def _with_record_times(
     source: InputFile, header: EdfHeader, stream: Recording, onsets_s: list[float]
 ) -> Recording:
     rate_hz = stream.rate_hz or 0.0
@@ -256,17 +262,17 @@ def _timed(
         stream = replace(stream, started_at=stream.started_at + timedelta(seconds=stream.start_s))
     if not header.fields["variant"].startswith(("EDF+D", "BDF+D")):
         return stream
-    each = round(rate_hz * _header_number(source, header.fields, "duration"))
+    record_samples = round(rate_hz * _header_number(source, header.fields, "duration"))
     positions = np.rint((np.array(onsets_s) - stream.start_s) * rate_hz).astype(np.int64)
-    lost = np.diff(positions) - each
-    if len(onsets_s) * each != stream.received_samples or (lost < 0).any():
+    lost = np.diff(positions) - record_samples
+    if len(onsets_s) * record_samples != stream.received_samples or (lost < 0).any():
         raise source.error("is damaged: the start times of its records are missing or overlap")
-    rows = np.arange(1, len(onsets_s)) * each
+    rows = np.arange(1, len(onsets_s)) * record_samples
     return replace(stream, gaps=gaps_before(rows, lost, "recording paused"))
 
 
-def _annotated(stream: Recording, events: list[Event]) -> Recording:
-    """Take out again what an export filled in."""
+def _restore_gaps(stream: Recording, events: list[Event]) -> Recording:
+    """Attach the events, and restore the gaps and missing values that an export filled in."""
     rate_hz, length = stream.rate_hz or 0.0, stream.length
     gaps: list[Gap] = []
     cuts: list[tuple[int, int]] = []
@@ -288,7 +294,7 @@ def _annotated(stream: Recording, events: list[Event]) -> Recording:
         else:
             kept.append(event)
 
-    def emptied(start: int, stop: int) -> NDArray[Any]:
+    def with_nan(start: int, stop: int) -> NDArray[Any]:
         rows = stream.counts[start:stop].astype(np.float64)
         for first, end, column in empty:
             rows[max(first - start, 0) : max(end - start, 0), column] = np.nan
@@ -300,6 +306,6 @@ def _annotated(stream: Recording, events: list[Event]) -> Recording:
             cells[labels[index]] += end - first
         stream = replace(stream, details={**stream.details, "empty_cells": dict(cells)})
     counts = without_ranges(
-        LazyRows(stream.counts.shape, emptied) if empty else stream.counts, cuts
+        LazyRows(stream.counts.shape, with_nan) if empty else stream.counts, cuts
     )
     return replace(stream, counts=counts, gaps=stream.gaps or tuple(gaps), events=tuple(kept))

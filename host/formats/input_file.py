@@ -1,4 +1,4 @@
-"""What every reader is given, and the limits that they share."""
+"""The input file that every reader is given, and the size limits that the readers share."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,13 +7,13 @@ from pathlib import Path
 from wbsn.errors import InputError
 
 MAX_CHANNELS = 4096
-MAX_VALUES = 300_000_000  # of a format that is read into memory
+MAX_VALUES = 300_000_000  # for formats that are read into memory
 MAX_WHOLE_FILE_BYTES = 4 << 30
 
 
 @dataclass
 class InputFile:
-    """A file, what the user says about it, and what the user should be told about it."""
+    """A file with the user's options for it, and the notes that the reader has for the user."""
 
     path: Path
     rate_hz: float | None = None
@@ -29,7 +29,7 @@ class InputFile:
         return InputError(f"{self.path} {problem}")
 
     def truncated(self, evidence: str) -> None:
-        """Returns only if the user asked for what is left."""
+        """Raise InputError for a truncated file, or only add a note if `salvage` is set."""
         if not self.salvage:
             raise self.error(
                 f"is truncated: {evidence}. Copy it again, or keep what is there with "
@@ -48,7 +48,7 @@ class InputFile:
         return float(rate_hz)
 
     def check_size(self, rows: float, channels: int) -> None:
-        """Give no rows for samples that stay on disk."""
+        """Raise InputError if the data is too large. Pass 0 rows for samples that stay on disk."""
         if channels > MAX_CHANNELS:
             raise self.error(
                 f"has {channels} channels and the limit is {MAX_CHANNELS}; "

@@ -1,4 +1,4 @@
-"""Intan's .rhd files, with the header attached. A jump in the time stamps is a gap."""
+"""The reader for Intan's .rhd files with an attached header. A jump in the time stamps is a gap."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from wbsn.host.recording import Channel, Gap, Kind, Recording
 MAGIC = (0xC6912702).to_bytes(4, "little")
 _AMPLIFIER, _AUX, _SUPPLY, _ADC, _DIGITAL_IN, _DIGITAL_OUT = range(6)
 _MIDSCALE = 32768
-# Volts a count and the count of 0 V, by board mode.
+# Volts per count and the count at 0 V, by board mode.
 _ADC_SCALES = {0: (50.354e-6, 0), 1: (152.59e-6, _MIDSCALE), 13: (312.5e-6, _MIDSCALE)}
 
 
@@ -62,7 +62,7 @@ def read(source: InputFile) -> list[Recording]:
     header, offset = _header(source)
     used = [channel for group in header.groups for channel in group.channels if channel.enabled]
     found = {kind: [channel for channel in used if channel.type == kind] for kind in range(6)}
-    block = _block(header, found)
+    block = _block_dtype(header, found)
     count, rest = divmod(source.size - offset, block.itemsize)
     if rest:
         source.truncated(f"it ends inside block {count + 1}")
@@ -72,30 +72,33 @@ def read(source: InputFile) -> list[Recording]:
         )
     records = FixedRecords(source.path.absolute(), offset, block.itemsize, count)
     rate_hz = source.stated_rate_hz(header.rate_hz)
-    first, rows, lost = _jumps(source, records, block)
+    first, rows, lost = _time_stamp_jumps(source, records, block)
     dsp_hz, low_hz, high_hz = (round(hz, 4) for hz in header.cutoffs_hz[:3])
     details = {"format": "Intan .rhd", "cutoff_low_hz": low_hz, "cutoff_high_hz": high_hz}
     details |= {"dsp_cutoff_hz": dsp_hz if header.dsp else None}
     streams = []
-    for name, kinds, every in (
+    for name, kinds, decimation in (
         ("amplifier", (_AMPLIFIER, _ADC, _DIGITAL_IN, _DIGITAL_OUT), 1),
         ("auxiliary", (_AUX,), 4),
         ("supply", (_SUPPLY,), block["stamps"].shape[0]),
     ):
         if members := [channel for kind in kinds for channel in found[kind]]:
             gaps: tuple[Gap, ...] = gaps_before(
-                rows // every, np.diff(np.cumsum(lost) // every, prepend=0), "jump in time stamps"
+                rows // decimation,
+                np.diff(np.cumsum(lost) // decimation, prepend=0),
+                "jump in time stamps",
             )
             channels = tuple(_channel(source, header, member) for member in members)
             counts = records.rows(
-                block["stamps"].shape[0] // every, _Decoder(block, {k: found[k] for k in kinds})
+                block["stamps"].shape[0] // decimation,
+                _BlockDecoder(block, {k: found[k] for k in kinds}),
             )
             streams.append(
                 Recording(
                     name,
                     channels,
                     counts,
-                    rate_hz / every,
+                    rate_hz / decimation,
                     gaps,
                     (),
                     first / rate_hz,
@@ -112,10 +115,10 @@ def _header(source: InputFile) -> tuple[Any, int]:
         except cs.StreamError:
             raise source.error("is truncated: it ends inside its header; copy it again") from None
         except (cs.ConstructError, UnicodeError) as error:
-            raise source.error("is damaged: its Intan header makes no sense") from error
+            raise source.error("is damaged: its Intan header is invalid") from error
 
 
-def _block(header: Any, found: dict[int, list[Any]]) -> np.dtype[np.void]:
+def _block_dtype(header: Any, found: dict[int, list[Any]]) -> np.dtype[np.void]:
     samples = 128 if header.major >= 2 else 60
     shapes = {
         str(_AMPLIFIER): (len(found[_AMPLIFIER]), samples),
@@ -123,21 +126,22 @@ def _block(header: Any, found: dict[int, list[Any]]) -> np.dtype[np.void]:
         str(_SUPPLY): (len(found[_SUPPLY]), 1),
         "temperature": (header.thermometers or 0, 1),
         str(_ADC): (len(found[_ADC]), samples),
-        str(_DIGITAL_IN): (min(len(found[_DIGITAL_IN]), 1), samples),  # sixteen lines a word
+        str(_DIGITAL_IN): (min(len(found[_DIGITAL_IN]), 1), samples),  # 16 lines per word
         str(_DIGITAL_OUT): (min(len(found[_DIGITAL_OUT]), 1), samples),
     }
     return np.dtype([("stamps", "<i4", (samples,)), *((k, "<u2", s) for k, s in shapes.items())])
 
 
-def _jumps(
+def _time_stamp_jumps(
     source: InputFile, records: FixedRecords, block: np.dtype[np.void]
 ) -> tuple[int, NDArray[np.int64], NDArray[np.int64]]:
-    """The first time stamp, the rows that follow a jump, and the samples lost before each."""
+    """Return the first time stamp, the rows that follow a jump, and the samples lost at each."""
     last = records.read(0, 1).view(block)["stamps"].reshape(-1)[:1] - np.int32(1)
     first, rows, lost = int(last[0]) + 1, [], []
     for start, stop in records.batches(0, records.count):
         stamps = records.read(start, stop).view(block)["stamps"].reshape(-1)
-        steps, last = np.diff(stamps, prepend=last), stamps[-1:]  # in 32 bits, so across a wrap
+        # 32-bit arithmetic handles a wrap.
+        steps, last = np.diff(stamps, prepend=last), stamps[-1:]
         if (steps < 1).any():
             raise source.error("is damaged: its time stamps go backwards")
         jumps = np.flatnonzero(steps > 1)
@@ -147,7 +151,7 @@ def _jumps(
 
 
 def _channel(source: InputFile, header: Any, channel: Any) -> Channel:
-    """Counts are signed about midscale, as the unit's own are."""
+    """Describe a channel. Counts are signed around midscale, like a sensor unit's."""
     label, rails = channel.label or channel.native, (-32768.0, 32767.0)
     if channel.type == _AMPLIFIER:
         return Channel(label, "uV", 0.195, rails=rails)
@@ -163,12 +167,12 @@ def _channel(source: InputFile, header: Any, channel: Any) -> Channel:
     return Channel(label, "V", volts, (_MIDSCALE - zero) * volts, rails=rails)
 
 
-class _Decoder:
+class _BlockDecoder:
     def __init__(self, block: np.dtype[np.void], found: dict[int, list[Any]]) -> None:
-        self._block, self._found = block, {kind: used for kind, used in found.items() if used}
+        self._block_dtype, self._found = block, {kind: used for kind, used in found.items() if used}
 
     def __call__(self, data: NDArray[np.uint8]) -> NDArray[np.int16]:
-        blocks, parts = data.reshape(-1).view(self._block), []
+        blocks, parts = data.reshape(-1).view(self._block_dtype), []
         for kind, used in self._found.items():
             words = blocks[str(kind)].transpose(0, 2, 1)
             words = words.reshape(-1, words.shape[2])

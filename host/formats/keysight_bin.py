@@ -1,4 +1,4 @@
-"""The .bin files of Keysight InfiniiVision oscilloscopes."""
+"""The reader for the .bin files of Keysight InfiniiVision oscilloscopes."""
 
 import struct
 from collections.abc import Iterator
@@ -43,18 +43,18 @@ def read(source: InputFile) -> list[Recording]:
     return [_recording(source, traces, len(groups) > 1) for traces in groups.values()]
 
 
-def _take(source: InputFile, file: BinaryIO, size: int) -> bytes:
+def _read_exactly(source: InputFile, file: BinaryIO, size: int) -> bytes:
     if size < 0:
-        raise source.error(f"is damaged: a size near byte {file.tell()} makes no sense")
+        raise source.error(f"is damaged: a size near byte {file.tell()} is invalid")
     if size > source.size - file.tell():
         raise EOFError
     return file.read(size)
 
 
-def _fields(source: InputFile, file: BinaryIO, layout: struct.Struct) -> tuple[Any, ...]:
-    """A header begins with its own size, which newer firmware may make larger."""
-    size, *fields = layout.unpack(_take(source, file, layout.size))
-    _take(source, file, size - layout.size)
+def _read_header(source: InputFile, file: BinaryIO, layout: struct.Struct) -> tuple[Any, ...]:
+    """Read a header's fields. It begins with its own size, which newer firmware may increase."""
+    size, *fields = layout.unpack(_read_exactly(source, file, layout.size))
+    _read_exactly(source, file, size - layout.size)
     return tuple(fields)
 
 
@@ -63,18 +63,18 @@ def _text(data: bytes) -> str:
 
 
 def _traces(source: InputFile, file: BinaryIO) -> Iterator[_Trace]:
-    _, _, waveforms = _FILE.unpack(_take(source, file, _FILE.size))
+    _, _, waveforms = _FILE.unpack(_read_exactly(source, file, _FILE.size))
     for _ in range(waveforms):
-        fields = _fields(source, file, _WAVEFORM)
+        fields = _read_header(source, file, _WAVEFORM)
         _, buffers, _, _, _, _, step_s, origin_s, x_unit, y_unit = fields[:10]
         instrument, label, trigger_s, segment = fields[12:]
         if not np.isfinite([step_s, origin_s, trigger_s]).all():
             raise source.error(f"is damaged: waveform {_text(label)!r} has no time axis")
         for _ in range(buffers):
-            kind, point_bytes, size = _fields(source, file, _BUFFER)
-            data = _take(source, file, size)
+            kind, point_bytes, size = _read_header(source, file, _BUFFER)
+            data = _read_exactly(source, file, size)
             if x_unit == _HERTZ or not data:
-                source.notes.append(f"waveform {_text(label)!r} is not over time and was left out")
+                source.notes.append(f"waveform {_text(label)!r} has no time axis and was left out")
                 continue
             channel = Channel(_text(label), _UNITS.get(y_unit, ""))
             for line, values in _buffer(source, channel, kind, point_bytes, data):
@@ -116,9 +116,9 @@ def _recording(source: InputFile, traces: list[_Trace], named: bool) -> Recordin
             name, channels, tables[0], rate_hz, start_s=first.origin_s, details=details
         )
         return drop_empty_rows(whole)
-    # A row of NaN after each segment, so that no edge is seen in the time between two of them.
-    unseen = np.full((1, len(channels)), np.nan, np.float32)
-    counts = np.concatenate([rows for table in tables for rows in (table, unseen)])[:-1]
+    # A row of NaN follows each segment, so that no edge is detected between two segments.
+    separator = np.full((1, len(channels)), np.nan, np.float32)
+    counts = np.concatenate([rows for table in tables for rows in (table, separator)])[:-1]
     within_s = np.arange(len(first.values) + 1) * first.step_s
     times_s = np.concatenate([p[0].trigger_s + p[0].origin_s + within_s for p in parts])[:-1]
     if (np.diff(times_s) < 0).any():

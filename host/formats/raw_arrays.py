@@ -1,4 +1,9 @@
-"""WAV files of integer or floating-point samples. They state a rate and no unit."""
+"""Readers for files that are plain arrays of samples: WAV, NumPy and MEACS.
+
+WAV files hold integer or floating-point samples, and state a rate but no unit. NumPy files are
+.npy, or the .npz that `wbsn export` writes, and nothing in them is ever unpickled. MEACS .sig files
+hold 32 interleaved channels of unsigned 16-bit counts, with no header.
+"""
 
 import json
 import math
@@ -41,12 +46,12 @@ def read_wav(source: InputFile) -> list[Recording]:
     if (code, width) not in _WAV_TYPES or frame_bytes != count * width:
         raise source.error("is a compressed WAV file; save it as PCM or floating point")
     source.check_size(0, count)
-    there = source.size - offset
+    available = source.size - offset
     if size in _UNKNOWN_SIZES:
-        size = there
-    elif size > there:
-        source.truncated(f"its header promises {size} bytes of samples and {there} are there")
-    shape = min(size, there) // frame_bytes, count
+        size = available
+    elif size > available:
+        source.truncated(f"its header promises {size} bytes of samples and {available} are there")
+    shape = min(size, available) // frame_bytes, count
     if width == 3:
         counts = FixedRecords(source.path.absolute(), offset, frame_bytes, shape[0]).rows(1, int24)
     else:
@@ -59,7 +64,7 @@ def read_wav(source: InputFile) -> list[Recording]:
 
 
 def _find_wav_data(source: InputFile, file: BinaryIO) -> tuple[bytes, int]:
-    """The format chunk and the size of the samples, at whose start `file` is left."""
+    """Return the format chunk and the size of the samples, and leave `file` at their start."""
     file.seek(12)
     described, long_size = b"", 0
     while len(head := file.read(8)) == 8:
@@ -110,8 +115,8 @@ def read_npy(source: InputFile) -> list[Recording]:
         shape, fortran = shape[::-1], not fortran
     source.check_size(0, shape[1])
     by_channel = fortran and shape[1] > 1
-    if (there := source.size - offset) < (promised := math.prod(shape) * dtype.itemsize):
-        source.truncated(f"its header promises {promised} bytes and {there} are there")
+    if (available := source.size - offset) < (declared := math.prod(shape) * dtype.itemsize):
+        source.truncated(f"its header promises {declared} bytes and {available} are there")
     counts = _npy_counts(source, offset, dtype, (shape[0], shape[1]), by_channel)
     first = next((piece for _, piece in row_chunks(counts)), counts[0:0])
     channels = tuple(infer_kind(Channel(""), column) for column in first.T)
@@ -124,12 +129,12 @@ def read_npy(source: InputFile) -> list[Recording]:
 def _npy_counts(
     source: InputFile, offset: int, dtype: np.dtype[Any], shape: tuple[int, int], by_channel: bool
 ) -> Rows:
-    there = (source.size - offset) // dtype.itemsize
+    available = (source.size - offset) // dtype.itemsize
     if not by_channel:
         return interleaved_rows(
-            source.path, offset, dtype, (min(shape[0], there // shape[1]), shape[1])
+            source.path, offset, dtype, (min(shape[0], available // shape[1]), shape[1])
         )
-    rows = max(min(shape[0], there - shape[0] * (shape[1] - 1)), 0)
+    rows = max(min(shape[0], available - shape[0] * (shape[1] - 1)), 0)
     starts = [offset + column * shape[0] * dtype.itemsize for column in range(shape[1])]
     columns = [interleaved_rows(source.path, start, dtype, (rows, 1)) for start in starts]
     return LazyRows((rows, shape[1]), lambda a, b: np.hstack([column[a:b] for column in columns]))
@@ -168,7 +173,7 @@ def read_npz(source: InputFile, archive: ZipFile) -> list[Recording]:
 _MEACS_CHANNELS, _MEACS_MIDSCALE = 32, 32768
 _MEACS_SIGNAL_NAME = re.compile(r"_EMG(?=_raw\.sig$)", re.IGNORECASE)
 _MEACS_TRIGGER_NAME = re.compile(r"_AUX\d(?=_raw\.sig$)", re.IGNORECASE)
-_MEACS_HINT = "published readers use 2048 or 2049.122 Hz, and 0.1668, 0.1907 or 0.195 µV a count"
+_MEACS_HINT = "published readers use 2048 or 2049.122 Hz, and 0.1668, 0.1907 or 0.195 µV per count"
 
 
 def read_meacs(source: InputFile) -> list[Recording]:
@@ -180,13 +185,15 @@ def read_meacs(source: InputFile) -> list[Recording]:
     if _MEACS_TRIGGER_NAME.search(source.path.name):
         return [_meacs_trigger(source)]
     signals = _meacs_signals(source)
-    beside = source.path.with_name(_MEACS_SIGNAL_NAME.sub("_AUX1", source.path.name))
-    if beside == source.path or not beside.is_file() or not beside.stat().st_size:
+    trigger_path = source.path.with_name(_MEACS_SIGNAL_NAME.sub("_AUX1", source.path.name))
+    if trigger_path == source.path or not trigger_path.is_file() or not trigger_path.stat().st_size:
         source.notes.append("no trigger file (..._AUX1_raw.sig) lies beside it")
         return [signals]
-    trigger = _meacs_trigger(replace(source, path=beside))
+    trigger = _meacs_trigger(replace(source, path=trigger_path))
     if trigger.length != signals.length:
-        source.notes.append(f"{beside.name} differs from it in length, so it is a separate stream")
+        source.notes.append(
+            f"{trigger_path.name} differs from it in length, so it is a separate stream"
+        )
         return [signals, trigger]
     both = LazyRows(
         (signals.length, _MEACS_CHANNELS + 1),

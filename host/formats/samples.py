@@ -1,4 +1,4 @@
-"""Samples that stay on disk until they are sliced, and the gaps between them."""
+"""Sample arrays for the readers: lazy access to a file, gaps, and inferring a channel's kind."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -22,12 +22,12 @@ from wbsn.host.recording import (
 )
 
 _READ_BYTES = 1 << 23
-_PIECE_VALUES = 1 << 20
+_CHUNK_VALUES = 1 << 20
 
 
 @dataclass(frozen=True)
 class FixedRecords:
-    """`count` records of `size` bytes each, from byte `offset` of a file."""
+    """A file's `count` records of `size` bytes each, starting at byte `offset`."""
 
     path: Path
     offset: int
@@ -35,7 +35,8 @@ class FixedRecords:
     count: int
 
     def read(self, start: int, stop: int) -> NDArray[np.uint8]:
-        # Not mapped: mapped pages count as memory in use, and a file that shrinks would crash.
+        # The file is not memory-mapped. Mapped pages count as memory in use, and a file that
+        # shrinks would crash the process.
         data = np.empty((stop - start, self.size), np.uint8)
         try:
             with self.path.open("rb") as file:
@@ -50,16 +51,18 @@ class FixedRecords:
         step = max(_READ_BYTES // self.size, 1)
         return [(at, min(at + step, stop)) for at in range(start, stop, step)]
 
-    def rows(self, each: int, decode: Callable[[NDArray[np.uint8]], NDArray[Any]]) -> LazyRows:
-        """`decode` turns records into rows by channels, `each` rows from a record."""
+    def rows(
+        self, rows_per_record: int, decode: Callable[[NDArray[np.uint8]], NDArray[Any]]
+    ) -> LazyRows:
+        """Return the records as lazy rows. `decode` turns records into rows by channels."""
         empty = decode(np.empty((0, self.size), np.uint8))
 
         def fetch(start: int, stop: int) -> NDArray[Any]:
-            batches = self.batches(start // each, -(-stop // each))
+            batches = self.batches(start // rows_per_record, -(-stop // rows_per_record))
             rows = np.concatenate([empty, *(decode(self.read(*batch)) for batch in batches)])
-            return rows[start % each :][: stop - start]
+            return rows[start % rows_per_record :][: stop - start]
 
-        return LazyRows((self.count * each, empty.shape[1]), fetch)
+        return LazyRows((self.count * rows_per_record, empty.shape[1]), fetch)
 
 
 def interleaved_rows(
@@ -71,26 +74,26 @@ def interleaved_rows(
 
 
 def row_chunks(rows: Rows) -> Iterator[tuple[int, NDArray[Any]]]:
-    """All the rows, a few megabytes at a time, each piece with the number of its first row."""
-    step = max(_PIECE_VALUES // max(rows.shape[1], 1), 1)
+    """Yield all rows a few megabytes at a time, each chunk with the index of its first row."""
+    step = max(_CHUNK_VALUES // max(rows.shape[1], 1), 1)
     for start in range(0, rows.shape[0], step):
         yield start, rows[start : start + step]
 
 
 def int24(data: NDArray[np.uint8]) -> NDArray[np.int32]:
-    """Little-endian triples along the last axis."""
+    """Decode little-endian 24-bit integers along the last axis."""
     low, middle = data[..., 0::3].astype(np.int32), data[..., 1::3].astype(np.int32)
     return low | middle << 8 | data[..., 2::3].astype(np.int8).astype(np.int32) << 16
 
 
 def gaps_before(rows: NDArray[Any], lost: NDArray[Any], cause: str) -> tuple[Gap, ...]:
-    """The gaps when `lost[i]` samples are missing before row `rows[i]`."""
+    """Return the gaps for `lost[i]` samples missing before row `rows[i]`."""
     starts = rows + np.cumsum(lost) - lost
     return tuple(Gap(int(at), int(n), cause) for at, n in zip(starts, lost, strict=True) if n > 0)
 
 
 def without_ranges(rows: Rows, cuts: Sequence[tuple[int, int]]) -> Rows:
-    """`rows` less the ranges in `cuts`, which are in order and do not overlap."""
+    """Return `rows` without the ranges in `cuts`, which must be sorted and must not overlap."""
     if not cuts:
         return rows
     firsts = np.array([0, *(stop for _, stop in cuts)])
@@ -102,7 +105,7 @@ def without_ranges(rows: Rows, cuts: Sequence[tuple[int, int]]) -> Rows:
             return rows[0:0]
         wanted = np.arange(start, stop)
         wanted += (firsts + lengths - ends)[np.searchsorted(ends, wanted, "right")]
-        # One read for many small cuts, and none across a long one.
+        # Read across small cuts in one go, but never across a long one.
         parts = np.split(wanted, np.flatnonzero(np.diff(wanted) > 4096) + 1)
         return np.concatenate([rows[part[0] : part[-1] + 1][part - part[0]] for part in parts])
 
@@ -113,7 +116,7 @@ _EMPTY = "empty cells"
 
 
 def infer_kind(channel: Channel, values: NDArray[Any]) -> Channel:
-    """Logic levels and trigger codes are known by their values, where no unit is stated."""
+    """Mark a channel with no unit as digital or status if its values and label suggest that."""
     if channel.unit or channel.kind is not Kind.ANALOG:
         return channel
     known = values[~np.isnan(values)]
@@ -126,15 +129,15 @@ def infer_kind(channel: Channel, values: NDArray[Any]) -> Channel:
 
 
 def drop_empty_rows(recording: Recording) -> Recording:
-    """A row with no value is a gap. A value missing from only some channels stays NaN."""
+    """Turn rows with no value into gaps. A value missing from only some channels stays NaN."""
     if recording.counts[0:0].dtype.kind != "f":
         return recording
     empty = np.zeros(recording.received_samples, bool)
     counts = np.zeros(len(recording.channels), np.int64)
-    for start, piece in row_chunks(recording.counts):
-        if (missing := np.isnan(piece)).any():
+    for start, chunk in row_chunks(recording.counts):
+        if (missing := np.isnan(chunk)).any():
             whole = missing.all(axis=1) & (recording.rate_hz is not None)
-            empty[start : start + len(piece)] = whole
+            empty[start : start + len(chunk)] = whole
             counts += missing[~whole].sum(axis=0)
     if counts.any():
         labels = unique_labels(recording.labels)
@@ -152,6 +155,7 @@ def drop_empty_rows(recording: Recording) -> Recording:
 
 
 def sample_positions(recording: Recording, rows: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Return the sample position of each row, counting the lost samples before it."""
     lost = np.cumsum([0, *(gap.length for gap in recording.gaps)])
     follows = [gap.start for gap in recording.gaps] - lost[:-1]
     positions: NDArray[np.int64] = rows + lost[np.searchsorted(follows, rows, "right")]

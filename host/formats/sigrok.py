@@ -1,4 +1,4 @@
-"""sigrok's .sr sessions: a ZIP of settings and raw samples."""
+"""The reader for sigrok's .sr sessions, which are ZIP files of settings and raw samples."""
 
 import configparser
 import re
@@ -67,7 +67,7 @@ def _chunks(source: InputFile, archive: ZipFile, base: str) -> list[str]:
 
 
 def _blocks(source: InputFile, archive: ZipFile, chunks: list[str], size: int) -> Iterator[bytes]:
-    """Whole samples, though a chunk may end inside one."""
+    """Yield blocks of whole samples, even if a chunk ends in the middle of one."""
     rest = b""
     for chunk in chunks:
         with archive.open(chunk) as file:
@@ -83,7 +83,10 @@ def _blocks(source: InputFile, archive: ZipFile, chunks: list[str], size: int) -
 def _logic(
     source: InputFile, archive: ZipFile, settings: dict[str, str], rate_hz: float
 ) -> Recording | None:
-    """Only the changes are held, so memory follows the activity and not the rate."""
+    """Read the logic channels.
+
+    Only changes are kept, so memory use depends on the activity and not on the rate.
+    """
     probes, size = _numbered(settings, "probe"), int(settings.get("unitsize", 1))
     chunks = _chunks(source, archive, settings.get("capturefile", "logic-1"))
     if not probes or not chunks:

@@ -1,4 +1,4 @@
-"""What `wbsn info` says about a file."""
+"""The description of a file that `wbsn info` prints."""
 
 import math
 import textwrap
@@ -11,7 +11,7 @@ from wbsn._util.text import printable
 from wbsn.host.recording import Recording
 
 _LISTED = 5
-# Details that another line gives, or that only a program would want.
+# These details are shown on another line, or are of use only to programs.
 _UNLISTED = {
     *("simulated", "empty_cells", "measured_rate_hz", "measured_rate_bound_hz"),
     *("boot_id", "first_index", "host_start_s", "samples_per_frame", "ticks"),
@@ -54,7 +54,7 @@ def _stream(stream: Recording) -> dict[str, Any]:
 
 
 def lines(description: dict[str, Any]) -> Iterator[str]:
-    """For a terminal. Nothing from the file can act on it."""
+    """Yield the description as lines for a terminal, with control characters escaped."""
     streams = description["streams"]
     simulated = ", SIMULATED" if description["simulated"] else ""
     counted = f"{len(streams)} stream{'s' * (len(streams) > 1)}"

@@ -1,4 +1,4 @@
-"""Units and channel labels, as people and instruments spell them."""
+"""Recognition of units and channel labels, as people and instruments spell them."""
 
 import re
 
@@ -21,11 +21,11 @@ _SUFFIXED = re.compile(r"(.*?[^\s_/,])(?: in |[\s_/,]{1,3})([^\s_/,]+)", re.IGNO
 _RUN_TOGETHER = re.compile(r"(\w{4,}?)([MUN]s|Sec|Seconds|Millis|Micros)")  # as in "TimeMs"
 _OTHER_UNITS = {"A", "mA", "uA", "g", "Hz", "%", "dB", "W", "°C", "ohm", "Ω", "kΩ", "min"}
 _COUNTS = {"count", "counts", "lsb", "adc", "raw", "a.u.", "au"}
-_TIME = re.compile(
+_TIME_LABEL = re.compile(
     r"t|x-axis|((elapsed|relative|rel|sample|unix|lsl|date)[\s_]?)?(times?|time[\s_]?stamps?)"
     r"|elapsed|zeit|temps|tempo|tiempo|tijd|czas"
 )
-_BOOKKEEPING = re.compile(
+_STATUS_LABEL = re.compile(
     r"(status|trig(ger)?s?|stim?|sync|ttl|mark(er)?s?|events?|counter|packet)"
     r"([\s_-]?(channel|code|line|in|id|\d+))?",
     re.IGNORECASE,
@@ -33,27 +33,27 @@ _BOOKKEEPING = re.compile(
 
 
 def known_unit(text: str) -> str | None:
-    """The one spelling of a voltage or time unit."""
+    """Return the standard spelling of a voltage or time unit, or None if it is not one."""
     text = "".join(text.split()).strip("()[]").casefold()
-    # After µ itself, what is left of it by a wrong code page.
+    # These are µ itself and the forms that it takes when decoded with the wrong code page.
     for micro in ("âμ", "î¼", "μ", "\ufffd", "\x83ê", "æ"):
         text = text.replace(micro, "u")
     return _SPELLINGS.get(text)
 
 
 def voltage_unit(option: str, text: str) -> str:
-    """The one spelling of a unit that the user gave."""
+    """Return the standard spelling of a voltage unit that the user gave for `option`."""
     if (unit := known_unit(text)) is None or unit not in MICROVOLTS_PER_UNIT:
         raise InputError(f"{option} must be one of {', '.join(MICROVOLTS_PER_UNIT)}, not {text!r}")
     return unit
 
 
 def is_time_label(label: str) -> bool:
-    return _TIME.fullmatch(label.casefold()) is not None
+    return _TIME_LABEL.fullmatch(label.casefold()) is not None
 
 
 def split_unit(heading: str) -> tuple[str, str]:
-    """("Fp1", "mV") from "Fp1 (mV)", "Fp1 [mV]", "Fp1_mV" or "Fp1 / mV"."""
+    """Split a heading like "Fp1 (mV)", "Fp1 [mV]", "Fp1_mV" or "Fp1 / mV" into label and unit."""
     heading = " ".join(heading.translate(_WIDE_BRACKETS).split())
     if len(heading) > 200:
         return heading, ""
@@ -71,7 +71,7 @@ def split_unit(heading: str) -> tuple[str, str]:
 
 
 def unit_in_cell(cell: str) -> str | None:
-    """What a cell in a row of units says: "" for none, and None if it is not such a cell."""
+    """Return the unit in a cell of a row of units: "" for no unit, and None for other text."""
     bare = cell.strip("()[] ")
     if unit := known_unit(bare) or (bare if bare in _OTHER_UNITS else None):
         return unit
@@ -79,4 +79,4 @@ def unit_in_cell(cell: str) -> str | None:
 
 
 def is_status_label(label: str) -> bool:
-    return _BOOKKEEPING.fullmatch(label) is not None
+    return _STATUS_LABEL.fullmatch(label) is not None

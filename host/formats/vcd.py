@@ -1,4 +1,4 @@
-"""Value change dumps, from logic analysers and simulators."""
+"""The reader for value change dumps (VCD) from logic analysers and simulators."""
 
 import math
 import re
@@ -45,23 +45,27 @@ def _until_end(words: Iterator[str]) -> list[str]:
 def _definitions(
     source: InputFile, words: Iterator[str]
 ) -> tuple[float, list[Channel], dict[str, list[int]]]:
-    """The time scale, the channels, and the columns that each identifier stands for."""
+    """Return the time scale, the channels, and the columns that each identifier stands for."""
     tick_s, channels = 0.0, list[Channel]()
     columns: dict[str, list[int]] = {}
     for keyword in filter(lambda word: word.startswith("$"), words):
-        said = _until_end(words)
-        if keyword == "$timescale" and (match := re.fullmatch(r"(\d+)(\w+)", "".join(said))):
+        arguments = _until_end(words)
+        if keyword == "$timescale" and (match := re.fullmatch(r"(\d+)(\w+)", "".join(arguments))):
             tick_s = int(match[1]) * _SECONDS.get(match[2], 0.0)
-        elif keyword == "$var" and len(said) >= 4:
-            kind = Kind.DIGITAL if said[1] == "1" else Kind.STATUS
-            columns.setdefault(said[2], []).append(len(channels))
+        elif keyword == "$var" and len(arguments) >= 4:
+            kind = Kind.DIGITAL if arguments[1] == "1" else Kind.STATUS
+            columns.setdefault(arguments[2], []).append(len(channels))
             channels.append(
-                Channel(" ".join(said[3:]), kind=Kind.ANALOG if said[0] == "real" else kind)
+                Channel(
+                    " ".join(arguments[3:]), kind=Kind.ANALOG if arguments[0] == "real" else kind
+                )
             )
             source.check_size(0, len(channels))
         elif keyword == "$enddefinitions":
             if not tick_s or not channels:
-                raise source.error("declares no $timescale or no $var, so its changes mean nothing")
+                raise source.error(
+                    "declares no $timescale or no $var, so its changes cannot be read"
+                )
             return tick_s, channels, columns
     raise source.error("is truncated: it ends before $enddefinitions; copy it again")
 
@@ -75,7 +79,7 @@ def _value(word: str) -> float:
 def _changes(
     source: InputFile, words: Iterator[str], columns: dict[str, list[int]], width: int
 ) -> tuple["array[int]", "array[float]"]:
-    """A row for each time. A level that is unknown or floating is NaN."""
+    """Return the times and a row of values for each. An unknown or floating level is NaN."""
     ticks, states, state = array("q"), array("d"), [math.nan] * width
     for word in words:
         try:

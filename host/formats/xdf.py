@@ -1,4 +1,4 @@
-"""XDF, the recordings of Lab Streaming Layer, through pyxdf."""
+"""The reader for XDF, the file format of Lab Streaming Layer. It uses pyxdf."""
 
 import io
 import logging
@@ -18,8 +18,8 @@ from wbsn.host.recording import Channel, Event, Kind, Recording
 _MAGIC = b"XDF:"
 
 
-class _Complaints(logging.Handler):
-    """pyxdf skips what is damaged and says so only in its log."""
+class _ErrorCollector(logging.Handler):
+    """Collects pyxdf's errors. It skips damaged data and reports that only in its log."""
 
     def __init__(self) -> None:
         super().__init__(logging.ERROR)
@@ -37,15 +37,15 @@ def read(source: InputFile) -> list[Recording]:
     return [listed.get(n) or _signal(source, s, events) for n, s in enumerate(streams)]
 
 
-def _whole_bytes(source: InputFile) -> int:
-    """Where the last whole chunk ends."""
+def _intact_size(source: InputFile) -> int:
+    """Return the offset at which the last complete chunk ends."""
     at, size = len(_MAGIC), source.size
     with source.path.open("rb") as file:
         while at < size:
             file.seek(at)
             width = file.read(1)[0]
             if width not in (1, 4, 8):
-                return size  # damage, which pyxdf looks past
+                return size  # This is damage, which pyxdf skips.
             if (end := at + 1 + width + int.from_bytes(file.read(width), "little")) > size:
                 source.truncated("it ends inside a chunk")
                 break
@@ -54,9 +54,9 @@ def _whole_bytes(source: InputFile) -> int:
 
 
 def _load(source: InputFile) -> list[Any]:
-    pyxdf, whole = extras.require("pyxdf", "xdf"), _whole_bytes(source)
-    log, complaints = logging.getLogger("pyxdf"), _Complaints()
-    log.addHandler(complaints)
+    pyxdf, whole = extras.require("pyxdf", "xdf"), _intact_size(source)
+    log, errors = logging.getLogger("pyxdf"), _ErrorCollector()
+    log.addHandler(errors)
     try:
         with source.path.open("rb") as file:
             data = file if whole == source.size else io.BytesIO(file.read(whole))
@@ -66,8 +66,8 @@ def _load(source: InputFile) -> list[Any]:
     except Exception as error:  # a damaged file can fail anywhere in pyxdf
         raise source.error(f"is damaged: pyxdf cannot read it ({type(error).__name__})") from error
     finally:
-        log.removeHandler(complaints)
-    if complaints.found:
+        log.removeHandler(errors)
+    if errors.found:
         source.notes.append("damaged parts were skipped")
     return streams
 
@@ -97,7 +97,7 @@ def _channel(described: Any, kind: Kind) -> Channel:
 
 
 def _markers(stream: Any) -> Recording:
-    """Text is given as the number of each distinct marker, from 1, and as events."""
+    """Convert an irregular stream. Text markers become events, and codes that count from 1."""
     name, order = _field(stream["info"], "name"), np.argsort(stream["time_stamps"], kind="stable")
     times_s = np.asarray(stream["time_stamps"], np.float64)[order]
     if isinstance(stream["time_series"], list):
@@ -123,7 +123,7 @@ def _markers(stream: Any) -> Recording:
 
 
 def _signal(source: InputFile, stream: Any, events: list[Event]) -> Recording:
-    """At its nominal rate, with the markers moved to the samples that they fell on."""
+    """Convert a regular stream at its nominal rate, and move the markers onto that time axis."""
     name, times_s = _field(stream["info"], "name"), np.asarray(stream["time_stamps"], np.float64)
     rate_hz = source.stated_rate_hz(float(_field(stream["info"], "nominal_srate")))
     recording = Recording(name, _channels(stream, Kind.ANALOG), stream["time_series"], rate_hz)

@@ -1,4 +1,4 @@
-"""The bytes of a `.wbsn` file, shared by its reader and writer."""
+"""The byte layout of a `.wbsn` file, shared by its reader and writer."""
 
 import struct
 import zlib
@@ -44,7 +44,7 @@ def pack_chunk(kind: bytes, stream: int, payload: bytes, position: int = 0, rows
 
 
 def parse_header(data: bytes) -> ChunkHeader | None:
-    """None unless these bytes are a whole, undamaged chunk header."""
+    """Return the chunk header, or None if these bytes are not a whole, undamaged header."""
     if len(data) != HEADER_BYTES or zlib.crc32(data[:-4]).to_bytes(4, "little") != data[-4:]:
         return None
     marker, *fields = _FIELDS.unpack_from(data)

@@ -1,4 +1,4 @@
-"""Reading `.wbsn` files, whole, cut short or damaged."""
+"""Reading `.wbsn` files, including truncated and damaged ones."""
 
 import bisect
 import json
@@ -18,11 +18,13 @@ from wbsn.errors import InputError
 from wbsn.host.recording import Channel, Event, Gap, LazyRows, Recording
 from wbsn.host.wbsn_file import layout
 
-# Where one chunk of samples is. `skip` rows at its start were also in another chunk.
-ENTRY = np.dtype([(name, "i8") for name in ("position", "rows", "offset", "size", "crc", "skip")])
+# The location of one chunk of samples. Its first `skip` rows duplicate another chunk's.
+_CHUNK_ENTRY = np.dtype(
+    [(name, "i8") for name in ("position", "rows", "offset", "size", "crc", "skip")]
+)
 
 
-def payloads(path: Path, entries: NDArray[np.void]) -> Iterator[tuple[np.void, bytes]]:
+def _read_payloads(path: Path, entries: NDArray[np.void]) -> Iterator[tuple[np.void, bytes]]:
     try:
         with path.open("rb") as file:
             for entry in entries:
@@ -38,10 +40,10 @@ def payloads(path: Path, entries: NDArray[np.void]) -> Iterator[tuple[np.void, b
         raise InputError(f"cannot read {path}: {error.strerror}") from error
 
 
-def file_rows(
+def _lazy_counts(
     path: Path, entries: NDArray[np.void], dtype: np.dtype[Any], columns: int
 ) -> LazyRows:
-    """A stream's counts. Slicing reads, and checks, only the chunks that the slice touches."""
+    """Return a stream's counts. A slice reads and verifies only the chunks that it touches."""
     starts = np.concatenate([[0], np.cumsum(entries["rows"] - entries["skip"])])
 
     def fetch(start: int, stop: int) -> NDArray[Any]:
@@ -49,7 +51,7 @@ def file_rows(
         first = int(np.searchsorted(starts, start, "right")) - 1
         last = int(np.searchsorted(starts, stop, "left"))
         ahead, done = start - int(starts[first]), 0
-        for entry, payload in payloads(path, entries[first:last]) if len(out) else ():
+        for entry, payload in _read_payloads(path, entries[first:last]) if len(out) else ():
             rows = int(entry["rows"])
             counts = np.frombuffer(payload, dtype, rows * columns).reshape(rows, columns)
             part = counts[int(entry["skip"]) + ahead :][: len(out) - done]
@@ -69,7 +71,7 @@ _DETAILS = TypeAdapter(dict[str, Any])
 _LISTS = TypeAdapter(dict[str, list[Any]])
 
 
-def add_details(details: dict[str, Any], kind: bytes, value: Any) -> None:
+def _add_details(details: dict[str, Any], kind: bytes, value: Any) -> None:
     if kind == layout.DETAILS:
         details.update(_DETAILS.validate_python(value))
         return
@@ -79,7 +81,7 @@ def add_details(details: dict[str, Any], kind: bytes, value: Any) -> None:
         details[key] += more
 
 
-class _Description(BaseModel):
+class _StreamDescription(BaseModel):
     name: str
     channels: tuple[Channel, ...]
     count_type: str
@@ -90,23 +92,27 @@ class _Description(BaseModel):
     details: dict[str, Any]
 
 
-class StreamIndex:
-    """Its methods raise ValueError for a chunk that makes no sense."""
+class _StreamIndex:
+    """The index of one stream's chunks. Its methods raise ValueError for an invalid chunk."""
 
-    def __init__(self, description: Any) -> None:
-        self.about = about = _Description.model_validate(description)
-        if about.count_type not in layout.COUNT_TYPES or not (about.rate_hz or about.row_times):
+    def __init__(self, declared: Any) -> None:
+        self.description = description = _StreamDescription.model_validate(declared)
+        if description.count_type not in layout.COUNT_TYPES or not (
+            description.rate_hz or description.row_times
+        ):
             raise ValueError("no type or no time axis")
-        self._started_at = datetime.fromisoformat(about.started_at) if about.started_at else None
-        self._dtype = layout.COUNT_TYPES[about.count_type]
-        self._row_bytes = self._dtype.itemsize * len(about.channels)
+        self._started_at = (
+            datetime.fromisoformat(description.started_at) if description.started_at else None
+        )
+        self._dtype = layout.COUNT_TYPES[description.count_type]
+        self._row_bytes = self._dtype.itemsize * len(description.channels)
         self._entries = array("q")
         self._gaps: list[Gap] = []
         self._events: list[Event] = []
         self._end = 0
 
     def _table_offset(self, rows: int) -> int:
-        return rows * (self._row_bytes + layout.ROW_TIME.itemsize * self.about.row_times)
+        return rows * (self._row_bytes + layout.ROW_TIME.itemsize * self.description.row_times)
 
     def add_samples(self, header: layout.ChunkHeader, offset: int, intact: bool) -> None:
         table_bytes = header.size - self._table_offset(header.rows)
@@ -116,44 +122,50 @@ class StreamIndex:
         if intact and header.rows:
             self._entries.extend((header.position, header.rows, offset, header.size, header.crc, 0))
 
-    def add_note(self, kind: bytes, value: Any) -> None:
+    def add_metadata(self, kind: bytes, value: Any) -> None:
         if kind == layout.GAPS:
             self._gaps += [Gap(*gap) for gap in _GAPS.validate_python(value)]
         elif kind == layout.EVENTS:
             self._events += [Event(*event) for event in _EVENTS.validate_python(value)]
         else:
-            add_details(self.about.details, kind, value)
+            _add_details(self.description.details, kind, value)
 
     def _ordered(self) -> NDArray[np.void]:
-        """The chunks by position, with no sample twice. Resent ones lie later in the file."""
-        entries = np.frombuffer(self._entries, ENTRY)
+        """Return the chunks in order of position, without duplicate samples.
+
+        Retransmitted samples come later in the file.
+        """
+        entries = np.frombuffer(self._entries, _CHUNK_ENTRY)
         entries = entries[np.argsort(entries["position"], kind="stable")]
         reached = np.maximum.accumulate(entries["position"] + entries["rows"])
         entries["skip"][1:] = np.maximum(reached[:-1] - entries["position"][1:], 0)
         kept: NDArray[np.void] = entries[entries["skip"] < entries["rows"]]
         return kept
 
-    def _holes(self, entries: NDArray[np.void]) -> Iterator[Gap]:
-        """Every position with no sample, under the cause noted for it."""
-        notes = sorted((gap for gap in self._gaps if gap.length), key=lambda gap: gap.start)
-        ends = np.maximum.accumulate([gap.stop for gap in notes]).tolist()
+    def _find_gaps(self, entries: NDArray[np.void]) -> Iterator[Gap]:
+        """Yield a gap for every position that has no sample, with the cause recorded for it."""
+        recorded = sorted((gap for gap in self._gaps if gap.length), key=lambda gap: gap.start)
+        ends = np.maximum.accumulate([gap.stop for gap in recorded]).tolist()
         starts = np.append(0, entries["position"] + entries["rows"])
         stops = np.append(entries["position"], max([self._end, *ends[-1:]]))
-        for hole in np.flatnonzero(stops > starts):
-            at, stop = int(starts[hole]), int(stops[hole])
+        for gap_index in np.flatnonzero(stops > starts):
+            at, stop = int(starts[gap_index]), int(stops[gap_index])
             while at < stop:
                 n = bisect.bisect_right(ends, at)
-                if n < len(notes) and notes[n].start <= at:
-                    until, cause = min(ends[n], stop), notes[n].cause
+                if n < len(recorded) and recorded[n].start <= at:
+                    until, cause = min(ends[n], stop), recorded[n].cause
                 else:
-                    until, cause = min(notes[n].start, stop) if n < len(notes) else stop, UNRECORDED
+                    until, cause = (
+                        min(recorded[n].start, stop) if n < len(recorded) else stop,
+                        UNRECORDED,
+                    )
                 yield Gap(at, until - at, cause)
                 at = until
 
     def _row_times_s(self, path: Path, entries: NDArray[np.void]) -> NDArray[np.float64]:
         parts = [
             np.frombuffer(payload, layout.ROW_TIME, e["rows"], e["rows"] * self._row_bytes)
-            for e, payload in payloads(path, entries)
+            for e, payload in _read_payloads(path, entries)
         ]
         kept = [part[skip:] for part, skip in zip(parts, entries["skip"], strict=True)]
         return np.concatenate([np.empty(0), *kept])
@@ -161,24 +173,24 @@ class StreamIndex:
     def arrivals(self, path: Path) -> NDArray[np.void]:
         tables = [
             np.frombuffer(payload[self._table_offset(int(entry["rows"])) :], layout.ARRIVAL)
-            for entry, payload in payloads(path, self._ordered())
+            for entry, payload in _read_payloads(path, self._ordered())
         ]
         return np.concatenate([np.empty(0, layout.ARRIVAL), *tables])
 
     def recording(self, path: Path, file_details: dict[str, Any]) -> Recording:
-        about, entries = self.about, self._ordered()
+        description, entries = self.description, self._ordered()
         return Recording(
-            name=about.name,
-            channels=about.channels,
-            counts=file_rows(path, entries, self._dtype, len(about.channels)),
-            rate_hz=about.rate_hz,
-            # Rows that carry their own times have no positions to be missing from.
-            gaps=() if about.row_times else tuple(self._holes(entries)),
+            name=description.name,
+            channels=description.channels,
+            counts=_lazy_counts(path, entries, self._dtype, len(description.channels)),
+            rate_hz=description.rate_hz,
+            # Rows that carry their own times have no sample positions, and so no gaps.
+            gaps=() if description.row_times else tuple(self._find_gaps(entries)),
             events=tuple(self._events),
-            start_s=about.start_s,
-            row_times_s=self._row_times_s(path, entries) if about.row_times else None,
+            start_s=description.start_s,
+            row_times_s=self._row_times_s(path, entries) if description.row_times else None,
             started_at=self._started_at,
-            details=about.details | file_details,
+            details=description.details | file_details,
         )
 
 
@@ -188,25 +200,25 @@ _SEARCH_BYTES = 1 << 16
 _JSON_KINDS = (layout.STREAM, layout.GAPS, layout.EVENTS, layout.DETAILS, layout.LISTS)
 
 
-class _Scan:
+class _ChunkScan:
     """One pass over a file's chunk headers."""
 
     def __init__(self, file: BinaryIO, verify: bool) -> None:
-        self.streams: dict[int, StreamIndex] = {}
+        self.streams: dict[int, _StreamIndex] = {}
         self._file, self._size = file, os.fstat(file.fileno()).st_size
         self._check_from = 0 if verify else self._size - CHECKED_TAIL_BYTES
         self._damaged_bytes, self._closed = 0, False
         self._shared: dict[str, Any] = {}
         at = len(layout.PREAMBLE)
         while at + layout.HEADER_BYTES <= self._size:
-            at = self._step(at)
+            at = self._scan_chunk(at)
 
     @property
     def details(self) -> dict[str, Any]:
         found = {"file_cut_short": not self._closed, "file_damaged_bytes": self._damaged_bytes}
         return self._shared | {key: value for key, value in found.items() if value}
 
-    def _step(self, at: int) -> int:
+    def _scan_chunk(self, at: int) -> int:
         self._file.seek(at)
         header = layout.parse_header(self._file.read(layout.HEADER_BYTES))
         if header is None:
@@ -216,7 +228,7 @@ class _Scan:
         end = at + layout.HEADER_BYTES + header.size
         if end <= self._size:
             try:
-                self._take(header, at + layout.HEADER_BYTES)
+                self._index_chunk(header, at + layout.HEADER_BYTES)
             except (ValueError, KeyError, RecursionError):
                 self._damaged_bytes += end - at
         return end
@@ -230,7 +242,7 @@ class _Scan:
                     return start + found
         return self._size
 
-    def _take(self, header: layout.ChunkHeader, offset: int) -> None:
+    def _index_chunk(self, header: layout.ChunkHeader, offset: int) -> None:
         self._closed = header.kind == layout.END
         if header.kind == layout.SAMPLES:
             trusted = offset + header.size < self._check_from
@@ -243,14 +255,14 @@ class _Scan:
             if zlib.crc32(payload) != header.crc:
                 raise ValueError("bad checksum")
             if header.stream == layout.EVERY_STREAM:
-                add_details(self._shared, header.kind, json.loads(payload))
+                _add_details(self._shared, header.kind, json.loads(payload))
             elif header.kind != layout.STREAM:
-                self.streams[header.stream].add_note(header.kind, json.loads(payload))
+                self.streams[header.stream].add_metadata(header.kind, json.loads(payload))
             elif header.stream not in self.streams:
-                self.streams[header.stream] = StreamIndex(json.loads(payload))
+                self.streams[header.stream] = _StreamIndex(json.loads(payload))
 
 
-def _scan(path: Path, verify: bool) -> _Scan:
+def _scan(path: Path, verify: bool) -> _ChunkScan:
     try:
         with path.open("rb") as file:
             preamble = file.read(len(layout.PREAMBLE))
@@ -262,24 +274,27 @@ def _scan(path: Path, verify: bool) -> _Scan:
                     f"{path} has format version {version} and this program reads version "
                     f"{layout.VERSION}; update wbsn"
                 )
-            return _Scan(file, verify)
+            return _ChunkScan(file, verify)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
 
 
 def read_all(path: str | Path, *, verify: bool = False) -> list[Recording]:
-    """Every stream of a file. Samples stay on disk until they are sliced.
+    """Return every stream of a file. Samples stay on disk until they are sliced.
 
-    Damage that is found on opening becomes a gap, and damage found later is an InputError.
-    `verify` looks for it in the whole of a large file instead of only at its end.
+    Damage that is found on opening becomes a gap, and damage that is found later raises InputError.
+    With `verify`, all of a large file is checked on opening, and not only its end.
     """
     scan, absolute = _scan(Path(path), verify), Path(path).absolute()
     return [scan.streams[n].recording(absolute, scan.details) for n in sorted(scan.streams)]
 
 
 def read_arrivals(path: str | Path, name: str) -> NDArray[np.void]:
-    """When a stream's samples reached the host: the sample before `position` did at `host_s`."""
+    """Return when a stream's samples reached the host.
+
+    In each row, the sample before `position` arrived at `host_s`.
+    """
     for stream in _scan(Path(path), False).streams.values():
-        if stream.about.name == name:
+        if stream.description.name == name:
             return stream.arrivals(Path(path))
     raise InputError(f"{path} has no stream named {name!r}")

@@ -25,7 +25,7 @@ def _json_chunk(kind: bytes, stream: int, value: Any) -> bytes:
 
 
 def stream_chunks(stream: int, recording: Recording) -> bytes:
-    """Declare a stream. Twice, because no sample can be read without it."""
+    """Return the chunk that declares a stream, twice, because no sample can be read without it."""
     count_type = recording.counts[0:0].dtype.name
     if count_type not in layout.COUNT_TYPES:
         raise InputError(f"{recording.name} holds {count_type}; only real numbers can be stored")
@@ -69,7 +69,7 @@ def details_chunk(stream: int, details: Mapping[str, Any]) -> bytes:
 
 
 def lists_chunk(stream: int, more: Mapping[str, Sequence[Any]]) -> bytes:
-    """Extend lists among a stream's details."""
+    """Return a chunk that appends items to lists in a stream's details."""
     return _json_chunk(layout.LISTS, stream, more)
 
 
@@ -78,7 +78,7 @@ def end_chunk() -> bytes:
 
 
 class LogFile:
-    """A new file that is only ever appended to. Nothing is held back in this process."""
+    """A new, append-only file. Writes are not buffered in this process."""
 
     def __init__(self, path: Path, *, overwrite: bool = False) -> None:
         self.path = path
@@ -116,7 +116,7 @@ class LogFile:
 
 
 def _runs(recording: Recording) -> Iterator[tuple[int, int, int]]:
-    """Position, first row and end row of each unbroken run of samples."""
+    """Yield the position, first row and end row of each run of samples between gaps."""
     position = row = 0
     for gap in (*recording.gaps, Gap(recording.length, 0, "")):
         if gap.start < position or gap.length < 0:
@@ -142,7 +142,7 @@ def _chunks(stream: int, recording: Recording) -> Iterator[bytes]:
 
 
 def write(path: str | Path, recordings: Iterable[Recording], *, overwrite: bool = False) -> None:
-    """Store recordings, a piece at a time. The file appears whole or not at all."""
+    """Write recordings in chunks. The file is created atomically."""
     path = Path(path)
     with (
         create_files([path], overwrite) as drafts,

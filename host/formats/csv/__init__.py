@@ -1,4 +1,8 @@
-"""A recording from a table of text whose columns are known."""
+"""The reader for text tables: CSV and its variants from instruments and other programs.
+
+`parse` splits the text into cells, and `columns` decides what each column holds. This module builds
+the recording, with a time axis from the column of times or sample numbers.
+"""
 
 from dataclasses import replace
 
@@ -15,7 +19,7 @@ from wbsn.host.recording import Event, Kind, Recording, true_runs
 
 _JUMP = "jump in the time column"
 _TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
-_SLOWEST_GUESSED_HZ = 20.0  # a slower rate from times with no unit suggests that they are in ms
+_SLOWEST_GUESSED_HZ = 20.0  # If times with no unit give a slower rate than this, they may be in ms.
 
 
 def _with_time_axis(
@@ -26,9 +30,9 @@ def _with_time_axis(
         return replace(recording, rate_hz=layout.rate_hz or source.given_rate_hz(why))
     what = "sample number" if layout.indexed else "time"
     if np.isnan(body.axis).any():
-        _fill_in(source, body.axis, what)
+        _interpolate_missing(source, body.axis, what)
     if layout.indexed:
-        return _indexed(source, recording, layout, body.axis)
+        return _from_sample_numbers(source, recording, layout, body.axis)
     if (back := np.flatnonzero(body.axis[1:] < body.axis[:-1])).size:
         before, after = body.axis[back[0] : back[0] + 2]
         raise source.error(
@@ -41,8 +45,8 @@ def _with_time_axis(
     return _from_times(source, recording, layout, body)
 
 
-def _fill_in(source: InputFile, axis: NDArray[np.float64], what: str) -> None:
-    """A row with no time takes it from its neighbours, if they leave just one place for it."""
+def _interpolate_missing(source: InputFile, axis: NDArray[np.float64], what: str) -> None:
+    """Interpolate missing times or sample numbers, if the neighbouring rows determine them."""
     step = np.nanmedian(np.diff(axis)) if np.isfinite(np.diff(axis)).any() else np.nan
     for start, stop in true_runs(np.isnan(axis)):
         inside = start > 0 and stop < len(axis)
@@ -52,7 +56,7 @@ def _fill_in(source: InputFile, axis: NDArray[np.float64], what: str) -> None:
         axis[start - 1 : stop + 1] = np.linspace(axis[start - 1], axis[stop], stop - start + 2)
 
 
-def _indexed(
+def _from_sample_numbers(
     source: InputFile, recording: Recording, layout: ColumnLayout, numbers: NDArray[np.float64]
 ) -> Recording:
     rate_hz = layout.rate_hz or source.given_rate_hz("numbers its samples but states no rate")
@@ -83,17 +87,17 @@ def _from_times(
 ) -> Recording:
     times, changes = body.axis, _lists_changes(recording, layout, body.values)
     grid = None if changes else time_axis.find_grid(times)
-    said_hz = source.rate_hz or layout.rate_hz
+    stated_hz = source.rate_hz or layout.rate_hz
     if changes:
         lines = tuple(replace(channel, kind=Kind.DIGITAL) for channel in recording.channels)
         recording = replace(recording, channels=lines)
-    elif said_hz and (grid is None or grid.scatter > 0.3 * grid.step):
-        grid = _grid_at(times, said_hz, layout.seconds_per_unit, grid) or grid
-    elif said_hz and grid and grid.lost.sum() > len(times):
+    elif stated_hz and (grid is None or grid.scatter > 0.3 * grid.step):
+        grid = _grid_at_rate(times, stated_hz, layout.seconds_per_unit, grid) or grid
+    elif stated_hz and grid and grid.lost.sum() > len(times):
         # Packets stamped as they are unpacked look like bursts at a far higher rate.
-        packets = _grid_at(times, said_hz, layout.seconds_per_unit, None)
+        packets = _grid_at_rate(times, stated_hz, layout.seconds_per_unit, None)
         grid = packets if packets and packets.step > 2 * grid.step else grid
-    unit_s = layout.seconds_per_unit or _time_unit_s(source, times, grid, said_hz)
+    unit_s = layout.seconds_per_unit or _time_unit_s(source, times, grid, stated_hz)
     if grid is None or grid.lost.sum() * len(recording.channels) > MAX_VALUES:
         if not changes:
             source.notes.append("its times are not evenly spaced, so it has no sample rate")
@@ -111,13 +115,13 @@ def _from_times(
     return replace(recording, rate_hz=rate_hz, gaps=gaps, start_s=float(times[0] * unit_s))
 
 
-def _grid_at(
+def _grid_at_rate(
     times: NDArray[np.float64],
     rate_hz: float,
     known_unit_s: float | None,
     rough: time_axis.SampleGrid | None,
 ) -> time_axis.SampleGrid | None:
-    """Times that are coarse, or stamped on arrival, are read by the rate that the user gives."""
+    """Fit a grid at a stated rate, for times that are coarse or were stamped on arrival."""
     strict = time_axis.find_grid(times, rounded=False) if rough else None
     for unit_s in [known_unit_s] if known_unit_s else _TIME_UNITS_S:
         step = 1 / (rate_hz * unit_s)
@@ -131,14 +135,15 @@ def _time_unit_s(
     source: InputFile,
     times: NDArray[np.float64],
     grid: time_axis.SampleGrid | None,
-    said_hz: float | None,
+    stated_hz: float | None,
 ) -> float:
-    """For a time column that names no unit."""
-    if grid and said_hz:
-        if abs(grid.step - 1) < 1e-9:  # sample numbers, which near 1 kHz would pass for ms
-            return 1 / said_hz
+    """Infer the unit, in seconds, of a time column that states none."""
+    if grid and stated_hz:
+        # These are sample numbers, which near 1 kHz would look like ms.
+        if abs(grid.step - 1) < 1e-9:
+            return 1 / stated_hz
         for unit_s in _TIME_UNITS_S:
-            if abs(grid.step * unit_s * said_hz - 1) < 0.02:
+            if abs(grid.step * unit_s * stated_hz - 1) < 0.02:
                 return unit_s
     for unit_s in _TIME_UNITS_S:
         if 1e9 < times[0] * unit_s < 4e9 and (not grid or 1e-5 <= grid.step * unit_s <= 1):
@@ -148,7 +153,7 @@ def _time_unit_s(
         return 1.0
     raise source.error(
         "is ambiguous: its time column names no unit and may be in s, ms or µs; "
-        "head it like 'Time (ms)', or give --rate"
+        "give it a heading such as 'Time (ms)', or give --rate"
     )
 
 
@@ -163,9 +168,9 @@ def _read_table(source: InputFile, head: TableHead, layout: ColumnLayout) -> Rec
     if not layout.channels:
         raise source.error("has no column of samples")
     body = read_body(source, head, layout.axis, list(layout.channels), layout.texts)
-    if len(body.values) < layout.promised_rows:
-        source.truncated(f"it promises {layout.promised_rows} rows and has {len(body.values)}")
-    if layout.axis is None:  # empty rows at the end are the spreadsheet's, not lost samples
+    if len(body.values) < layout.declared_rows:
+        source.truncated(f"it promises {layout.declared_rows} rows and has {len(body.values)}")
+    if layout.axis is None:  # Trailing empty rows come from a spreadsheet and are not lost samples.
         filled = np.flatnonzero(~np.isnan(body.values).all(axis=1))
         body.values = body.values[: filled.max(initial=-1) + 1]
     if np.isnan(body.values).all():
@@ -179,7 +184,7 @@ def _read_table(source: InputFile, head: TableHead, layout: ColumnLayout) -> Rec
 
 
 def _events(recording: Recording, texts: list[tuple[int, str]]) -> tuple[Event, ...]:
-    """A text that is repeated down its column is one event."""
+    """Return the events in the text columns. A text repeated in consecutive rows is one event."""
     held = set(texts)
     firsts = [(row, text) for row, text in texts if (row - 1, text) not in held]
     rows = np.array([row for row, _ in firsts], np.int64)

@@ -1,4 +1,4 @@
-"""Numbers and clock times in the cells of a table."""
+"""Parsing of numbers and clock times in the cells of a table."""
 
 import math
 import re
@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 from functools import lru_cache
 
 _MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "–", "—"}
-_TRUTH = {"true": 1.0, "false": 0.0}
-_TIDY = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})  # noqa: RUF001
+_BOOLEANS = {"true": 1.0, "false": 0.0}
+_TO_ASCII = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})  # noqa: RUF001
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -24,7 +24,7 @@ _CLOCK = re.compile(
     r" ?(?P<half>[AP]M)?(?P<zone>Z|[+-]\d\d:?\d\d)?",
     re.IGNORECASE | re.ASCII,
 )
-_SPOILT = re.compile(
+_MALFORMED_NUMBER = re.compile(
     r"[+-]?inf(inity)?|#[A-Z/0]+[!?]|[(<>~]?[+-]?\d+([.,]\d+ ?\D{0,3}| ?[mµu]?[Vs]|[)-])",
     re.IGNORECASE,
 )
@@ -36,9 +36,9 @@ def is_missing(cell: str) -> bool:
 
 
 def decimal_marks(cell: str) -> str:
-    """The decimal marks under which `cell` is a number."""
-    cell = cell.translate(_TIDY).strip()
-    if cell.casefold() in _TRUTH:
+    """Return the decimal marks with which `cell` is a valid number."""
+    cell = cell.translate(_TO_ASCII).strip()
+    if cell.casefold() in _BOOLEANS:
         return ".,"
     return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell))
 
@@ -52,8 +52,8 @@ def is_value(cell: str) -> bool:
 
 
 def is_malformed_number(cell: str) -> bool:
-    """Whether `cell` is no number, yet stands where one was meant."""
-    return _SPOILT.fullmatch(cell.strip()) is not None and not is_value(cell)
+    """Return whether `cell` was meant to be a number but is not one, such as "#DIV/0!"."""
+    return _MALFORMED_NUMBER.fullmatch(cell.strip()) is not None and not is_value(cell)
 
 
 def unambiguous_marks(cells: Iterable[str]) -> set[str]:
@@ -61,12 +61,12 @@ def unambiguous_marks(cells: Iterable[str]) -> set[str]:
 
 
 def to_number(cell: str, mark: str) -> float:
-    """NaN for a missing value, and ValueError for anything else that is not a number."""
-    cell = cell.strip() if cell.isascii() else cell.translate(_TIDY).strip()
+    """Parse a number. A missing value gives NaN, and any other text raises ValueError."""
+    cell = cell.strip() if cell.isascii() else cell.translate(_TO_ASCII).strip()
     if _NUMBER[mark].fullmatch(cell):
         return float(cell.translate(_PLAIN[mark]))
-    if cell.casefold() in _TRUTH:
-        return _TRUTH[cell.casefold()]
+    if cell.casefold() in _BOOLEANS:
+        return _BOOLEANS[cell.casefold()]
     if is_missing(cell):
         return math.nan
     raise ValueError(cell)
@@ -78,7 +78,10 @@ def _midnight(date: str, zone: str) -> datetime:
 
 
 class ClockTimeParser:
-    """Seconds since the first time seen. Counted in whole nanoseconds, which a float is not."""
+    """Converts clock times to seconds since the first one.
+
+    It counts in integer nanoseconds, because a float would lose precision.
+    """
 
     def __init__(self) -> None:
         self.started_at: datetime | None = None

@@ -1,4 +1,8 @@
-"""What the columns of a table hold, going by its heading."""
+"""Inference of what each column of a table holds.
+
+A plain table is judged by its heading and first rows. The exports of oscilloscopes and logic
+analysers have dialects that state more.
+"""
 
 import math
 import re
@@ -39,7 +43,7 @@ _FORMULA_GUARD = re.compile(r"^'(?=[=+\-@'])")
 
 @dataclass
 class ColumnLayout:
-    """Which column is what. `axis` holds times, or sample numbers if `indexed`."""
+    """The role of each column. `axis` holds times, or sample numbers if `indexed` is set."""
 
     format: str
     channels: dict[int, Channel]
@@ -49,12 +53,12 @@ class ColumnLayout:
     texts: list[int] = field(default_factory=list)
     rate_hz: float | None = None
     origin_s: float = 0.0  # the time of sample number 0
-    promised_rows: int = 0
+    declared_rows: int = 0
     changes_only: bool = False  # rows of logic levels are changes, not samples
 
 
 def stated_rate_hz(head: TableHead) -> float | None:
-    """From a line above the data such as "Sample rate: 2 kHz"."""
+    """Return the rate from a line above the data, such as "Sample rate: 2 kHz"."""
     for line in head.lines:
         if match := _RATE.search(line[:500]):
             prefix = (match[3] or match[4] or match[1] or "").lower()
@@ -66,11 +70,15 @@ def stated_rate_hz(head: TableHead) -> float | None:
 
 
 def headings(head: TableHead) -> list[tuple[str, str]]:
-    """Label and unit of each column."""
+    """Return the label and unit of each column."""
     filled = max(n for row in head.body for n, cell in enumerate(row) if cell) + 1
     filled = min(filled, head.width)
     rows = [row for row in (_heading(head, row) for row in head.above[-2:]) if row]
-    last = rows.pop() if rows and (len(rows[-1]) >= filled or _names_time(rows[-1])) else []
+    last = (
+        rows.pop()
+        if rows and (len(rows[-1]) >= filled or _starts_with_time_label(rows[-1]))
+        else []
+    )
     units = [unit_in_cell(cell) for cell in last]
     named = rows[-1] if rows and len(rows[-1]) >= filled else []
     share = sum(unit is not None for unit in units) / max(len(units), 1)
@@ -82,7 +90,7 @@ def headings(head: TableHead) -> list[tuple[str, str]]:
     return [split_unit(_FORMULA_GUARD.sub("", cell)) for cell in last]
 
 
-def _names_time(row: list[str]) -> bool:
+def _starts_with_time_label(row: list[str]) -> bool:
     return len(row) > 1 and is_time_label(split_unit(row[0])[0])
 
 
@@ -93,7 +101,7 @@ def _heading(head: TableHead, row: list[str]) -> list[str]:
         row = [row[0].lstrip("#%/; "), *row[1:]]
         if _RATE.search(" ".join(row)[:500]) or re.search("[:=]", row[0]):
             return []
-    if head.delimiter == BLANKS:  # "Time (s)" was cut in two
+    if head.delimiter == BLANKS:  # Splitting at blanks has cut headings like "Time (s)" in two.
         row = re.findall(r"\S+(?: [(\[]\S+[)\]])?", " ".join(row))
         return row if len(row) == head.width else []
     return row
@@ -105,19 +113,22 @@ def plain_layout(source: InputFile, head: TableHead, format_name: str = "CSV") -
     found = ColumnLayout(format_name, {}, rate_hz=stated_rate_hz(head))
     index = None
     for column, (label, unit) in enumerate(named):
-        word, held = label.casefold(), [c for c in head.column(column) if not cells.is_missing(c)]
-        numbers = sum(map(cells.is_value, held))
-        if not label and (not held or column >= head.width):
+        word, present = (
+            label.casefold(),
+            [c for c in head.column(column) if not cells.is_missing(c)],
+        )
+        numbers = sum(map(cells.is_value, present))
+        if not label and (not present or column >= head.width):
             continue
-        if _is_time(word, unit or known_unit(word), held, column):
-            if found.axis is None and (numbers or any(map(cells.is_malformed_number, held))):
+        if _is_time(word, unit or known_unit(word), present, column):
+            if found.axis is None and (numbers or any(map(cells.is_malformed_number, present))):
                 found.axis = column
                 found.seconds_per_unit = SECONDS_PER_UNIT.get(unit or known_unit(word) or "")
-        elif _is_index(word, held, column, any(label for label, _ in named)):
+        elif _is_index(word, present, column, any(label for label, _ in named)):
             index = column if index is None else index
-        elif numbers * 2 < len(held) or (_TEXT.fullmatch(word) and numbers < len(head.body)):
-            # A channel with something wrong in it is reported with its line when it is read.
-            if unit or (sum(map(cells.is_malformed_number, held)) * 2 > len(held) > 2):
+        elif numbers * 2 < len(present) or (_TEXT.fullmatch(word) and numbers < len(head.body)):
+            # Keep a channel with malformed cells, so that reading it reports the line of the error.
+            if unit or (sum(map(cells.is_malformed_number, present)) * 2 > len(present) > 2):
                 found.channels[column] = Channel(label, unit)
             else:
                 found.texts.append(column)
@@ -127,14 +138,14 @@ def plain_layout(source: InputFile, head: TableHead, format_name: str = "CSV") -
     if found.axis is None and index is not None:
         found.axis, found.indexed = index, True
     elif found.axis is None and not any(label for label, _ in named):
-        _take_unnamed_time(source, head, found)
+        _detect_unnamed_time(source, head, found)
     return found
 
 
 def _require_one_time_base(
     source: InputFile, head: TableHead, named: list[tuple[str, str]], axis: int | None
 ) -> None:
-    """Some programs give each channel its own time column, and its own rate."""
+    """Refuse a table with differing time columns. Some programs give each channel its own."""
     if axis is None:
         return
     bare = [(label.casefold().rstrip("0123456789 _."), unit) for label, unit in named]
@@ -147,27 +158,27 @@ def _require_one_time_base(
             )
 
 
-def _is_time(word: str, unit: str | None, held: list[str], column: int) -> bool:
-    if held and cells.is_clock_time(held[0]):
+def _is_time(word: str, unit: str | None, present: list[str], column: int) -> bool:
+    if present and cells.is_clock_time(present[0]):
         return True
     if unit in SECONDS_PER_UNIT:
         return column == 0 or is_time_label(word) or word in ("", "x")
     return not unit and is_time_label(word)
 
 
-def _is_index(word: str, held: list[str], column: int, has_heading: bool) -> bool:
+def _is_index(word: str, present: list[str], column: int, has_heading: bool) -> bool:
     if not (_INDEX.fullmatch(word) or (column == 0 and not word and has_heading)):
         return False
     # numpy.savetxt and spreadsheets write whole numbers with decimals.
     numbers = [
-        cells.to_number(cell, marks[0]) for cell in held if (marks := cells.decimal_marks(cell))
+        cells.to_number(cell, marks[0]) for cell in present if (marks := cells.decimal_marks(cell))
     ]
     rises = sum(after == before + 1 for before, after in pairwise(numbers))
-    return len(numbers) == len(held) and rises * 2 >= len(held) - 1
+    return len(numbers) == len(present) and rises * 2 >= len(present) - 1
 
 
-def _take_unnamed_time(source: InputFile, head: TableHead, found: ColumnLayout) -> None:
-    """Without a heading, a first column that only ever rises is not a signal."""
+def _detect_unnamed_time(source: InputFile, head: TableHead, found: ColumnLayout) -> None:
+    """In a table with no heading, take an evenly rising first column as the time."""
     first = head.column(0)
     if len(found.channels) < 2 or 0 not in found.channels or len(first) < 3:
         return
@@ -231,7 +242,7 @@ def _tektronix_tbs(source: InputFile, head: TableHead) -> ColumnLayout | None:
     if _folded(head.body[0])[0] != "record length" or len(head.body[0]) < 5:
         return None
     found = ColumnLayout("Tektronix TBS/TDS CSV", {}, axis=3, seconds_per_unit=1.0)
-    found.promised_rows = int(_number(source, head.body[0][1], "record length"))
+    found.declared_rows = int(_number(source, head.body[0][1], "record length"))
     for at in range(0, len(head.body[0]) - 4, _TBS_COLUMNS):
         if head.column(at + 3) != head.column(3):
             raise source.error("has channels with different time bases; save one file for each")
@@ -241,8 +252,8 @@ def _tektronix_tbs(source: InputFile, head: TableHead) -> ColumnLayout | None:
     return found
 
 
-def _with_settings(source: InputFile, head: TableHead) -> ColumnLayout | None:
-    """Tektronix MDO and Siglent, which put keys and values above the table."""
+def _tektronix_or_siglent(source: InputFile, head: TableHead) -> ColumnLayout | None:
+    """Recognise Tektronix MDO and Siglent exports, which put settings above the table."""
     if not (length := head.setting("Record Length")):
         return None
     siglent = ":" in length[0]
@@ -250,7 +261,7 @@ def _with_settings(source: InputFile, head: TableHead) -> ColumnLayout | None:
     found.seconds_per_unit = 1.0  # whatever Siglent's "Horizontal Units" says
     gated = head.setting("Gating") and not re.match(r"0\D0% to 100", head.setting("Gating")[0])
     if not gated and (count := re.match(r"(?:\w+:)?([\d.e+]+)", length[0], re.IGNORECASE)):
-        found.promised_rows = int(_number(source, count[1], "record length"))
+        found.declared_rows = int(_number(source, count[1], "record length"))
     units = [cell.rpartition(":")[2].strip() for cell in head.setting("Vertical Units") if cell]
     labels = head.setting("Source") or re.findall(
         r"(\w+):", ",".join(head.setting("Vertical Scale"))
@@ -295,14 +306,15 @@ def _saleae(source: InputFile, head: TableHead) -> ColumnLayout | None:
         return None
     if any(cell not in ("0", "1") for row in head.body for cell in row[1:]):
         return None
-    # Only its last row repeats the one before, which sets it apart from a table of samples.
+    # In a Saleae export, only the last row repeats its predecessor. A table of samples repeats
+    # often.
     if any(a[1:] == b[1:] for a, b in zip(head.body, head.body[1:-1], strict=False)):
         return None
     return replace(plain_layout(source, head, "Saleae CSV"), changes_only=True)
 
 
-def _named_only(source: InputFile, head: TableHead) -> ColumnLayout | None:
-    """Exports that read as plain tables."""
+def _other_instruments(source: InputFile, head: TableHead) -> ColumnLayout | None:
+    """Recognise the exports that read as plain tables and only need their format named."""
     first = head.above[0][0].casefold() if head.above else ""
     if first.startswith("#digilent waveforms"):
         return plain_layout(source, head, "WaveForms CSV")
@@ -315,8 +327,8 @@ def _named_only(source: InputFile, head: TableHead) -> ColumnLayout | None:
 _DIALECTS: tuple[Callable[[InputFile, TableHead], ColumnLayout | None], ...] = (
     _rigol,
     _tektronix_tbs,
-    _with_settings,
+    _tektronix_or_siglent,
     _sigrok,
     _saleae,
-    _named_only,
+    _other_instruments,
 )

@@ -1,4 +1,4 @@
-"""The text files of the OpenBCI GUI. Lost samples show in a counter that wraps."""
+"""The reader for text files from the OpenBCI GUI. A wrapping counter reveals lost samples."""
 
 import re
 from datetime import UTC, datetime
@@ -12,7 +12,7 @@ from wbsn.host.formats.input_file import InputFile
 from wbsn.host.formats.samples import drop_empty_rows, gaps_before
 from wbsn.host.recording import Channel, Kind, Recording
 
-_CATCH_UP_S = 5.0  # in which samples that were only late have arrived
+_CATCH_UP_S = 5.0  # Samples that were only delayed arrive within this time.
 
 
 def recognises(head: TableHead) -> bool:
@@ -31,7 +31,7 @@ def read(source: InputFile, head: TableHead) -> Recording:
     rate_hz = stated_rate_hz(head) or source.given_rate_hz()
     arrivals_s = body.values[:, -1] if stamps else np.zeros(len(body.axis))
     arrivals_s = arrivals_s / 1000 if arrivals_s[0] > 1e11 else arrivals_s
-    lost = _lost(body.axis, arrivals_s, rate_hz)
+    lost = _lost_samples(body.axis, arrivals_s, rate_hz)
     rows = np.flatnonzero(lost)
     dated = 1e9 < arrivals_s[0] < 1e10
     recording = Recording(
@@ -68,10 +68,10 @@ def _channel(label: str) -> Channel:
     return Channel(label, "g" if word == "accel" else "", kind=kind)
 
 
-def _lost(
+def _lost_samples(
     counter: NDArray[np.float64], arrivals_s: NDArray[np.float64], rate_hz: float
 ) -> NDArray[np.int64]:
-    """Before each row but the first."""
+    """Return the number of samples lost before each row except the first."""
     steps = np.diff(counter).astype(np.int64)
     # With a Daisy the counter moves by two, and a Ganglion's wraps near 200.
     stride = max(int(np.median(steps)), 1) if len(steps) else 1
@@ -80,12 +80,12 @@ def _lost(
     modulus = 256 if counter.max() > 200 else int(counter.max()) - min(low, 1) + stride
     modulus = max(modulus, int(counter.max()) - min(low, 1) + 1)
     lost = np.maximum(np.where(wrapped, steps + modulus, steps) // stride - 1, 0)
-    # Whole turns of the counter show only as a lasting delay in arrival.
-    turn, near = max(modulus // stride, 1), max(round(_CATCH_UP_S * rate_hz), 1)
+    # A loss of whole counter periods shows only as a lasting delay in the arrival times.
+    wrap_samples, near = max(modulus // stride, 1), max(round(_CATCH_UP_S * rate_hz), 1)
     lag = arrivals_s * rate_hz - np.append(0, np.cumsum(lost + 1))
-    for row in np.flatnonzero(np.diff(lag) > turn / 2) + 1:
+    for row in np.flatnonzero(np.diff(lag) > wrap_samples / 2) + 1:
         delay = np.nanmin(lag[row : row + near]) - np.nanmin(lag[max(row - near, 0) : row])
-        if (turns := round(delay / turn)) > 0:
-            lost[row - 1] += turns * turn
-            lag[row:] -= turns * turn
+        if (wraps := round(delay / wrap_samples)) > 0:
+            lost[row - 1] += wraps * wrap_samples
+            lag[row:] -= wraps * wrap_samples
     return np.asarray(lost, np.int64)

@@ -1,4 +1,8 @@
-"""The shape of a table of text, from its first lines: delimiter, heading and where data starts."""
+"""Parsing of a text table: its delimiter, its heading, and its rows of numbers.
+
+The structure is inferred from the first lines. The rows are then read in blocks, and NumPy parses
+every block that is regular.
+"""
 
 import csv
 import math
@@ -18,7 +22,7 @@ from wbsn.host.formats.input_file import InputFile
 from wbsn.host.formats.units import is_time_label, split_unit
 
 COMMENTS = ("#", "%", "//", "; ")
-BLANKS = " "  # as a delimiter: any run of them
+BLANKS = " "  # As a delimiter, this stands for any run of blanks.
 ONE_COLUMN = "\x1f"
 _LINES, _CELLS, _LAST_ROWS = 1000, 4000, 20
 _OPEN_QUOTE = re.compile(r'(^|[,;\t|])"([^"]|"")*$')
@@ -27,9 +31,11 @@ _SPACED_NUMBERS = re.compile(r"\s*\d+(?:[eE][+-]?\d+)?\s+[+-]?\d+\s*")
 
 @dataclass(frozen=True)
 class TableHead:
+    """The structure of a table, inferred from its first lines."""
+
     delimiter: str
-    lines: list[str]  # those above the data
-    above: list[list[str]]  # the same as cells, without blank rows
+    lines: list[str]  # the lines above the data
+    above: list[list[str]]  # the same lines split into cells, without blank rows
     body: list[list[str]]  # the first rows of data
     row_bytes: float
     double_spaced: bool
@@ -42,7 +48,7 @@ class TableHead:
         return [row[index] for row in self.body if index < len(row)]
 
     def setting(self, key: str) -> list[str]:
-        """The cells after `key` in a row above the data."""
+        """Return the cells after `key` in a row above the data."""
         return next((row[1:] for row in self.above if row[0].casefold() == key.casefold()), [])
 
 
@@ -56,8 +62,8 @@ def split(line: str, delimiter: str) -> list[str]:
         return [line]
 
 
-def whole_rows(lines: list[str]) -> list[str]:
-    """Lines joined where a quoted cell runs on over the next few."""
+def _join_quoted_lines(lines: list[str]) -> list[str]:
+    """Join the lines that a quoted cell spans."""
     rows, at = [], 0
     while at < len(lines):
         end = at + 1
@@ -70,14 +76,14 @@ def whole_rows(lines: list[str]) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    """A line that begins like a comment can also be a row whose first cell is missing."""
+    """Return whether a line is a comment, and not a row that starts with a missing value."""
     line = line.lstrip('" ')
     return line.startswith(COMMENTS) and not re.match(r"#N/A|#[A-Z/0]+[!?]|; +[-+\d;]", line)
 
 
 def read_head(source: InputFile) -> TableHead:
     source.check_bytes()
-    lines = whole_rows(_first_lines(source))
+    lines = _join_quoted_lines(_first_lines(source))
     filled = [line for line in lines if line.strip(' \t,;|"') and not is_comment(line)]
     if not filled:
         raise source.error("holds no samples")
@@ -105,11 +111,11 @@ def _first_lines(source: InputFile) -> list[str]:
 
 def _delimiter(source: InputFile, lines: list[str]) -> str:
     last = lines[-_LAST_ROWS:]
-    last = last[len(last) // 3 :]  # in a short file the first of them are titles
+    last = last[len(last) // 3 :]  # In a short file, the first of these lines are titles.
     for delimiter in ("\t", ";", "|", ",", BLANKS):
         rows = [split(line, delimiter) for line in last]
         good = [row for row in rows if len(row) > 1 and any(map(cells.is_value, row[:50]))]
-        if delimiter == "," and _cuts_decimals(good):
+        if delimiter == "," and _splits_decimal_commas(good):
             continue
         if len(good) > len(rows) / 2:
             if delimiter == "," and _is_one_column(source, lines):
@@ -118,13 +124,13 @@ def _delimiter(source: InputFile, lines: list[str]) -> str:
     return ONE_COLUMN
 
 
-def _cuts_decimals(rows: list[list[str]]) -> bool:
-    """Whether the rows come from lines like "1,5 2,5"."""
+def _splits_decimal_commas(rows: list[list[str]]) -> bool:
+    """Return whether the rows come from splitting lines like "1,5 2,5" at their commas."""
     return any(_SPACED_NUMBERS.fullmatch(cell) for row in rows for cell in row[1:-1])
 
 
 def _is_one_column(source: InputFile, lines: list[str]) -> bool:
-    """Whether "12,5" is one number or two."""
+    """Return whether a line like "12,5" is one number and not two."""
     numeric = [bool(re.fullmatch(r"[+-]?\d+(,\d+([eE][+-]?\d+)?)?", x.strip())) for x in lines]
     if not all(numeric[-_LAST_ROWS:][len(numeric[-_LAST_ROWS:]) // 3 :]):
         return False
@@ -149,50 +155,57 @@ def _first_data_row(source: InputFile, lines: list[str], rows: list[list[str]]) 
             votes[column] += 1 if cells.is_value(cell) else 0 if cells.is_missing(cell) else -1
     numeric = [column for column, vote in votes.items() if vote > 0]
     for place, n in enumerate(candidates):
-        held = [rows[n][column] for column in numeric if column < len(rows[n])]
-        if len(held) < len(numeric) or not any(map(cells.is_value, held)):
+        present = [rows[n][column] for column in numeric if column < len(rows[n])]
+        if len(present) < len(numeric) or not any(map(cells.is_value, present)):
             continue
         following = [rows[later] for later in candidates[place + 1 : place + 9]]
-        clean = all(cells.is_value(cell) or cells.is_missing(cell) for cell in held)
-        if clean and not _numbers_columns(rows[n], following):
-            return _first_spoilt_row(rows, candidates[: place + 1], numeric)
+        clean = all(cells.is_value(cell) or cells.is_missing(cell) for cell in present)
+        if clean and not _is_numbered_heading(rows[n], following):
+            return _include_malformed_rows(rows, candidates[: place + 1], numeric)
     for n in candidates:
-        if spoilt := next(filter(cells.is_malformed_number, rows[n]), None):
+        if malformed := next(filter(cells.is_malformed_number, rows[n]), None):
             raise source.error(
-                f"has {spoilt[:40]!r} in line {n + 1}; a cell must hold a bare number"
+                f"has {malformed[:40]!r} in line {n + 1}; a cell must hold a bare number"
             )
     raise source.error(
         "has no rows of numbers, so it is not a recording in a format that wbsn reads"
     )
 
 
-def _first_spoilt_row(rows: list[list[str]], candidates: list[int], numeric: list[int]) -> int:
-    """Rows with a bad cell may precede the first good one, and must not pass for its heading."""
+def _include_malformed_rows(
+    rows: list[list[str]], candidates: list[int], numeric: list[int]
+) -> int:
+    """Return the first data row, including malformed rows above the first valid one.
+
+    Such rows must be reported as errors, and not mistaken for the heading.
+    """
     start = candidates[-1]
     for n in reversed(candidates[:-1]):
-        held = [rows[n][column] for column in numeric if column < len(rows[n])]
-        if len(held) < len(numeric) or not all(held):
+        present = [rows[n][column] for column in numeric if column < len(rows[n])]
+        if len(present) < len(numeric) or not all(present):
             break
-        numbers = [cell for cell in held if cells.is_value(cell) or cells.is_malformed_number(cell)]
+        numbers = [
+            cell for cell in present if cells.is_value(cell) or cells.is_malformed_number(cell)
+        ]
         if not numbers:
             return start  # the heading
-        if is_time_label(split_unit(held[0])[0]):
+        if is_time_label(split_unit(present[0])[0]):
             break
         start = n
-        if held[0] in numbers and not all(map(str.isdecimal, numbers)):
+        if present[0] in numbers and not all(map(str.isdecimal, numbers)):
             candidates = [*candidates[:-1], n]  # certainly data, with a heading or without
     return candidates[-1]
 
 
-def _numbers_columns(row: list[str], following: list[list[str]]) -> bool:
-    """Whether `row` is a heading such as "1,2,3", going by what follows it."""
+def _is_numbered_heading(row: list[str], following: list[list[str]]) -> bool:
+    """Return whether `row` is a heading such as "1,2,3", judging by the rows that follow."""
     row = row[1:] if row[0] == "" else row
     counts = any(row == [str(n) for n in range(first, first + len(row))] for first in (0, 1))
     fractions = following and all(re.search(r"\d[.,]\d", " ".join(r[-1:])) for r in following)
     return counts and bool(following) and (len(row) > 3 or (len(row) > 1 and bool(fractions)))
 
 
-_ALIKE = 30
+_COMPARED_LINES = 30
 _DECIMALS = re.compile(r"(?:\.\d*(?:[eE][+-]?\d*)?)?$")
 
 
@@ -211,13 +224,15 @@ def read_body(
     values: Sequence[int],
     texts: Sequence[int] = (),
 ) -> TableBody:
-    """The given columns. A missing value is NaN."""
+    """Read the given columns. A missing value is NaN."""
     first = int(axis is not None)
-    parser = _Parser(source, head, [*([] if axis is None else [axis]), *values], texts, first == 1)
+    parser = _RowParser(
+        source, head, [*([] if axis is None else [axis]), *values], texts, first == 1
+    )
     source.check_size(
         source.size / head.row_bytes / text.bytes_per_character(source.path), len(values)
     )
-    # These grow in place, where joining a list of blocks would need the memory twice.
+    # These grow in place. Joining a list of blocks would need twice the memory.
     axis_bytes, value_bytes = bytearray(), bytearray()
     for rows in parser.blocks():
         axis_bytes += rows[:, :first].tobytes()
@@ -228,7 +243,7 @@ def read_body(
 
 
 def _decimal_marks(source: InputFile, head: TableHead, columns: Sequence[int]) -> list[str]:
-    """Each column's own mark if it shows one, else that of the others."""
+    """Return each column's decimal mark: its own if that is evident, or else the other columns'."""
     shown = [cells.unambiguous_marks(head.column(column)) for column in columns]
     everywhere = set().union(*shown)
     if len(everywhere) == 1:
@@ -253,7 +268,7 @@ def _likely_mark(source: InputFile, head: TableHead, column: int) -> str:
     )
 
 
-class _Parser:
+class _RowParser:
     def __init__(
         self,
         source: InputFile,
@@ -282,17 +297,21 @@ class _Parser:
         for block in text.read_blocks(self._source.path):
             while skip and block:
                 block, skip, line = block.partition("\n")[2], skip - 1, line + 1
-            if block := self._without_cut_line(block):
-                rows = self._regular(block)
-                rows = self._line_by_line(block, line) if rows is None else rows
+            if block := self._drop_truncated_line(block):
+                rows = self._parse_with_numpy(block)
+                rows = self._parse_by_line(block, line) if rows is None else rows
                 self.rows, line = self.rows + len(rows), line + block.count("\n")
                 yield rows
 
-    def _without_cut_line(self, block: str) -> str:
-        """A file cut inside its last number shows it, if all the others have the same form."""
+    def _drop_truncated_line(self, block: str) -> str:
+        """Detect a file that was cut inside its last number, and drop that line.
+
+        This works only if the preceding lines all end in the same format.
+        """
         if (
             block.endswith("\n")
-            or len(lines := block.rsplit("\n", _ALIKE + 1)[-_ALIKE - 1 :]) <= _ALIKE
+            or len(lines := block.rsplit("\n", _COMPARED_LINES + 1)[-_COMPARED_LINES - 1 :])
+            <= _COMPARED_LINES
         ):
             return block
         *others, last = (len(_DECIMALS.findall(line.rstrip()[-40:])[0]) for line in lines)
@@ -301,7 +320,7 @@ class _Parser:
             return block.removesuffix(lines[-1])
         return block
 
-    def _regular(self, block: str) -> NDArray[np.float64] | None:
+    def _parse_with_numpy(self, block: str) -> NDArray[np.float64] | None:
         delimiter, block = self._head.delimiter, block.removesuffix("\n")
         if self.clock or len(set(self._marks)) > 1 or self._widest > self._width:
             return None
@@ -312,7 +331,8 @@ class _Parser:
             return None
         numbers = block.replace(",", ".").split("\n") if self._marks[0] == "," else lines
         try:
-            with warnings.catch_warnings(action="ignore"):  # of a block of blank lines
+            # NumPy warns about a block of blank lines.
+            with warnings.catch_warnings(action="ignore"):
                 rows = np.loadtxt(
                     numbers,
                     delimiter=None if delimiter == BLANKS else delimiter,
@@ -336,11 +356,11 @@ class _Parser:
             if column < len(row) and row[column].strip():
                 self.texts.append((number, row[column].strip()))
 
-    def _line_by_line(self, block: str, first_line: int) -> NDArray[np.float64]:
+    def _parse_by_line(self, block: str, first_line: int) -> NDArray[np.float64]:
         rows: list[list[float]] = []
         lines = block.removesuffix("\n").split("\n")
         number = first_line - 1
-        for line in whole_rows(lines):
+        for line in _join_quoted_lines(lines):
             row, number = split(line, self._head.delimiter), number + line.count("\n") + 1
             if is_comment(line) or not (line.strip() or self._blank_is_row):
                 continue
@@ -355,7 +375,7 @@ class _Parser:
         return np.array(rows, np.float64).reshape(-1, len(self._columns))
 
     def _numbers(self, row: list[str], line: int) -> list[float]:
-        # Without delimiters to count, nothing tells which cell a short row lacks.
+        # With blanks as the delimiter, there is no way to tell which cell a short row lacks.
         short = self._head.delimiter == BLANKS and len(row) <= max(self._columns)
         if short or "".join(row[self._widest :]).strip():
             raise self._source.error(
@@ -371,6 +391,6 @@ class _Parser:
             except ValueError:
                 raise self._source.error(
                     f"has {row[column].strip()[:40]!r} in line {line}, column {column + 1}, which "
-                    "is not a number like the others; mend it, or empty it to mark a lost sample"
+                    "is not a number like the others; fix it, or empty it to mark a lost sample"
                 ) from None
         return numbers
