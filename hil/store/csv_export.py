@@ -7,6 +7,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from wbsn._util.atomic import open_text
+from wbsn._util.text import escape_formulas
 from wbsn.hil.reports.formatting import printable
 from wbsn.hil.results.record import Measurement, Record
 from wbsn.hil.store.index import RunRow
@@ -17,8 +18,6 @@ _OF_RUN = (
 _OF_ROW = "step name channel conditions value unit uncertainty bound low high verdict flags reason"
 COLUMNS = ["started_at", "simulated", *_OF_RUN.split(), *_OF_ROW.split()]
 
-# After a semicolon too, where a spreadsheet set up for decimal commas starts a new cell.
-_FORMULA = re.compile(r"""(^|;)(?=[\s"]*[=+\-@＝＋－＠])""")  # noqa: RUF001
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|[a-z]*ber)?"
 # What a spreadsheet would turn into a number or a date, and so change: 007, 1.10, 12E3, 3-4, MAR1.
 _CONVERTED = re.compile(
@@ -40,7 +39,7 @@ def write_csv(path: str | Path, runs: Iterable[tuple[RunRow, Record]]) -> None:
 @lru_cache(maxsize=4096)
 def as_text(text: str | None) -> str:
     """With an apostrophe before whatever a spreadsheet would run or convert."""
-    text = _FORMULA.sub(r"\1'", printable(text or ""))
+    text = escape_formulas(printable(text or ""))
     return f"'{text}" if len(text) < 64 and _CONVERTED.fullmatch(text) else text
 
 

@@ -7,12 +7,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from wbsn._util.text import printable
+from wbsn._util.text import escape_formulas, printable
 from wbsn.host.export.prescan import Prescan, Progress
 from wbsn.host.recording import Channel, Recording, iter_blocks
-
-# Where the list separator is a semicolon, a spreadsheet starts a cell after one, quoted or not.
-_FORMULA = re.compile(r"""(^|;)(?=[\s"]*[=+\-@])""")
 
 
 def write(file: BinaryIO, prescan: Prescan, progress: Progress) -> list[str]:
@@ -37,7 +34,7 @@ def write(file: BinaryIO, prescan: Prescan, progress: Progress) -> list[str]:
 
 def _cell(text: str) -> str:
     """Return text as a CSV cell that a spreadsheet displays and does not evaluate."""
-    text = _FORMULA.sub(r"\1'", printable(text))
+    text = escape_formulas(printable(text))
     return '"' + text.replace('"', '""') + '"' if re.search(r'[,;"|]', text) else text
 
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise, zip_longest
 
+from wbsn._util.text import unescape_formula
 from wbsn.host.formats.csv import cells
 from wbsn.host.formats.csv.parse import BLANKS, TableHead, is_comment
 from wbsn.host.formats.input_file import InputFile
@@ -38,7 +39,6 @@ _RATE = re.compile(
     r'|(?![\s,;"(\[]*(?:[mµμun]?s\b|[kmg]s))(?=\s*(?:$|[^\w\s])|\s+[a-z]\w*\s*[=:]))',
     re.IGNORECASE,
 )
-_FORMULA_GUARD = re.compile(r"^'(?=[=+\-@'])")
 
 
 @dataclass
@@ -87,7 +87,7 @@ def headings(head: TableHead) -> list[tuple[str, str]]:
         return [(own[0], unit or own[1]) if own else ("", unit or "") for own, unit in pairs]
     if filled > 1 and last and last[0] and not any(last[1:]):
         return []  # a title that a spreadsheet padded with empty cells
-    return [split_unit(_FORMULA_GUARD.sub("", cell)) for cell in last]
+    return [split_unit(unescape_formula(cell)) for cell in last]
 
 
 def _starts_with_time_label(row: list[str]) -> bool:

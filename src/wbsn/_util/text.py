@@ -3,6 +3,7 @@
 import codecs
 import io
 import locale
+import re
 from collections.abc import Iterator
 from os import PathLike
 from pathlib import Path
@@ -18,6 +19,10 @@ _MARKS = (  # UTF-32's mark starts with UTF-16's, so it comes first
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+_FORMULA_SIGNS = r"=+\-@\uff1d\uff0b\uff0d\uff20"  # =, +, - and @, and their full-width forms
+# Where the list separator is a semicolon, a spreadsheet starts a cell after one, quoted or not.
+_FORMULA = re.compile(rf'(^|;)(?=[\s"]*[{_FORMULA_SIGNS}])')
+_ESCAPED_FORMULA = re.compile(rf"^'(?=[{_FORMULA_SIGNS}'])")
 
 
 def read_text(path: str | PathLike[str]) -> str:
@@ -56,6 +61,16 @@ def bytes_per_character(path: str | PathLike[str]) -> int:
 def printable(text: str) -> str:
     """`text` on one line, with nothing in it that a terminal would obey."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def escape_formulas(text: str) -> str:
+    """Put an apostrophe before any part of a CSV cell that a spreadsheet would evaluate."""
+    return _FORMULA.sub(r"\1'", text)
+
+
+def unescape_formula(cell: str) -> str:
+    """Remove the apostrophe that `escape_formulas` puts at the start of a cell."""
+    return _ESCAPED_FORMULA.sub("", cell)
 
 
 def _whole_lines(lines: io.TextIOWrapper, path: object) -> Iterator[str]:

@@ -238,6 +238,13 @@ def test_text_is_not_a_formula_in_a_spreadsheet(tmp_path, awkward, delimiter):
     assert read(tmp_path / "a.csv").labels[:4] == AWKWARD[:4]
 
 
+def test_a_full_width_formula_is_escaped_and_reads_back(tmp_path):
+    label = "\uff1d1+1"
+    path = written(tmp_path, Recording("x", (Channel(label),), np.ones((20, 1)), 10.0), ".csv")
+    assert path.read_text("utf-8").splitlines()[0] == f"time (s),'{label}"
+    assert read(path).labels == [label]
+
+
 def test_text_cannot_break_an_edf(tmp_path, awkward):
     result = export.write(tmp_path / "a.edf", awkward)
     signals, annotations = by_pyedflib(tmp_path / "a.edf")
