@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from rich.console import Console
 
 from wbsn.hil.conform.rules import Line
-from wbsn.hil.reports.console import STYLES, Screen
+from wbsn.hil.reports.terminal import STYLES, Screen
 from wbsn.hil.results.record import Record
 from wbsn.host.frame_dump import FrameSplitter, describe_damage, describe_frame, message_in
 

@@ -1,4 +1,4 @@
-"""Alignments as a record, so that they print like every other result."""
+"""Conversion of alignments to a record, so that they print like every other result."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""How numbers, limits, conditions and channels are written, the same in every report."""
+"""Formatting of numbers, limits, conditions and channels, shared by all reports."""
 
 import itertools
 import math
@@ -8,16 +8,16 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decima
 
 from wbsn.hil.results.record import Condition, Measurement
 
-# Controls, direction overrides, lone surrogates and what else XML forbids.
+# Control characters, direction overrides, lone surrogates and other characters that XML forbids.
 _UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _SYMBOLS = {"uV": "µV", "us": "µs", "uA": "µA", "count": ""}
 _SYMBOLS |= {f"{prefix}{ohm}": f"{prefix}Ω" for prefix in ("", *"kMG") for ohm in ("ohm", "Ohm")}
 _KEY_UNITS = {"hz": "Hz", "vpp": "Vpp", "s": "s", "ms": "ms", "us": "µs", "v": "V", "ohms": "Ω"}
 _KEY_UNITS |= {"mah": "mAh"}
-_SELF_EVIDENT = {"band", "statistic", "frequency", "input"}  # their values need no label
+_UNLABELLED_KEYS = {"band", "statistic", "frequency", "input"}  # their values need no label
 _COUNTED = {"seconds": "s", "pulses": "pulses"}
-_OUTWARD = {"upper": ROUND_CEILING, "lower": ROUND_FLOOR, None: ROUND_HALF_EVEN}
-_MOST_DIGITS = 12
+_ROUNDING_BY_BOUND = {"upper": ROUND_CEILING, "lower": ROUND_FLOOR, None: ROUND_HALF_EVEN}
+_MAX_DIGITS = 12
 _FLAGS = {
     "gaps": "samples were lost",
     "mains": "mains hum",
@@ -29,7 +29,7 @@ _FLAGS = {
 
 
 def printable(text: str) -> str:
-    """One line that cannot steer a terminal or break XML."""
+    """Return the text as one line, escaping whatever could control a terminal or break XML."""
     spaced = re.sub(r"\s*[\t\n]\s*", " ", text)
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], spaced)
 
@@ -45,28 +45,28 @@ def with_unit(text: str, unit: str) -> str:
 
 
 def rounded(number: float, uncertainty: float | None = None) -> str:
-    """To the second significant digit of the uncertainty; with none, to four digits."""
+    """Round to the second significant digit of the uncertainty, or to four digits without one."""
     if not math.isfinite(number):
         return "no value"
-    return _written(_quantized(number, _last_place(number, uncertainty)))
+    return _decimal_text(_quantized(number, _last_place(number, uncertainty)))
 
 
 def value_text(row: Measurement, uncertainty: float | None = None) -> str:
-    """The value alone. Rounding never tightens a bound or carries a value across its limit."""
+    """Format a value. Rounding never tightens a bound or moves a value across its limit."""
     if row.value is None:
         return "no value"
     place = _last_place(row.value, uncertainty or row.uncertainty)
     if row.bound is not None:
         place = max(place, _exponent(row.value) - 2)
-    for extra in range(_MOST_DIGITS):
-        shown = _quantized(row.value, place - extra, _OUTWARD[row.bound])
+    for extra in range(_MAX_DIGITS):
+        shown = _quantized(row.value, place - extra, _ROUNDING_BY_BOUND[row.bound])
         if _inside(float(shown), row) == _inside(row.value, row):
             break
-    return {"upper": "< ", "lower": "> ", None: ""}[row.bound] + _written(shown)
+    return {"upper": "< ", "lower": "> ", None: ""}[row.bound] + _decimal_text(shown)
 
 
 def result_text(rows: Sequence[Measurement], *, unit: bool = True) -> str:
-    """One value, or the range of several, with the largest of their uncertainties."""
+    """Format one value, or the range of several, with the largest of their uncertainties."""
     valued = sorted((row for row in rows if row.value is not None), key=lambda row: row.value or 0)
     if not valued:
         return "no value"
@@ -100,7 +100,7 @@ def published_text(rows: Sequence[Measurement]) -> str:
 
 
 def conditions_text(rows: Sequence[Measurement], keys: Iterable[str] | None = None) -> str:
-    """Such as "EEG, 20–80 Hz, 8 mVpp"."""
+    """Format the rows' conditions, as in "EEG, 20–80 Hz, 8 mVpp"."""
     if keys is None:
         keys = dict.fromkeys(key for row in rows for key in row.conditions)
     found = {key: [row.conditions[key] for row in rows if key in row.conditions] for key in keys}
@@ -113,7 +113,7 @@ def flag_text(flag: str) -> str:
 
 
 def remarks(row: Measurement) -> list[str]:
-    """A row's flags in words, and its reason."""
+    """Return a row's flags in words, followed by its reason."""
     return [*map(flag_text, row.flags), *filter(None, [row.reason])]
 
 
@@ -123,7 +123,7 @@ def axis_label(key: str) -> str:
 
 
 def channels_text(channels: Iterable[str | None]) -> str:
-    """Such as "channels 1–6, 9" or "rx2"; empty for the whole device."""
+    """Format channels, as in "channels 1–6, 9" or "rx2". The whole device gives an empty string."""
     labels = [label for label in dict.fromkeys(channels) if label is not None]
     if not labels or not all(re.fullmatch("[1-9][0-9]{0,5}", label) for label in labels):
         return ", ".join(labels) if len(labels) <= 8 else f"{len(labels)} channels"
@@ -135,7 +135,7 @@ def channels_text(channels: Iterable[str | None]) -> str:
 
 
 def channel_order(label: str) -> tuple[bool, str]:
-    """Numbers in their order, then names."""
+    """Return a sort key that puts numbered channels first, in numerical order."""
     return not label.isdecimal(), label.zfill(9)
 
 
@@ -158,7 +158,7 @@ def _condition(key: str, values: Sequence[Condition]) -> str:
     else:
         text = "/".join(dict.fromkeys(map(str, values)))
         text = text.upper() if key == "band" and text in ("eeg", "emg", "eeg/emg") else text
-    return text if stem in _SELF_EVIDENT else f"{stem} {text}"
+    return text if stem in _UNLABELLED_KEYS else f"{stem} {text}"
 
 
 def _split_key(key: str) -> tuple[str, str]:
@@ -177,20 +177,20 @@ def _exponent(number: float) -> int:
 
 
 def _last_place(number: float, uncertainty: float | None) -> int:
-    """The power of ten of the last digit worth showing."""
+    """Return the power of ten of the last digit to show."""
     if uncertainty and math.isfinite(uncertainty):
         place = _exponent(float(f"{uncertainty:.1e}")) - 1
     else:
         place = 0 if float(number).is_integer() else min(_exponent(number) - 3, 0)
-    return max(place, _exponent(number) - _MOST_DIGITS)
+    return max(place, _exponent(number) - _MAX_DIGITS)
 
 
 def _quantized(number: float, place: int, rounding: str = ROUND_HALF_EVEN) -> Decimal:
     exact = Decimal(repr(float(number)))
-    return exact.quantize(Decimal(1).scaleb(place), rounding, Context(prec=2 * _MOST_DIGITS + 2))
+    return exact.quantize(Decimal(1).scaleb(place), rounding, Context(prec=2 * _MAX_DIGITS + 2))
 
 
-def _written(number: Decimal) -> str:
+def _decimal_text(number: Decimal) -> str:
     if not number:
         return f"{abs(number):f}" if number.adjusted() >= -9 else "0"
     return f"{number:f}" if -7 <= number.adjusted() < 10 else f"{number:e}"

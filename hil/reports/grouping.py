@@ -1,6 +1,6 @@
-"""Thousands of rows sorted into what a reader takes in: measurements, conditions, sweeps.
+"""Grouping of a record's thousands of rows by measurement, conditions and sweep.
 
-Nothing here knows a measurement by name, so a user's own step is shown as well as ours.
+Nothing here depends on a measurement's name, so a user's own steps are reported equally well.
 """
 
 import math
@@ -21,22 +21,22 @@ _LIMITS_LISTED = 3
 
 @dataclass(frozen=True)
 class Family:
-    """The rows of one name and unit."""
+    """All the rows that have one measurement name and unit."""
 
     name: str
     unit: str
     rows: Rows
     sweep: str | None  # the condition along which they form curves
-    keys: tuple[str, ...]  # the other conditions that tell rows of one channel apart
+    keys: tuple[str, ...]  # the other conditions that distinguish rows of one channel
 
     @property
     def panels(self) -> list[Rows]:
-        """The rows of one plot each: all channels, and the whole sweep."""
+        """The rows grouped for plotting. Each group has all channels and the whole sweep."""
         return list(split(self.rows, lambda row: _conditions(row, self.keys)).values())
 
     @property
     def lines(self) -> list[Rows]:
-        """The rows of one line of a summary each: a panel, or its part under one limit."""
+        """The rows grouped into summary lines: a panel, or the part of it under one limit."""
         lines: list[Rows] = []
         for panel in self.panels:
             by_limit = split(panel, lambda row: (row.low, row.high))
@@ -45,25 +45,25 @@ class Family:
 
     @property
     def brief_lines(self) -> list[Rows]:
-        """Fewer lines: all conditions under one limit together, but never two statistics."""
+        """Fewer summary lines, which merge conditions that share a limit and a statistic."""
         parts = split(self.rows, lambda row: (row.low, row.high, row.conditions.get("statistic")))
         lines = list(parts.values()) if len(parts) <= len(self.lines) else self.lines
-        return [part for line in lines for part in _alike(line)]
+        return [part for line in lines for part in _split_dissimilar(line)]
 
     @property
     def points(self) -> list[Rows]:
-        """The rows under one set of conditions each."""
+        """The rows grouped by their full set of conditions."""
         keys = (*self.keys, self.sweep) if self.sweep else self.keys
         return list(split(self.rows, lambda row: _conditions(row, keys)).values())
 
     def heading(self, rows: Rows) -> str:
-        """For a column of values: the name, the conditions that set it apart, and the unit."""
+        """Return a column heading with the name, the distinguishing conditions and the unit."""
         unit = formatting.symbol(self.unit)
-        parts = [self.name, self.telling_conditions(rows), f"({unit})" if unit else ""]
+        parts = [self.name, self.distinguishing_conditions(rows), f"({unit})" if unit else ""]
         return " ".join(filter(None, parts))
 
     def label(self, rows: Rows, lines: Sequence[Rows]) -> str:
-        """The channels and conditions that set one of these lines apart from the others."""
+        """Return the channels and conditions that distinguish one line from the others."""
         keys = (*self.keys, self.sweep) if self.sweep else self.keys
         differing = [
             k for k in keys if len({formatting.conditions_text(e, [k]) for e in lines}) > 1
@@ -73,16 +73,16 @@ class Family:
         where = formatting.channels_text(row.channel for row in rows) if alone else ""
         return ", ".join(filter(None, [where, formatting.conditions_text(rows, differing)]))
 
-    def telling_conditions(self, rows: Rows) -> str:
-        """Only the conditions that set these rows apart from the family's others."""
+    def distinguishing_conditions(self, rows: Rows) -> str:
+        """Return the conditions that distinguish these rows from the rest of the family."""
         return formatting.conditions_text(
             rows, (*self.keys, self.sweep) if self.sweep else self.keys
         )
 
 
 @dataclass(frozen=True)
-class Finding:
-    """Rows of one measurement that earned one verdict, and the worst of them."""
+class VerdictGroup:
+    """Rows of one measurement that have the same verdict."""
 
     family: Family
     rows: Rows
@@ -97,7 +97,7 @@ class Finding:
 
 
 def split(rows: Rows, key: Callable[[Measurement], _Key]) -> dict[_Key, list[Measurement]]:
-    """The rows by key, in order of first appearance."""
+    """Group the rows by key, in order of first appearance."""
     parts: dict[_Key, list[Measurement]] = {}
     for row in rows:
         parts.setdefault(key(row), []).append(row)
@@ -109,7 +109,7 @@ def by_channel(rows: Rows) -> dict[str | None, list[Measurement]]:
 
 
 def remarks(rows: Rows) -> dict[str, list[Measurement]]:
-    """Each flag and reason that no finding reports, with the rows that it is about."""
+    """Map each flag and reason to its rows, for the rows that `findings` does not report."""
     about: dict[str, list[Measurement]] = {}
     for row in rows:
         for remark in formatting.remarks(row) if row.verdict in (None, "pass") else ():
@@ -122,8 +122,11 @@ def families(rows: Rows) -> list[Family]:
     return [_family(name, unit, members) for (name, unit), members in named.items()]
 
 
-def findings(grouped: Iterable[Family], verdict: str) -> list[Finding]:
-    """One for each measurement and channel; one for all channels where many share the verdict."""
+def findings(grouped: Iterable[Family], verdict: str) -> list[VerdictGroup]:
+    """Group the rows with this verdict by measurement and channel.
+
+    Skipped rows are grouped by reason instead, and more than four channels share one group.
+    """
     found = []
     for family in grouped:
         rows = [row for row in family.rows if row.verdict == verdict]
@@ -132,12 +135,12 @@ def findings(grouped: Iterable[Family], verdict: str) -> list[Finding]:
             parts = split(rows, lambda row: row.reason)
         elif len(parts) > 4:
             parts = {None: rows}
-        found += [Finding(family, part) for part in parts.values()]
+        found += [VerdictGroup(family, part) for part in parts.values()]
     return found
 
 
-def undone(steps: Iterable[StepOutcome]) -> dict[str, str]:
-    """Each reason for which steps were not done, with those steps. A failed rig stops many."""
+def incomplete_steps(steps: Iterable[StepOutcome]) -> dict[str, str]:
+    """Map each reason why steps were not done to those steps. One rig fault can stop many."""
     names: dict[str, list[str]] = {}
     for step in steps:
         if step.status != "done":
@@ -151,7 +154,7 @@ def worst_verdict(rows: Iterable[Measurement]) -> str | None:
 
 
 def margin(row: Measurement) -> float:
-    """How far inside its nearer limit a value is; negative outside."""
+    """Return the distance from the value to its nearer limit, which is negative outside."""
     if row.value is None:
         return math.inf if row.verdict == "skipped" else -math.inf
     return min(
@@ -161,12 +164,12 @@ def margin(row: Measurement) -> float:
 
 
 def measured(rows: Rows) -> Rows:
-    """Without the skipped rows, whose values another fault may have spoilt, if others remain."""
+    """Drop the skipped rows, which another fault may have corrupted, unless no others remain."""
     return [row for row in rows if row.verdict != "skipped"] or rows
 
 
-def _alike(rows: Rows) -> list[Rows]:
-    """A few channels that are not of one kind, such as supply rails, are no range."""
+def _split_dissimilar(rows: Rows) -> list[Rows]:
+    """Give a few channels with very different values, such as supply rails, a line each."""
     values = [abs(row.value) for row in rows if row.value]
     unlike = len(rows) < _SWEEP_POINTS and values and max(values) > 1.4 * min(values)
     return list(by_channel(rows).values()) if unlike else [rows]
@@ -177,7 +180,7 @@ def _family(name: str, unit: str, rows: Rows) -> Family:
     keys = [key for key in present if len({row.conditions.get(key) for row in rows}) > 1]
     numeric = [key for key in keys if _is_numeric(rows, key)]
     sweep = _sweep(rows, numeric)
-    # A number that only describes its row, like a count of pulses, starts no group of its own.
+    # A number that only describes its row, such as a pulse count, does not split the group.
     distinct = _distinct(rows, keys)
     for key in reversed(numeric):
         others = [other for other in keys if other != key]

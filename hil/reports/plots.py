@@ -1,4 +1,4 @@
-"""Plots as small SVG images. What is out of limits differs in shape as well as in colour."""
+"""The plots of a report. Values that are out of limits differ in shape as well as in colour."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from wbsn.hil.reports import canvas, formatting, grouping
-from wbsn.hil.reports.canvas import AMBER, BLUE, GREY, RED, Canvas, Pen
+from wbsn.hil.reports.canvas import (
+    AMBER,
+    BLUE,
+    GREY,
+    RED,
+    Canvas,
+    Floats,
+    Pen,
+    axis_values,
+    decimate,
+)
 from wbsn.hil.reports.grouping import Family, Rows
-from wbsn.hil.reports.scales import Floats, drawable, thinned
 from wbsn.hil.results.record import Figure, Measurement, Series
 
 _MARKS = {
@@ -28,12 +37,12 @@ _LINES = (
     Pen("#b03a72", dashes="12 4"),
 )
 _SHAPES = (canvas.DOT, canvas.SQUARE, canvas.UP, canvas.DIAMOND, canvas.DOWN, canvas.CROSS)
-_NAMED_POINTS = 4
+_MAX_LABELLED_POINTS = 4
 _POINTS_DRAWN = 1200  # of one series; a plot is 428 pixels wide
 
 
 def per_channel(family: Family, rows: Rows) -> str:
-    """Each channel's value and uncertainty, between its limits."""
+    """Plot each channel's value and uncertainty, with the limits."""
     labels = list(dict.fromkeys(row.channel or "all" for row in rows))
     position = {label: float(index) for index, label in enumerate(labels)}
     x = [position[row.channel or "all"] for row in rows]
@@ -42,12 +51,12 @@ def per_channel(family: Family, rows: Rows) -> str:
     _limits(plot, x, rows)
     _error_bars(plot, x, rows)
     _points(plot, x, rows)
-    _name_failures(plot, x, rows)
+    _label_failures(plot, x, rows)
     return plot.image()
 
 
 def over_sweep(family: Family, rows: Rows) -> str:
-    """A curve for each channel along the swept condition."""
+    """Plot a curve for each channel against the swept condition."""
     sweep = family.sweep or ""
     rows = sorted(rows, key=lambda row: float(row.conditions[sweep]))
     x = [float(row.conditions[sweep]) for row in rows]
@@ -71,7 +80,7 @@ def over_sweep(family: Family, rows: Rows) -> str:
     few = len(series) <= len(_LINES)
     marked = [i for i, row in enumerate(rows) if few or row.verdict in _MARKS or row.bound]
     _points(plot, [x[i] for i in marked], [rows[i] for i in marked])
-    _name_failures(plot, x, rows)
+    _label_failures(plot, x, rows)
     return plot.image()
 
 
@@ -137,14 +146,14 @@ def _mark(row: Measurement) -> tuple[Pen, str]:
     return Pen(BLUE, canvas.DOT), ""
 
 
-def _name_failures(plot: Canvas, x: Sequence[float], rows: Rows) -> None:
+def _label_failures(plot: Canvas, x: Sequence[float], rows: Rows) -> None:
     worst: dict[str, tuple[float, float]] = {}
     for place, row in sorted(zip(x, rows, strict=True), key=lambda pair: grouping.margin(pair[1])):
         if row.verdict == "fail" and row.channel and row.value is not None:
             worst.setdefault(row.channel, (place, row.value))
-    if len(worst) <= _NAMED_POINTS:
+    if len(worst) <= _MAX_LABELLED_POINTS:
         for index, (channel, point) in enumerate(sorted(worst.items(), key=lambda item: item[1])):
-            # Neighbours often fail together, and the plot ends at the last place.
+            # Alternate sides, since neighbours often fail together, but stay inside the plot.
             right = (index % 2 or len(worst) == 1) and point[0] < max(x)
             plot.note(*point, channel, 1 if right else -1)
 
@@ -152,13 +161,13 @@ def _name_failures(plot: Canvas, x: Sequence[float], rows: Rows) -> None:
 def _xy(series: Series) -> tuple[Floats, Floats]:
     count = min(len(series.x), len(series.y))
     x, y = np.array(series.x[:count], float), np.array(series.y[:count], float)
-    return drawable(x, False), drawable(y, False)
+    return axis_values(x, False), axis_values(y, False)
 
 
 def _lines(plot: Canvas, all_series: Sequence[Series]) -> None:
     share = max(_POINTS_DRAWN * 3 // max(len(all_series), 3), 100)
     for index, series in enumerate(all_series):
-        x, y = thinned(*_xy(series), share, plot.log_x)
+        x, y = decimate(*_xy(series), share, plot.log_x)
         if len(all_series) > len(_LINES):
             plot.draw(x, y, Pen(BLUE, width=1, opacity=0.45), f"{len(all_series)} curves")
         else:
@@ -168,13 +177,13 @@ def _lines(plot: Canvas, all_series: Sequence[Series]) -> None:
 def _scatter(plot: Canvas, all_series: Sequence[Series]) -> None:
     few = len(all_series) <= len(_LINES)
     for index, series in enumerate(all_series):
-        x, y = thinned(*_xy(series), max(_POINTS_DRAWN // len(all_series), 40), False)
+        x, y = decimate(*_xy(series), max(_POINTS_DRAWN // len(all_series), 40), False)
         style = index if few else 0
         plot.draw(x, y, Pen(_LINES[style].colour, _SHAPES[style]), series.label if few else "")
 
 
 def _bars(plot: Canvas, all_series: Sequence[Series]) -> None:
-    """Bars rise from the bottom of the plot, so a level of -90 dB is a short one."""
+    """Draw bars that rise from the bottom of the plot, so that -90 dB gives a short one."""
     points = [_xy(series) for series in all_series]
     places = np.unique(np.concatenate([x[np.isfinite(x)] for x, _ in points]))
     heights = np.concatenate([y[np.isfinite(y)] for _, y in points])
@@ -193,7 +202,7 @@ def _bars(plot: Canvas, all_series: Sequence[Series]) -> None:
 
 
 def _histogram(plot: Canvas, all_series: Sequence[Series]) -> None:
-    observed = [drawable(series.x, False) for series in all_series]
+    observed = [axis_values(series.x, False) for series in all_series]
     observed = [each[np.isfinite(each)] for each in observed]
     pooled = np.concatenate(observed)
     if not len(pooled):

@@ -1,14 +1,62 @@
-"""A record in a few lines of an 80-column terminal."""
+"""Terminal output: safe lines and tables, and a record's summary in 80 columns."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from rich.console import Console
+from rich.table import Table
 from rich.text import Text
 
 from wbsn.hil.reports import formatting, grouping
-from wbsn.hil.reports.console import GAP, STYLES, Screen
-from wbsn.hil.reports.grouping import Family, Finding, Rows
+from wbsn.hil.reports.grouping import Family, Rows, VerdictGroup
 from wbsn.hil.results.record import Record
+
+STYLES = {"pass": "green", "marginal": "yellow", "fail": "red", "error": "magenta"}
+_COLUMN_GAP = 2
+_ASCII = {"≤": "<=", "≥": ">=", "±": "+-", "µ": "u", "–": "-", "Ω": "ohm", "√": "rt", "×": "x"}
+_ASCII |= {"→": "->"}
+
+
+class Screen:
+    """Prints lines and tables to standard output, and never interprets their text as markup."""
+
+    def __init__(self, console: Console | None = None) -> None:
+        self._console = console or Console()
+        self.width = self._console.width
+
+    def text(self, content: str, style: str = "") -> Text:
+        """Return styled text that is printable in the output's encoding."""
+        content, encoding = formatting.printable(content), self._console.encoding
+        if not encoding.startswith("utf"):
+            content = content.translate(str.maketrans(_ASCII))
+            content = content.encode(encoding, "backslashreplace").decode(encoding)
+        return Text(content, style)
+
+    def line(self, *parts: Text) -> None:
+        self._console.print(Text("  ").join(part for part in parts if part))
+
+    def notes(self, label: str, notes: Iterable[str], style: str = "bold") -> None:
+        """Print each note after the label, with a hanging indent."""
+        for note in notes:
+            head = self.text(label.ljust(8) + " ", style)
+            for index, line in enumerate(
+                self.text(note).wrap(self._console, self.width - len(head))
+            ):
+                line.rstrip()
+                self._console.print((Text(" " * len(head)) if index else head) + line)
+
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[Text]]) -> None:
+        table = Table(box=None, padding=(0, _COLUMN_GAP, 0, 0), pad_edge=False, header_style="dim")
+        for title in header:
+            table.add_column(self.text(title), overflow="fold")
+        for row in rows:
+            table.add_row(*row)
+        self.line()
+        with self._console.capture() as capture:
+            self._console.print(table)
+        for line in Text.from_ansi(capture.get()).split():
+            line.rstrip()  # padding would wrap in a narrower log viewer
+            self._console.print(line)
+
 
 _FINDINGS_SHOWN = 12
 _SCREENFUL = 15
@@ -16,7 +64,7 @@ _Column = list[str]  # a heading, then a cell for each channel
 
 
 def print_record(record: Record, console: Console | None = None) -> None:
-    """The verdict, what went wrong, then the values."""
+    """Print the verdict, then any problems, then the values."""
     screen = Screen(console)
     families = grouping.families(record.measurements)
     _headline(screen, record)
@@ -54,16 +102,16 @@ def _findings(families: Sequence[Family], verdict: str) -> list[str]:
     return lines
 
 
-def _finding(finding: Finding) -> str:
+def _finding(finding: VerdictGroup) -> str:
     worst = finding.worst
-    subject = f"{worst.name} {finding.where}".rstrip()
+    label = f"{worst.name} {finding.where}".rstrip()
     if worst.verdict == "skipped" or (worst.reason and worst.unit == "count"):
-        return f"{subject}: {worst.reason}"
-    about = [finding.family.telling_conditions([worst]), *formatting.remarks(worst)]
+        return f"{label}: {worst.reason}"
+    about = [finding.family.distinguishing_conditions([worst]), *formatting.remarks(worst)]
     if len(finding.rows) > 1:
         about.append(f"worst of {len(finding.rows)}")
     remark = ", ".join(filter(None, about))
-    text = f"{subject}: {formatting.result_text([worst])}, limit {formatting.limit_text([worst])}"
+    text = f"{label}: {formatting.result_text([worst])}, limit {formatting.limit_text([worst])}"
     return f"{text} ({remark})" if remark else text
 
 
@@ -89,12 +137,12 @@ def _line(screen: Screen, family: Family, rows: Rows, about: str) -> list[Text]:
 
 
 def _channel_tables(screen: Screen, families: Sequence[Family]) -> None:
-    """A row for each channel; columns that do not fit go in a further table."""
+    """Print a table with a row per channel. Columns that do not fit go in further tables."""
     rows = [row for family in families for row in family.rows]
     channels = list(dict.fromkeys(row.channel for row in rows))
     labels = ["channel", *("all" if channel is None else channel for channel in channels)]
     columns = [_column(family, each, channels) for family in families for each in family.points]
-    for fitting in _fitted(columns, screen.width - _width(labels)):
+    for fitting in _split_to_fit(columns, screen.width - _width(labels)):
         header, *lines = zip(labels, *fitting, strict=True)
         screen.table(header, (list(map(screen.text, line)) for line in lines if any(line[1:])))
 
@@ -108,10 +156,10 @@ def _column(family: Family, rows: Rows, channels: Sequence[str | None]) -> _Colu
     return [family.heading(rows), *cells]
 
 
-def _fitted(columns: Sequence[_Column], room: int) -> Iterator[list[_Column]]:
+def _split_to_fit(columns: Sequence[_Column], room: int) -> Iterator[list[_Column]]:
     fitting: list[_Column] = []
     for column in columns:
-        if fitting and sum(map(_width, [*fitting, column])) > room + GAP:
+        if fitting and sum(map(_width, [*fitting, column])) > room + _COLUMN_GAP:
             yield fitting
             fitting = []
         fitting.append(column)
@@ -120,11 +168,13 @@ def _fitted(columns: Sequence[_Column], room: int) -> Iterator[list[_Column]]:
 
 
 def _width(column: _Column) -> int:
-    return max(map(len, column)) + GAP
+    return max(map(len, column)) + _COLUMN_GAP
 
 
 def _footnotes(screen: Screen, record: Record, families: Sequence[Family]) -> None:
-    steps = [f"{names}: {reason}" for reason, names in grouping.undone(record.steps).items()]
+    steps = [
+        f"{names}: {reason}" for reason, names in grouping.incomplete_steps(record.steps).items()
+    ]
     skipped = [*steps, *_findings(families, "skipped")]
     remarks = list(_remarks(record.measurements))
     if skipped or remarks or record.warnings:

@@ -1,34 +1,117 @@
-"""From all the runs to the boards that count, and the groups that they fall into."""
+"""Selection of the runs and boards that the statistics cover, and their grouping."""
 
+import re
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
 from datetime import date, datetime, timedelta
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.hil.stats.filters import Filters
+from wbsn.errors import InputError
 from wbsn.hil.store import RunRow
+
+EXACT_FILTERS = ("station", "operator", "firmware", "lot")
+APPRAISERS = ("station", "operator")
+_BOOLEANS = dict.fromkeys(["1", "true", "yes", "on"], True)
+_BOOLEANS |= dict.fromkeys(["0", "false", "no", "off"], False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Filters:
+    """The criteria that select runs, and the options of the analysis."""
+
+    plan: str | None = None  # by default production, or else the one most often run
+    since: str | None = None  # a date or a time, local unless it gives a zone
+    until: str | None = None  # a date includes the whole of its day
+    station: str | None = None
+    operator: str | None = None
+    firmware: str | None = None
+    lot: str | None = None
+    serial: str | None = None  # a substring
+    measurement: str | None = None
+    simulated: bool = False
+    errors: bool = False
+    gauge: str | None = None  # the appraiser of a gauge study
+
+    def __post_init__(self) -> None:
+        if self.gauge not in (None, *APPRAISERS):
+            raise InputError(f"gauge must be {' or '.join(APPRAISERS)}, not {self.gauge!r}")
+        start, end = self._start, self._end
+        if start and end and start >= end:
+            raise InputError(f"since ({self.since}) must come before until ({self.until})")
+
+    @classmethod
+    def from_query(cls, query: Mapping[str, str]) -> Self:
+        """Build the filters from a submitted form, ignoring empty fields."""
+        known = [field.name for field in fields(cls)]
+        if unknown := sorted(set(query) - set(known)):
+            raise InputError(f"there is no filter {unknown[0]!r}; there are {', '.join(known)}")
+        given: dict[str, Any] = {key: text for key, text in query.items() if text.strip()}
+        for key in given.keys() & {"simulated", "errors"}:
+            if (switch := _BOOLEANS.get(given[key].strip().lower())) is None:
+                raise InputError(f"{key} must be 1 or 0, not {given[key]!r}")
+            given[key] = switch
+        return cls(**given)
+
+    def is_before_end(self, run: RunRow) -> bool:
+        return self._end is None or run.started_at < self._end
+
+    def matches(self, run: RunRow) -> bool:
+        if self._start and run.started_at < self._start:
+            return False
+        if self.serial and self.serial.strip().casefold() not in (run.serial or "").casefold():
+            return False
+        return not self._exact or all(getattr(run, key) == wanted for key, wanted in self._exact)
+
+    @cached_property
+    def _exact(self) -> list[tuple[str, str]]:
+        return [(key, getattr(self, key)) for key in EXACT_FILTERS if getattr(self, key)]
+
+    @cached_property
+    def _start(self) -> datetime | None:
+        return _parse_time("since", self.since, extra_days=0)
+
+    @cached_property
+    def _end(self) -> datetime | None:
+        return _parse_time("until", self.until, extra_days=1)
+
+
+def _parse_time(name: str, text: str | None, extra_days: int) -> datetime | None:
+    if not text:
+        return None
+    try:
+        moment = datetime.fromisoformat(text.strip())
+        if re.fullmatch(r"\d{4}-?\d\d-?\d\d", text.strip()):
+            moment += timedelta(days=extra_days)
+        return moment.astimezone()
+    except (ValueError, OverflowError, OSError):
+        raise InputError(
+            f"{name} must be a date such as 2026-03-31, or 2026-03-31T14:00, not {text!r}"
+        ) from None
+
 
 FACTORS = ("station", "firmware", "lot")
 UNNAMED = "(none)"
-_MOST_PERIODS = 62
+_MAX_PERIODS = 62
 
 
 @dataclass(frozen=True)
-class Selection:
+class RunSelection:
     plan: str | None
     boards: list[list[RunRow]]  # each with its runs, oldest first
-    runs: list[RunRow]  # those that match, whether or not their board's first run does
-    retests: list[RunRow]  # of these, those whose board's does not; only a gauge study uses them
+    runs: list[RunRow]  # all matching runs, even if the board's first run does not match
+    retests: list[RunRow]  # matching runs of other boards; only a gauge study uses them
     left_out: dict[str, int]
     boards_without_verdict: int  # all their runs are rig errors that were left out
 
 
 @dataclass(frozen=True)
 class Grouping:
-    """Boards by one property of their first runs."""
+    """Boards grouped by one property of their first runs."""
 
     factor: str  # one of FACTORS, or "hour", "day", "week" or "month"
     labels: list[str]
@@ -39,14 +122,17 @@ class Grouping:
         return self.factor not in FACTORS
 
 
-def select(runs: Sequence[RunRow], filters: Filters) -> Selection:
-    """A board is chosen by its first run ever, so that no filter makes a retest a first pass."""
-    plan = filters.plan or _usual_plan([r for r in runs if filters.simulated or not r.simulated])
+def select(runs: Sequence[RunRow], filters: Filters) -> RunSelection:
+    """Apply the filters.
+
+    A board is selected by its very first run, so that no filter turns a retest into a first pass.
+    """
+    plan = filters.plan or _default_plan([r for r in runs if filters.simulated or not r.simulated])
     left_out: Counter[str] = Counter()
     histories: dict[object, list[RunRow]] = {}
     matching, unjudged = [], set()
-    for run in filter(filters.had_happened, runs):
-        reason, matches = _reason_to_leave(run, plan, filters), filters.matches(run)
+    for run in filter(filters.is_before_end, runs):
+        reason, matches = _exclusion_reason(run, plan, filters), filters.matches(run)
         if reason is None:
             histories.setdefault((run.serial or run.digest, run.simulated), []).append(run)
             matching += [run] * matches
@@ -58,22 +144,24 @@ def select(runs: Sequence[RunRow], filters: Filters) -> Selection:
     counted = {run.digest for history in boards for run in history}
     retests = [run for run in matching if run.digest not in counted]
     left_out["retests_of_other_boards"] = 0 if filters.gauge else len(retests)
-    return Selection(
+    return RunSelection(
         plan, boards, matching, retests, dict(+left_out), len(unjudged - histories.keys())
     )
 
 
-def groupings(firsts: Sequence[RunRow]) -> list[Grouping]:
-    by_factor = [_grouped(key, [getattr(run, key) or UNNAMED for run in firsts]) for key in FACTORS]
-    return [_over_time([run.started_at.astimezone() for run in firsts]), *by_factor]
+def groupings(first_runs: Sequence[RunRow]) -> list[Grouping]:
+    by_factor = [
+        _grouped(key, [getattr(run, key) or UNNAMED for run in first_runs]) for key in FACTORS
+    ]
+    return [_over_time([run.started_at.astimezone() for run in first_runs]), *by_factor]
 
 
-def _usual_plan(runs: Sequence[RunRow]) -> str | None:
+def _default_plan(runs: Sequence[RunRow]) -> str | None:
     plans = Counter(run.plan for run in runs)
     return "production" if "production" in plans or not plans else plans.most_common(1)[0][0]
 
 
-def _reason_to_leave(run: RunRow, plan: str | None, filters: Filters) -> str | None:
+def _exclusion_reason(run: RunRow, plan: str | None, filters: Filters) -> str | None:
     if run.simulated and not filters.simulated:
         return "simulated"
     if run.plan != plan:
@@ -84,12 +172,15 @@ def _reason_to_leave(run: RunRow, plan: str | None, filters: Filters) -> str | N
 
 
 def _over_time(moments: Sequence[datetime]) -> Grouping:
-    """The finest periods of which there are not too many. Those with no board take no place."""
+    """Group by the shortest period that does not give too many groups.
+
+    Empty periods are omitted.
+    """
     hours = [(moment.date(), moment.hour) for moment in moments]
     distinct = set(hours)
     for period in ("hour", "day", "week", "month"):
         labels = {each: _label(period, *each) for each in distinct}
-        if len(set(labels.values())) <= (24 if period == "hour" else _MOST_PERIODS):
+        if len(set(labels.values())) <= (24 if period == "hour" else _MAX_PERIODS):
             break
     return _grouped(period, [labels[each] for each in hours])
 
@@ -102,6 +193,6 @@ def _label(period: str, day: date, hour: int) -> str:
 
 
 def _grouped(factor: str, labels: Sequence[str]) -> Grouping:
-    """Groups are in the order of their first boards."""
+    """Group the boards by label, in order of first appearance."""
     places = {label: place for place, label in enumerate(dict.fromkeys(labels))}
     return Grouping(factor, list(places), np.array([places[each] for each in labels], np.intp))

@@ -1,4 +1,4 @@
-"""All the statistics of the chosen runs, as `--json` prints them."""
+"""All the statistics of the selected runs, in the form that `--json` prints."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -10,36 +10,40 @@ from pydantic import BaseModel, ConfigDict, Field
 from wbsn.errors import InputError
 from wbsn.hil.reports.formatting import printable
 from wbsn.hil.results.record import Condition
-from wbsn.hil.stats import capability, columns, selection, yields
-from wbsn.hil.stats.drift import Drift, Levels, Shift
-from wbsn.hil.stats.filters import Filters
+from wbsn.hil.stats import columns, selection, yields
 from wbsn.hil.stats.gauge import Gauge, gauge_study
+from wbsn.hil.stats.process_control import Distribution, DriftAnalysis, Levels, Shift, distribution
+from wbsn.hil.stats.selection import Filters
 from wbsn.hil.store import Index, RunRow
-from wbsn.hil.store.packing import Quantity
+from wbsn.hil.store.serialization import Quantity
 
-Parts = Mapping[Quantity, Sequence[columns.Part]]
+BlocksByQuantity = Mapping[Quantity, Sequence[columns.QuantityBlock]]
 
 
 class Characteristic(BaseModel):
+    """The statistics of one measurement."""
+
     name: str
     label: str
     unit: str
     conditions: dict[str, Condition]
     low: float | None
     high: float | None
-    distribution: capability.Distribution
+    distribution: Distribution
     shifts: list[Shift]
     levels: dict[str, Levels]
 
 
 class Summary(BaseModel):
+    """The result of `wbsn stats`."""
+
     model_config = ConfigDict(serialize_by_alias=True)
 
     schema_version: Literal[1] = Field(default=1, serialization_alias="schema")
     plan: str | None
     filters: dict[str, str | bool]
     runs: int
-    simulated: bool  # whether any of them is
+    simulated: bool  # whether any run is simulated
     simulated_runs: int
     first_run_at: datetime | None
     last_run_at: datetime | None
@@ -54,21 +58,21 @@ class Summary(BaseModel):
 
 
 def summarise(index: Index, filters: Filters | None = None) -> Summary:
-    """Of the runs that the index has; it is not brought up to date here."""
+    """Return the statistics of the runs in the index, without updating the index first."""
     return summarise_runs(index, index.runs(), filters or Filters())
 
 
 def summarise_runs(index: Index, all_runs: Sequence[RunRow], filters: Filters) -> Summary:
     chosen = selection.select(all_runs, filters)
-    firsts = [history[0] for history in chosen.boards]
+    first_runs = [history[0] for history in chosen.boards]
     runs = [run for history in chosen.boards for run in history]
     runs += chosen.retests if filters.gauge else []
-    digests = [run.digest for run in firsts]
+    digests = [run.digest for run in first_runs]
     parts = columns.by_quantity(index.readings(digests), digests)
-    groupings = selection.groupings(firsts) if firsts else []
+    groupings = selection.groupings(first_runs) if first_runs else []
     outcomes = yields.outcomes(chosen.boards)
-    rig_errors = [place for place, run in enumerate(firsts) if run.verdict == "error"]
-    only = _named(parts, filters.measurement)
+    rig_errors = [place for place, run in enumerate(first_runs) if run.verdict == "error"]
+    only = _resolve_measurement_name(parts, filters.measurement)
     return Summary(
         plan=chosen.plan,
         filters={key: value for key, value in asdict(filters).items() if value},
@@ -88,7 +92,7 @@ def summarise_runs(index: Index, all_runs: Sequence[RunRow], filters: Filters) -
     )
 
 
-def _named(parts: Parts, wanted: str | None) -> str | None:
+def _resolve_measurement_name(parts: BlocksByQuantity, wanted: str | None) -> str | None:
     names = {quantity.name.casefold(): quantity.name for quantity in parts}
     if not wanted or not names:
         return wanted or None
@@ -99,19 +103,20 @@ def _named(parts: Parts, wanted: str | None) -> str | None:
 
 
 def _characteristics(
-    parts: Parts, groupings: Sequence[selection.Grouping], only: str | None
+    parts: BlocksByQuantity, groupings: Sequence[selection.Grouping], only: str | None
 ) -> list[Characteristic]:
-    comparisons = len(parts) * len(groupings)  # of all, so that narrowing the view finds no more
+    # Count every comparison, so that choosing one measurement does not reveal more shifts.
+    comparisons = len(parts) * len(groupings)
     found = []
     for quantity, label in columns.labels(list(parts)).items():
         if only in (None, quantity.name):
             table = columns.table_of(parts[quantity])
-            drift = Drift(table)
+            drift = DriftAnalysis(table)
             found.append(
                 Characteristic(
                     **columns.fields(quantity),
                     label=label,
-                    distribution=capability.distribution(table, quantity.low, quantity.high),
+                    distribution=distribution(table, quantity.low, quantity.high),
                     shifts=[s for each in groupings for s in drift.shifts(each, comparisons)],
                     levels={each.factor: drift.levels(each) for each in groupings},
                 )

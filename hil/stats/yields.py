@@ -1,4 +1,4 @@
-"""How many boards pass, and why the others do not."""
+"""First-pass and final yield, and the Pareto analysis of failures."""
 
 import math
 from collections import Counter
@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from pydantic import BaseModel
 
 from wbsn.hil.reports import formatting
-from wbsn.hil.stats.columns import Part
+from wbsn.hil.stats.columns import QuantityBlock
 from wbsn.hil.stats.selection import Grouping
 from wbsn.hil.store import RunRow
-from wbsn.hil.store.packing import Quantity
+from wbsn.hil.store.serialization import Quantity
 
 _PASSING = ("pass", "marginal")
 _Z_95 = 1.959964
@@ -35,11 +35,11 @@ class Failure(BaseModel):
     boards: int
     percent: float  # of all failures; a board may have several
     cumulative_percent: float
-    channels: dict[str, int]  # boards for each, most first
+    channels: dict[str, int]  # the number of boards per channel, highest first
 
 
 def outcomes(boards: Sequence[Sequence[RunRow]]) -> NDArray[np.bool_]:
-    """For each board: passed first, passed finally, is marginal, was retested."""
+    """Return four flags per board: passed first, passed finally, is marginal, was retested."""
     rows = [
         (first in _PASSING, last in _PASSING, last == "marginal", count > 1)
         for first, last, count in ((r[0].verdict, r[-1].verdict, len(r)) for r in boards)
@@ -57,8 +57,10 @@ def by_group(each_board: NDArray[np.bool_], grouping: Grouping) -> list[Yield]:
     return [_yield(*row) for row in zip(grouping.labels, *counts, strict=True)]
 
 
-def pareto(parts: Mapping[Quantity, Sequence[Part]], rig_errors: Sequence[int]) -> list[Failure]:
-    """Boards by the measurements that their first runs failed."""
+def pareto(
+    parts: Mapping[Quantity, Sequence[QuantityBlock]], rig_errors: Sequence[int]
+) -> list[Failure]:
+    """Count the boards by the measurements that failed in their first runs."""
     failed: dict[str, set[tuple[int, str | None]]] = {}
     for quantity, own in parts.items():
         for part in (part for part in own if part.failed.any()):
@@ -66,9 +68,11 @@ def pareto(parts: Mapping[Quantity, Sequence[Part]], rig_errors: Sequence[int]) 
             channels = [part.channels[column] for column in columns.tolist()]
             pairs = zip(part.runs[rows].tolist(), channels, strict=True)
             failed.setdefault(quantity.name, set()).update(pairs)
-    spoilt = set(rig_errors)  # what a broken rig measured is not held against a board
-    failed = {name: {p for p in pairs if p[0] not in spoilt} for name, pairs in failed.items()}
-    failed["rig error"] = {(board, None) for board in spoilt}
+    rig_error_runs = set(rig_errors)  # A faulty rig's values do not count against a board.
+    failed = {
+        name: {p for p in pairs if p[0] not in rig_error_runs} for name, pairs in failed.items()
+    }
+    failed["rig error"] = {(board, None) for board in rig_error_runs}
     boards = {name: len({board for board, _ in pairs}) for name, pairs in failed.items() if pairs}
     total, so_far, failures = sum(boards.values()), 0, []
     for name, count in sorted(boards.items(), key=lambda item: (-item[1], item[0])):

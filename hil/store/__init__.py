@@ -1,4 +1,4 @@
-"""A database that indexes the run folders. The folders are the truth; it can be made again."""
+"""A database that indexes the run folders, and that can always be rebuilt from them."""
 
 from wbsn._util import extras
 

@@ -1,4 +1,4 @@
-"""Runs as one table, with a row for each measurement."""
+"""Export of runs as one CSV table, with a row for each measurement."""
 
 import csv
 import re
@@ -12,15 +12,17 @@ from wbsn.hil.reports.formatting import printable
 from wbsn.hil.results.record import Measurement, Record
 from wbsn.hil.store.index import RunRow
 
-_OF_RUN = (
+_RUN_COLUMNS = (
     "run_id serial lot station operator firmware plan plan_version run_verdict diagnosis error"
 )
-_OF_ROW = "step name channel conditions value unit uncertainty bound low high verdict flags reason"
-COLUMNS = ["started_at", "simulated", *_OF_RUN.split(), *_OF_ROW.split()]
+_MEASUREMENT_COLUMNS = (
+    "step name channel conditions value unit uncertainty bound low high verdict flags reason"
+)
+COLUMNS = ["started_at", "simulated", *_RUN_COLUMNS.split(), *_MEASUREMENT_COLUMNS.split()]
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|[a-z]*ber)?"
-# What a spreadsheet would turn into a number or a date, and so change: 007, 1.10, 12E3, 3-4, MAR1.
-_CONVERTED = re.compile(
+# Text that a spreadsheet would convert to a number or a date, such as 007, 1.10, 12E3, 3-4, MAR1.
+_AUTO_CONVERTED = re.compile(
     rf"(?!0$|[1-9]\d{{0,10}}$)\s*([$(]?[\d,]*\.?\d+\.?(e[+-]?\d+)?[%)]?|\d+([-/:]\d+){{1,2}}"
     rf"|(\d+[-/ ]?)?{_MONTH}[-/ ]?\d+|\d+[-/ ]?{_MONTH}|true|false)\s*",
     re.IGNORECASE,
@@ -28,7 +30,7 @@ _CONVERTED = re.compile(
 
 
 def write_csv(path: str | Path, runs: Iterable[tuple[RunRow, Record]]) -> None:
-    """The file appears whole or not at all. Its byte order mark tells Excel that it is UTF-8."""
+    """Write the runs to a CSV file atomically. Its byte order mark tells Excel that it is UTF-8."""
     with open_text(Path(path), "utf-8-sig") as file:
         writer = csv.writer(file)
         writer.writerow(COLUMNS)
@@ -37,27 +39,39 @@ def write_csv(path: str | Path, runs: Iterable[tuple[RunRow, Record]]) -> None:
 
 
 @lru_cache(maxsize=4096)
-def as_text(text: str | None) -> str:
-    """With an apostrophe before whatever a spreadsheet would run or convert."""
+def escape_cell(text: str | None) -> str:
+    """Put an apostrophe before any text that a spreadsheet would evaluate or convert."""
     text = escape_formulas(printable(text or ""))
-    return f"'{text}" if len(text) < 64 and _CONVERTED.fullmatch(text) else text
+    return f"'{text}" if len(text) < 64 and _AUTO_CONVERTED.fullmatch(text) else text
 
 
 def _rows(run: RunRow, record: Record) -> Iterator[list[object]]:
     texts = [run.run_id, run.serial, run.lot, run.station, run.operator, run.firmware, run.plan]
     texts += [record.plan.version if record.plan else None, run.verdict]
     texts += [" | ".join(record.diagnosis), record.error]
-    heading: list[object] = [run.started_at.isoformat(), int(run.simulated), *map(as_text, texts)]
+    run_columns: list[object] = [
+        run.started_at.isoformat(),
+        int(run.simulated),
+        *map(escape_cell, texts),
+    ]
     for row in record.measurements:
-        yield heading + _cells(row)
+        yield run_columns + _cells(row)
     if not record.measurements:
-        yield heading + [None] * (len(COLUMNS) - len(heading))
+        yield run_columns + [None] * (len(COLUMNS) - len(run_columns))
 
 
 def _cells(row: Measurement) -> list[object]:
     conditions = " ".join(f"{key}={value}" for key, value in row.conditions.items())
     return [
-        *map(as_text, (row.step, row.name, row.channel, conditions)),
-        *(row.value, as_text(row.unit), row.uncertainty, row.bound, row.low, row.high, row.verdict),
-        *map(as_text, (" ".join(row.flags), row.reason)),
+        *map(escape_cell, (row.step, row.name, row.channel, conditions)),
+        *(
+            row.value,
+            escape_cell(row.unit),
+            row.uncertainty,
+            row.bound,
+            row.low,
+            row.high,
+            row.verdict,
+        ),
+        *map(escape_cell, (" ".join(row.flags), row.reason)),
     ]

@@ -1,4 +1,4 @@
-"""Runs in the JSON that OpenHTF 1.6 writes, for the tools that read it."""
+"""Export of runs in the JSON format of OpenHTF 1.6."""
 
 import json
 import math
@@ -41,7 +41,7 @@ _UNITS = {  # name, UN/CEFACT code, suffix
 
 
 def write_openhtf(folder: str | Path, runs: Iterable[tuple[RunRow, Record]]) -> None:
-    """A file for each run, whose name is the same at every export."""
+    """Write one JSON file per run. A run gets the same file name at every export."""
     folder = Path(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -104,7 +104,9 @@ def _phase(step: StepOutcome, rows: Sequence[Measurement]) -> Json:
         "outcome": outcome,
         "result": {"phase_result": result},
         "marginal": outcome == "PASS" and "marginal" in verdicts,
-        "measurements": {name: _measurement(name, row) for name, row in _named(rows).items()},
+        "measurements": {
+            name: _measurement(name, row) for name, row in _by_unique_name(rows).items()
+        },
         "attachments": {},
         "options": _OPTIONS,
         "subtest_name": None,
@@ -113,21 +115,24 @@ def _phase(step: StepOutcome, rows: Sequence[Measurement]) -> Json:
     }
 
 
-def _named(rows: Sequence[Measurement]) -> dict[str, Measurement]:
-    """A name for each channel and condition: with dimensions, all would share one outcome."""
+def _by_unique_name(rows: Sequence[Measurement]) -> dict[str, Measurement]:
+    """Give each channel and condition its own measurement name.
+
+    OpenHTF's dimensioned measurements would make them all share one outcome.
+    """
     named: dict[str, Measurement] = {}
-    for kin in grouping.split(rows, lambda row: row.name).values():
-        shared = set.intersection(*(set(row.conditions.items()) for row in kin))
-        for row in kin:
-            telling = [f"{k}={v}" for k, v in row.conditions.items() if (k, v) not in shared]
-            where = ",".join(filter(None, [row.channel, *telling]))
+    for same_name in grouping.split(rows, lambda row: row.name).values():
+        shared = set.intersection(*(set(row.conditions.items()) for row in same_name))
+        for row in same_name:
+            distinguishing = [f"{k}={v}" for k, v in row.conditions.items() if (k, v) not in shared]
+            where = ",".join(filter(None, [row.channel, *distinguishing]))
             name = f"{row.name}[{where}]" if where else row.name
             named[f"{name}#{len(named)}" if name in named else name] = row
     return named
 
 
 def _measurement(name: str, row: Measurement) -> Json:
-    unjudged = "UNSET" if row.value is None else "PASS"  # as OpenHTF has it, without validators
+    unjudged = "UNSET" if row.value is None else "PASS"  # OpenHTF's outcomes without validators
     found: Json = {"name": name, "outcome": _OUTCOMES.get(row.verdict or "", unjudged)}
     if row.value is not None and row.verdict != "skipped":
         found["measured_value"] = row.value
@@ -141,7 +146,7 @@ def _measurement(name: str, row: Measurement) -> Json:
 
 
 def _notes(row: Measurement) -> str:
-    """What OpenHTF has no field for."""
+    """Return the information that OpenHTF has no field for."""
     notes = ["marginal"] * (row.verdict == "marginal") + [f"{row.bound} bound"] * bool(row.bound)
     if row.uncertainty:
         notes.append(f"uncertainty {row.uncertainty:.3g} (k = 2)")

@@ -1,4 +1,4 @@
-"""The tables as they are now. A change here needs a migration; a test holds the two together."""
+"""The current database schema. A change needs a migration, and a test checks that they agree."""
 
 from datetime import UTC, datetime
 
@@ -9,7 +9,7 @@ VERSION_TABLE = "wbsn_version"
 
 
 class _Utc(sa.TypeDecorator[datetime]):
-    """Stored without its zone, which SQLite has no place for."""
+    """A time that is stored as UTC without a zone, since SQLite cannot store one."""
 
     impl = sa.DateTime
     cache_ok = True
@@ -23,7 +23,7 @@ class _Utc(sa.TypeDecorator[datetime]):
 
 metadata = sa.MetaData()
 
-# A run is known by the digest of its record, wherever and however often its folder is kept.
+# A run is identified by the digest of its record, so copies of its folder count once.
 runs = sa.Table(
     "wbsn_runs",
     metadata,
@@ -50,7 +50,7 @@ folders = sa.Table(
     sa.Column("digest", sa.String(32), nullable=False, index=True),
 )
 
-# Measurements are packed, a row for a run: millions of rows could not be read in a second.
+# Measurements are packed into one row per run, since millions of rows would be too slow to read.
 layouts = sa.Table(
     "wbsn_layouts",
     metadata,

@@ -17,7 +17,7 @@ from fastapi.staticfiles import StaticFiles
 
 from wbsn._util.text import printable
 from wbsn.errors import InputError, WbsnError
-from wbsn.hil.reports.templating import render_template
+from wbsn.hil.reports.page import render_template
 from wbsn.hil.web.auth import LOCAL_HOSTS, MAX_MESSAGE_BYTES, AuthMiddleware
 from wbsn.host.links.tcp import address_of, listen
 

@@ -1,4 +1,4 @@
-"""Alembic's scripts. They run inside the caller's transaction, which holds the write lock."""
+"""Alembic migrations. They run inside the caller's transaction, which holds the write lock."""
 
 from pathlib import Path
 

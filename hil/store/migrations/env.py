@@ -1,4 +1,4 @@
-"""What Alembic runs for each command."""
+"""The environment script that Alembic runs for each command."""
 
 from alembic import context
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from wbsn.hil.reports import canvas, formatting, page, plots
 from wbsn.hil.reports.canvas import Canvas, Pen
-from wbsn.hil.reports.console import STYLES, Screen
-from wbsn.hil.reports.templating import render_template
+from wbsn.hil.reports.page import render_template
+from wbsn.hil.reports.terminal import STYLES, Screen
 from wbsn.hil.results.record import Figure, Measurement, Record
 from wbsn.hil.validation.output import Plot, ScalpMap, TimeFrequencyMap
 from wbsn.hil.validation.signals import Floats, mne
@@ -117,11 +117,11 @@ def render_page(
         headline=HEADLINES[record.verdict],
         compared=compared,
         agreement_plots=[
-            page.Plot(c.title, _bland_altman_image(f, c.margin)) for c, f in drawn if f
+            page.PlotImage(c.title, _bland_altman_image(f, c.margin)) for c, f in drawn if f
         ],
         correlations=[row for row in record.measurements if row.name == "evoked_correlation"],
         recordings=[
-            (each, [page.Plot(plot.title, _image(plot)) for plot in each.plots])
+            (each, [page.PlotImage(plot.title, _image(plot)) for plot in each.plots])
             for each in recordings
         ],
         paired_tasks=_tasks(compared),

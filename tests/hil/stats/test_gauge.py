@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import f_oneway
 
-from wbsn.hil.stats import anova
+from wbsn.hil.stats import gauge
 
 from ..store.made_runs import row, write_run
 
@@ -60,7 +60,7 @@ def test_known_variances_are_recovered_with_an_interaction():
     rng, channels = np.random.default_rng(0), 4000
     shapes = {2.0: (5, 1, 1), 0.7: (1, 3, 1), 0.5: (5, 3, 1), 0.3: (5, 3, 2)}
     values = sum(rng.normal(0, sd, (*shape, channels)) for sd, shape in shapes.items())
-    found = anova.study(values + rng.normal(0, 50, channels))
+    found = gauge.analyse_variance(values + rng.normal(0, 50, channels))
     assert dict(found.variances) == pytest.approx(
         {"part": 4, "appraiser": 0.49, "interaction": 0.25, "repeatability": 0.09}, rel=0.05
     )
@@ -68,7 +68,7 @@ def test_known_variances_are_recovered_with_an_interaction():
 
 
 def test_one_appraiser_gives_repeatability_alone():
-    found = anova.study(READINGS[0].T[:, None, :, None], high=5)
+    found = gauge.analyse_variance(READINGS[0].T[:, None, :, None], high=5)
     assert found.anova[0].f == pytest.approx(f_oneway(*READINGS[0].T).statistic)
     assert found.gauge_sd**2 == pytest.approx(READINGS[0].var(axis=0, ddof=1).mean())
     assert found.reproducibility_sd is None
@@ -78,7 +78,7 @@ def test_one_appraiser_gives_repeatability_alone():
 
 
 def test_equal_values_give_no_figures():
-    found = anova.study(np.full((3, 3, 3, 1), 0.1))
+    found = gauge.analyse_variance(np.full((3, 3, 3, 1), 0.1))
     assert (found.gauge_sd, found.percent_of_variation, found.distinct_categories) == (
         0,
         None,
@@ -120,3 +120,18 @@ def test_a_measurement_that_cannot_be_studied_is_named(tmp_path, stats, cli):
     out = cli("stats", tmp_path, "--gauge", "station", "--html", tmp_path / "a.html")[1]
     assert "no study of noise_rms" in out and "fewer than 10 boards" in out
     assert "no study of noise_rms" in (tmp_path / "a.html").read_text("utf-8")
+
+
+def test_parts_and_appraisers_are_tested_against_the_interaction():
+    """Worked out on paper: 20 ± 5 by part, ± 3 by appraiser, ± 2 by both and ± 1 by trial.
+
+    Over eight values the sums of squares are 200, 72, 32 and 8, with 1, 1, 1 and 4 degrees of
+    freedom. Against repeatability, the appraiser would have F = 36 and be significant.
+    """
+    values = np.array([[[31, 29], [21, 19]], [[17, 15], [15, 13]]], float)[..., None]
+    part, appraiser, interaction, _ = rows = gauge.analyse_variance(values).anova
+    assert [each.sum_of_squares for each in rows] == pytest.approx([200, 72, 32, 8])
+    assert [part.f, appraiser.f, interaction.f] == pytest.approx([200 / 32, 72 / 32, 32 / 2])
+    # F with (1, 1) degrees of freedom is the square of a Cauchy variable.
+    tails = [1 - 2 / np.pi * np.arctan(root_f) for root_f in (2.5, 1.5)]
+    assert [part.p, appraiser.p] == pytest.approx(tails)

@@ -8,9 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats as scipy_stats
 
-from wbsn.hil.stats.capability import distribution
-from wbsn.hil.stats.columns import Table
-from wbsn.hil.stats.drift import Drift, normal_deviate
+from wbsn.hil.stats.columns import ValueTable
+from wbsn.hil.stats.process_control import DriftAnalysis, distribution, normal_deviate
 from wbsn.hil.stats.selection import Grouping
 
 from ..store.made_runs import row, write_run
@@ -19,12 +18,12 @@ from ..store.made_runs import row, write_run
 def table(numbers):
     numbers = np.array(numbers, float).reshape(len(numbers), -1)
     channels = [str(number + 1) for number in range(numbers.shape[1])]
-    return Table(np.arange(len(numbers)), channels, numbers, numbers.size)
+    return ValueTable(np.arange(len(numbers)), channels, numbers, numbers.size)
 
 
 def shifts(numbers, codes, factor="station"):
     grouping = Grouping(factor, [str(code) for code in range(max(codes) + 1)], np.array(codes))
-    return Drift(table(numbers)).shifts(grouping, comparisons=1)
+    return DriftAnalysis(table(numbers)).shifts(grouping, comparisons=1)
 
 
 def test_the_indices_follow_their_definitions():

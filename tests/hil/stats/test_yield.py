@@ -3,7 +3,7 @@ from scipy.stats import binomtest
 
 from wbsn.hil.stats import tables, yields
 
-from ..store.made_runs import row, write_run
+from ..store.made_runs import rename_schema_key, row, write_run
 
 GOOD, NOISY = [row(2.0, channel=7)], [row(4.0, channel=7)]
 DAY = 24 * 60
@@ -105,3 +105,11 @@ def test_an_index_of_only_some_of_the_values_says_so(tmp_path, cli):
     words = " ".join(cli("stats", tmp_path)[1].split())
     assert "figures of cmrr describe only 3 of its 10 values" in words
     assert "figures of noise_rms" not in words
+
+
+def test_a_record_with_the_key_schema_version_counts(tmp_path, stats):
+    write_run(tmp_path, "A")
+    rename_schema_key(write_run(tmp_path, "B", 1, [row(4.0)]))
+    summary = stats()
+    assert (summary["yield"]["first_pass_percent"], summary["warnings"]) == (50, [])
+    assert summary["measurements"][0]["distribution"]["mean"] == 3.0

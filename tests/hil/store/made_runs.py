@@ -27,3 +27,12 @@ def write_run(folder, serial, minute=0, rows=None, plan="production", firmware="
     run.mkdir(parents=True, exist_ok=True)
     (run / "record.json").write_text(to_json(record))
     return run
+
+
+def rename_schema_key(run):
+    """Make the record look like one written under pydantic 2.10, which ignored the key's alias."""
+    path = run / "record.json"
+    text = path.read_text()
+    assert text.count('"schema"') == 1
+    path.write_text(text.replace('"schema"', '"schema_version"'))
+    return run

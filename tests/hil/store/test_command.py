@@ -6,7 +6,7 @@ import json
 import pytest
 
 from wbsn.hil.results.record import StepOutcome
-from wbsn.hil.store.csv_export import as_text
+from wbsn.hil.store.csv_export import escape_cell
 
 from .made_runs import START, row, write_run
 
@@ -53,10 +53,10 @@ def test_the_csv_has_every_stations_values_exactly(cli, tmp_path, url):
 def test_text_that_a_spreadsheet_would_run_or_change_is_guarded():
     changed = "=A1 +1 -1 @SUM(A1) 007 1.10 12E3 3-4 1/2/26 12:30 MAR1 1-Dec TRUE 5% 123456789012"
     for text in changed.split():
-        assert as_text(text) == f"'{text}"
+        assert escape_cell(text) == f"'{text}"
     for text in ["SU-0042", "7", "0", "1.2.0", "%", "rx1", "MARK1", "V/V", ""]:
-        assert as_text(text) == text
-    assert as_text("\t=1;=2") == "' =1;'=2"
+        assert escape_cell(text) == text
+    assert escape_cell("\t=1;=2") == "' =1;'=2"
 
 
 def test_openhtf_gets_an_outcome_for_each_channel(cli, tmp_path):

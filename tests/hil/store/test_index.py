@@ -9,11 +9,10 @@ from alembic.migration import MigrationContext
 
 from wbsn.errors import InputError
 from wbsn.hil.results.record import Contribution
-from wbsn.hil.runs import directory as folder
 from wbsn.hil.runs import load_run
-from wbsn.hil.store import Index, migrations, scanning, schema
+from wbsn.hil.store import Index, migrations, schema
 
-from .made_runs import START, row, write_run
+from .made_runs import START, rename_schema_key, row, write_run
 
 
 @pytest.fixture
@@ -36,7 +35,6 @@ def test_each_run_is_indexed_once_and_comes_back_whole(runs, url):
         *("production", "a", "Zoë", "L1", "1.0.0"),
     )
     assert record == load_run(made).record
-    assert scanning.RECORD == folder.RECORD
 
 
 def test_a_mistyped_folder_is_not_made_into_an_empty_line(tmp_path):
@@ -190,3 +188,20 @@ def test_a_newer_schema_is_left_alone(runs, url):
     for use in (index.catch_up, index.rebuild, index.runs):
         with pytest.raises(InputError, match="upgrade wbsn"):
             use()
+
+
+def test_a_record_with_the_key_schema_version_is_indexed(runs, url):
+    made = write_run(runs, "SU-1")
+    original = load_run(made).record
+    rename_schema_key(made)
+    index = Index(runs, url=url)
+    assert (index.catch_up().added, index.warnings) == (1, [])
+    assert [record for _, record in index.records(index.runs())] == [original]
+
+
+def test_a_later_schema_is_skipped_under_either_key(runs):
+    for run in (write_run(runs, "SU-1"), rename_schema_key(write_run(runs, "SU-2"))):
+        path = run / "record.json"
+        path.write_text(path.read_text().replace('": 1,', '": 2,', 1))
+    outcome = Index(runs).catch_up()
+    assert (outcome.added, len(outcome.damaged)) == (0, 2)

@@ -107,7 +107,10 @@ def test_a_writer_that_keeps_the_lock_delays_runs_and_loses_none(tmp_path, url):
     if url.startswith("sqlite"):
         other, lock = sqlite3.connect(tmp_path / "shared.sqlite"), "BEGIN EXCLUSIVE"
     else:
-        other, lock = psycopg.connect(url), f"SELECT pg_advisory_xact_lock({database._LOCK})"
+        other, lock = (
+            psycopg.connect(url),
+            f"SELECT pg_advisory_xact_lock({database._ADVISORY_LOCK_KEY})",
+        )
     with contextlib.closing(other), pytest.raises(StoreDown):
         other.execute(lock)
         Index(tmp_path / "runs", url=url, deadline_s=0.3).catch_up()

@@ -52,7 +52,7 @@ def check(
 ) -> None:
     """Check every device in the bench file, and explain how to fix any problem."""
     from wbsn.hil.reports import to_json
-    from wbsn.hil.reports.console import Screen
+    from wbsn.hil.reports.terminal import Screen
     from wbsn.hil.rig.setup import check_bench
 
     with (

@@ -1,15 +1,37 @@
-"""A record as JUnit XML, for a CI server: one test case for each measurement."""
+"""The reports that programs read: JSON, and JUnit XML for a CI server."""
 
 from collections import Counter
 from collections.abc import Mapping
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+from pydantic import BaseModel
+
+from wbsn._util.strict_json import strict_json
 from wbsn.hil.reports import formatting
 from wbsn.hil.results.record import Measurement, Record
 
 
+def to_json(record: BaseModel) -> str:
+    """Return the model as strict JSON: ASCII only, with null for NaN and the infinities.
+
+    Each item of a list is on its own line, so that grep and diff work on the output.
+    """
+    fields = record.model_dump()
+    members = (f"{strict_json(key)}: {_member(value)}" for key, value in fields.items())
+    return "{\n " + ",\n ".join(members) + "\n}"
+
+
+def _member(value: object) -> str:
+    if isinstance(value, list | tuple) and value:
+        return "[\n  " + ",\n  ".join(map(strict_json, value)) + "\n ]"
+    return strict_json(value)
+
+
 def render_junit(record: Record) -> str:
-    """A failed device is a <failure>, a failed rig an <error>, and what is unjudged <skipped>."""
+    """Return the record as JUnit XML, with one test case per measurement.
+
+    A device failure is a <failure>, a rig fault an <error>, and an unjudged value <skipped>.
+    """
     name = f"wbsn.{record.plan.name if record.plan else 'measure'}"
     root = Element("testsuites")
     suite = _child(root, "testsuite", name=name + (" (SIMULATED)" if record.simulated else ""))
@@ -38,7 +60,7 @@ def _identity(record: Record) -> dict[str, object]:
 
 
 def _add_run(suite: Element, name: str, record: Record) -> None:
-    """The run as a whole, and the steps that gave no measurements to speak for them."""
+    """Add test cases for the run as a whole, and for each step that was not done."""
     case = _child(suite, "testcase", classname=name, name="run")
     if record.error is not None:
         _child(case, "error", type="rig", message=record.error)
@@ -60,8 +82,8 @@ def _add_measurement(case: Element, row: Measurement) -> None:
     fields = ("channel", "value", "unit", "uncertainty", "bound", "low", "high", "verdict")
     values = {field: getattr(row, field) for field in fields}
     _properties(case, values | {"flags": " ".join(row.flags) or None})
-    subject = f"{row.name} {formatting.channels_text([row.channel])}".rstrip()
-    text = f"{subject}: {formatting.result_text([row])}"
+    label = f"{row.name} {formatting.channels_text([row.channel])}".rstrip()
+    text = f"{label}: {formatting.result_text([row])}"
     text += f", limit {limit}" if (limit := formatting.limit_text([row])) else ""
     text += f" ({row.reason})" if row.reason else ""
     if row.verdict == "fail":
