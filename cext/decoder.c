@@ -2,7 +2,7 @@
 
 #include <string.h>
 
-/* Where the fields lie in a DATA payload. */
+/* Offsets of the fields in a DATA payload. */
 enum { AT_COUNT = 4, AT_CHANNELS = 5, AT_FLAGS = 6, AT_STREAM = 7 };
 
 typedef struct {
@@ -10,12 +10,12 @@ typedef struct {
     uint8_t *digital;
 } outputs;
 
-/* What one look at the front of the stream came to. At most one of the two is not 0;
- * both are 0 when a frame is there but the item table has no room for it. */
+/* The result of examining the start of the input. At most one field is nonzero. Both are 0 when a
+ * frame is complete but the item table has no room for it. */
 typedef struct {
     size_t used;   /* bytes decoded or skipped */
-    size_t needed; /* bytes that it takes, from the front, to say more */
-} step;
+    size_t needed; /* total bytes required before decoding can continue */
+} scan_result;
 
 static void *next_value(const wbsn_decoder *self, outputs out)
 {
@@ -66,8 +66,8 @@ static wbsn_item *add_item(wbsn_decoder *self, wbsn_item item)
     return &self->items[self->item_count++];
 }
 
-/* The run that a DATA frame continues, or else a new one; NULL if there is no room for that. */
-static wbsn_item *run_for(wbsn_decoder *self, const uint8_t *payload)
+/* Returns the run that a DATA frame continues, or a new run, or NULL if the item table is full. */
+static wbsn_item *find_or_add_run(wbsn_decoder *self, const uint8_t *payload)
 {
     const uint32_t first_index = load_u32(payload);
     const uint8_t channels = payload[AT_CHANNELS], stream = payload[AT_STREAM];
@@ -96,13 +96,13 @@ static bool data_is_well_formed(const uint8_t *payload, size_t length)
            length >= WBSN_SIZE_DATA + 2 * count * channels + (count + 7) / 8;
 }
 
-static bool take_data(wbsn_decoder *self, const uint8_t *payload, size_t length, outputs out)
+static bool decode_data(wbsn_decoder *self, const uint8_t *payload, size_t length, outputs out)
 {
     if (!data_is_well_formed(payload, length)) {
         self->counters.bad_data++;
         return true;
     }
-    wbsn_item *run = run_for(self, payload);
+    wbsn_item *run = find_or_add_run(self, payload);
     if (run == NULL)
         return false;
 
@@ -120,7 +120,7 @@ static bool take_data(wbsn_decoder *self, const uint8_t *payload, size_t length,
     return true;
 }
 
-static bool take_control(wbsn_decoder *self, uint8_t type, const uint8_t *payload, size_t length)
+static bool store_message(wbsn_decoder *self, uint8_t type, const uint8_t *payload, size_t length)
 {
     const size_t start = self->payload_bytes;
     if (length > sizeof self->payloads - start ||
@@ -131,27 +131,27 @@ static bool take_control(wbsn_decoder *self, uint8_t type, const uint8_t *payloa
     return true;
 }
 
-/* Skips one byte, and with it those that cannot begin a frame. A damaged frame's length is not
- * trusted: if it has lost a byte, the next frame starts inside it. */
-static step skip(wbsn_decoder *self, const uint8_t *bytes, size_t length, uint64_t *cause)
+/* Skips to the next byte that could begin a frame. A damaged frame's length is not trusted: if it
+ * has lost a byte, the next frame starts inside it. */
+static scan_result skip(wbsn_decoder *self, const uint8_t *bytes, size_t length, uint64_t *cause)
 {
     const uint8_t *next = memchr(bytes + 1, WBSN_MAGIC_0, length - 1);
     const size_t used = next ? (size_t)(next - bytes) : length;
     self->counters.skipped_bytes += used;
     if (cause)
         ++*cause;
-    return (step){.used = used};
+    return (scan_result){.used = used};
 }
 
-/* Decodes or skips whatever is at the front of `bytes`, of which there is at least one. */
-static step advance(wbsn_decoder *self, const uint8_t *bytes, size_t length, outputs out)
+/* Decodes or skips whatever is at the start of `bytes`. `length` must be at least 1. */
+static scan_result scan_frame(wbsn_decoder *self, const uint8_t *bytes, size_t length, outputs out)
 {
     const wbsn_kernels *kernels = self->kernels;
     wbsn_counters *counters = &self->counters;
     if (bytes[0] != WBSN_MAGIC_0 || (length > 1 && bytes[1] != WBSN_MAGIC_1))
         return skip(self, bytes, length, NULL);
     if (length < WBSN_HEADER_SIZE)
-        return (step){.needed = WBSN_HEADER_SIZE};
+        return (scan_result){.needed = WBSN_HEADER_SIZE};
     if (header_check(kernels, bytes) != load_u16(bytes + WBSN_AT_CHECK))
         return skip(self, bytes, length, &counters->bad_header);
     if (bytes[WBSN_AT_VERSION] != WBSN_VERSION)
@@ -162,20 +162,20 @@ static step advance(wbsn_decoder *self, const uint8_t *bytes, size_t length, out
     if (payload_bytes > WBSN_MAX_PAYLOAD)
         return skip(self, bytes, length, &counters->bad_length);
     if (length < size)
-        return (step){.needed = size};
+        return (scan_result){.needed = size};
     if (kernels->set.crc32(kernels, bytes, checked, next_value(self, out)) != load_u32(bytes + checked))
         return skip(self, bytes, length, &counters->bad_crc);
 
     const uint8_t type = bytes[WBSN_AT_TYPE], *payload = bytes + WBSN_HEADER_SIZE;
-    self->full = !(type == WBSN_TYPE_DATA ? take_data(self, payload, payload_bytes, out)
-                                          : take_control(self, type, payload, payload_bytes));
+    self->full = !(type == WBSN_TYPE_DATA ? decode_data(self, payload, payload_bytes, out)
+                                          : store_message(self, type, payload, payload_bytes));
     if (self->full)
-        return (step){.used = 0};
+        return (scan_result){.used = 0};
     counters->frames++;
-    return (step){.used = size};
+    return (scan_result){.used = size};
 }
 
-static void hold(wbsn_decoder *self, const uint8_t *bytes, size_t length)
+static void buffer_partial_frame(wbsn_decoder *self, const uint8_t *bytes, size_t length)
 {
     /* With room for two frames, this moves at most one frame for each frame's worth consumed. */
     if (self->held_start + self->held_bytes + length > sizeof self->held) {
@@ -201,22 +201,22 @@ size_t wbsn_decode(wbsn_decoder *self, const uint8_t *input, size_t start, size_
     self->item_count = self->payload_bytes = 0;
     self->full = false;
 
-    /* Frames are decoded where they lie. Only one that straddles two inputs is copied. */
+    /* Frames are decoded in place. Only a frame that spans two inputs is copied. */
     while (!self->full && (self->held_bytes > 0 || start < end)) {
         const size_t left = end - start;
         if (self->held_bytes == 0) {
-            const step done = advance(self, input + start, left, out);
+            const scan_result done = scan_frame(self, input + start, left, out);
             if (done.needed)
-                hold(self, input + start, left);
+                buffer_partial_frame(self, input + start, left);
             start += done.needed ? left : done.used;
             continue;
         }
         const uint8_t *held = self->held + self->held_start;
-        step done = advance(self, held, self->held_bytes, out);
+        scan_result done = scan_frame(self, held, self->held_bytes, out);
         if (done.needed && left > 0) {
             const size_t missing = done.needed - self->held_bytes;
             const size_t taken = missing < left ? missing : left;
-            hold(self, input + start, taken);
+            buffer_partial_frame(self, input + start, taken);
             start += taken;
         } else if (done.needed) {
             if (!last)

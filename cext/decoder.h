@@ -1,5 +1,5 @@
-/* The host's streaming decoder: bytes in any chunking go in, samples and messages come out.
- * It has no heap and no global state. One decoder serves one stream, on one thread at a time. */
+/* The host's streaming decoder, which turns arbitrary chunks of bytes into samples and messages. It
+ * uses no heap or global state. One decoder serves one stream, on one thread at a time. */
 #ifndef WBSN_DECODER_H
 #define WBSN_DECODER_H
 
@@ -15,9 +15,9 @@ typedef struct {
 
 /* A run of contiguous DATA frames, or one frame of another type (then `channels` is 0). */
 typedef struct {
-    size_t start;     /* in the output's values; or in `payloads` */
-    size_t length;    /* in samples; or in bytes */
-    size_t first_row; /* in the output's digital input */
+    size_t start;     /* offset in the output values, or in `payloads` */
+    size_t length;    /* samples of a run, or bytes of a payload */
+    size_t first_row; /* offset in the `digital` output */
     size_t frames;
     uint32_t first_index;
     uint8_t type, channels, stream;
@@ -30,16 +30,16 @@ typedef struct {
     bool as_float;
     float scale;
 
-    /* What the last call found, in the order of the stream. */
+    /* The items that the last call found, in stream order. */
     size_t item_count, payload_bytes;
     wbsn_item items[WBSN_DECODER_MAX_ITEMS];
     uint8_t payloads[2 * WBSN_MAX_PAYLOAD];
-    /* How much of the outputs is filled. It carries over while `full`. */
+    /* The number of output elements written. They keep counting while `full` is set. */
     size_t values, rows;
-    /* The last call stopped for want of room for items: take them, and call again. */
+    /* Set if the last call ran out of room for items. Read them, then call again. */
     bool full;
 
-    /* The start of a frame that the input so far has not completed. */
+    /* The buffered start of an incomplete frame. */
     size_t held_start, held_bytes;
     uint8_t held[2 * WBSN_MAX_FRAME];
 } wbsn_decoder;

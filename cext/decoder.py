@@ -1,4 +1,4 @@
-"""The streaming decoder: bytes in any chunking go in, blocks of samples and messages come out."""
+"""The streaming decoder, which turns arbitrary chunks of bytes into sample blocks and frames."""
 
 import functools
 import math
@@ -20,7 +20,7 @@ Bytes = bytes | bytearray | memoryview
 
 
 class Block(NamedTuple):
-    """The samples of one or more DATA frames that follow each other without a gap."""
+    """The samples of one or more consecutive DATA frames."""
 
     first_index: int  # 32 bits, as on the wire; a block may run across the wrap
     samples: NDArray[Any]  # samples × channels: int16 counts, or float32 µV
@@ -31,7 +31,7 @@ class Block(NamedTuple):
 
 
 def available_kernels() -> list[str]:
-    """The sets of inner loops that this processor can run, slowest first."""
+    """Return the names of the decoding kernels that this processor can run, slowest first."""
     names: list[str] = []
     while name := lib.wbsn_kernels_name(len(names)):
         names.append(ffi.string(name).decode())
@@ -49,9 +49,9 @@ def _load_kernels(name: str | None) -> Any:
 
 
 class Decoder:
-    """Decodes one byte stream, to int16 counts or, given `uv_per_count`, to float32 µV.
+    """Decodes one byte stream to int16 counts or, given `uv_per_count`, to float32 µV.
 
-    The GIL is released while it works, so separate decoders run in parallel.
+    The GIL is released during decoding, so separate decoders run in parallel.
     """
 
     def __init__(self, *, uv_per_count: float | None = None, kernels: str | None = None) -> None:
@@ -74,26 +74,26 @@ class Decoder:
 
     @property
     def pending_bytes(self) -> int:
-        """How much of an incomplete frame is waiting for the rest."""
+        """The number of buffered bytes of an incomplete frame."""
         return int(self._state.held_bytes)
 
     def make_buffer(self, chunk_bytes: int) -> NDArray[Any]:
-        """An `out` that is large enough for any chunk of up to this size."""
+        """Return an `out` array that is large enough for any chunk of up to this size."""
         return np.empty((chunk_bytes + lib.WBSN_MAX_FRAME) // 2, self._dtype)
 
     def feed(self, chunk: Bytes, *, out: NDArray[Any] | None = None) -> list[Block | Frame]:
-        """Everything that this chunk completes, in the order it was sent.
+        """Return the blocks and frames that this chunk completes, in the order they were sent.
 
-        With `out` (see `make_buffer`) the blocks' samples are views of it, packed from its start,
-        and last until it is used again.
+        With `out` (see `make_buffer`), the blocks' samples are views of that array, packed from its
+        start. They stay valid until it is used again.
         """
         with self._lock:
             return self._decode(chunk, out, False)
 
     def flush(self) -> list[Block | Frame]:
-        """Give up on an incomplete frame, and return the whole ones that it was hiding.
+        """Discard an incomplete frame, and return the intact frames buffered after its start.
 
-        Call it at the end of a file, or when the line has fallen silent. Feeding may go on.
+        Call this at the end of a file, or when the link has gone silent. Feeding may continue.
         """
         with self._lock:
             return self._decode(b"", None, True)
@@ -102,13 +102,13 @@ class Decoder:
         state = self._state
         source = chunk if type(chunk) is bytes else ffi.from_buffer("uint8_t[]", chunk)
         end = len(source)
-        room = (state.held_bytes + end) // 2
+        capacity = (state.held_bytes + end) // 2
         if out is None:
-            out = np.empty(room, self._dtype)
+            out = np.empty(capacity, self._dtype)
         else:
-            self._check_buffer(out, room)
-        if room > len(self._digital):
-            self._reserve_digital(room)
+            self._check_buffer(out, capacity)
+        if capacity > len(self._digital):
+            self._reserve_digital(capacity)
 
         values = ffi.from_buffer(out)
         found: list[Block | Frame] = []
@@ -116,11 +116,11 @@ class Decoder:
         while True:
             start = lib.wbsn_decode(state, source, start, end, last, values, self._digital_c)
             for nth in range(state.item_count):
-                found.append(self._wrap(state.items[nth], out))
+                found.append(self._to_python(state.items[nth], out))
             if not state.full:
                 return found
 
-    def _wrap(self, item: Any, out: NDArray[Any]) -> Block | Frame:
+    def _to_python(self, item: Any, out: NDArray[Any]) -> Block | Frame:
         start, length, channels = item.start, item.length, item.channels
         if not channels:
             return Frame(item.type, self._payloads[start : start + length])
@@ -133,9 +133,9 @@ class Decoder:
         self._digital = np.empty(rows, np.bool_)
         self._digital_c = ffi.from_buffer("uint8_t[]", self._digital)
 
-    def _check_buffer(self, out: NDArray[Any], room: int) -> None:
-        if out.dtype != self._dtype or out.ndim != 1 or not out.flags.carray or out.size < room:
+    def _check_buffer(self, out: NDArray[Any], capacity: int) -> None:
+        if out.dtype != self._dtype or out.ndim != 1 or not out.flags.carray or out.size < capacity:
             raise InputError(
                 f"out must be a flat, contiguous, writable {self._dtype} array of at least "
-                f"{room} values; Decoder.make_buffer makes one"
+                f"{capacity} values; Decoder.make_buffer makes one"
             )

@@ -19,9 +19,9 @@ uint32_t wbsn_crc_by_tables(const wbsn_kernels *self, uint32_t crc, const uint8_
 }
 
 static uint32_t crc_portable(const wbsn_kernels *self, const uint8_t *bytes, size_t length,
-                             const uint8_t *warm)
+                             const uint8_t *prefetch)
 {
-    (void)warm;
+    (void)prefetch;
     return ~wbsn_crc_by_tables(self, UINT32_MAX, bytes, length);
 }
 

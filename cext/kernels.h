@@ -1,4 +1,4 @@
-/* The decoder's inner loops, in one set per kind of processor. */
+/* The decoder's inner loops, with one set for each kind of processor. */
 #ifndef WBSN_KERNELS_H
 #define WBSN_KERNELS_H
 
@@ -9,11 +9,11 @@ typedef struct wbsn_kernels wbsn_kernels;
 
 typedef struct {
     const char *name;
-    /* CRC-32 (IEEE), as zlib computes it. `warm` is `length` bytes that the caller is about to
-     * write. A kernel may fetch them into the cache meanwhile, while memory has little to do. */
+    /* Returns the CRC-32 (IEEE), as zlib computes it. `prefetch` points to `length` bytes that the
+     * caller is about to write. A kernel may load them into the cache while it computes. */
     uint32_t (*crc32)(const wbsn_kernels *self, const uint8_t *bytes, size_t length,
-                      const uint8_t *warm);
-    /* Little-endian int16 at any alignment, times scale. */
+                      const uint8_t *prefetch);
+    /* Converts little-endian int16 at any alignment to float, and multiplies by `scale`. */
     void (*to_float)(float *out, const uint8_t *counts, size_t values, float scale);
 } wbsn_kernel_set;
 
@@ -23,19 +23,20 @@ struct wbsn_kernels {
     uint32_t table[8][256];
 };
 
-/* The name of the nth set that this processor can run, slowest first; NULL past the last. */
+/* Returns the name of the nth set that this processor can run, slowest first, or NULL. */
 const char *wbsn_kernels_name(unsigned nth);
 
-/* `nth` must have a name. */
+/* Selects the nth set. wbsn_kernels_name(nth) must not be NULL. */
 void wbsn_kernels_init(wbsn_kernels *self, unsigned nth);
 
-/* Portable code, which every set calls for what is too short for it. The first advances the CRC
+/* Portable code, which every set uses for short inputs. The first function updates the CRC
  * register, which starts as all ones and is inverted at the end. */
 uint32_t wbsn_crc_by_tables(const wbsn_kernels *self, uint32_t crc, const uint8_t *bytes,
                             size_t length);
 void wbsn_to_float_portable(float *out, const uint8_t *counts, size_t values, float scale);
 
-/* The nth set that this processor can run; NULL past the last, and on other architectures. */
+/* These return the nth set that this processor can run. They return NULL past the last set, and on
+ * other architectures. */
 const wbsn_kernel_set *wbsn_kernels_x86(unsigned nth);
 const wbsn_kernel_set *wbsn_kernels_arm(unsigned nth);
 

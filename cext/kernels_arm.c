@@ -7,8 +7,8 @@
 #include <stdbool.h>
 #include <string.h>
 
-/* The compilers' own names, because older arm_acle.h hides the standard ones unless the whole
- * file is built for processors that have the instructions. */
+/* Use the compilers' builtins, because older versions of arm_acle.h hide the standard names unless
+ * the whole file is built for processors that have the instructions. */
 #if defined(__clang__)
 #define USES_CRC __attribute__((target("crc")))
 #define crc_of_8_bytes __builtin_arm_crc32d
@@ -44,10 +44,10 @@ static bool has_crc(void)
 }
 
 USES_CRC static uint32_t crc_armv8(const wbsn_kernels *self, const uint8_t *bytes, size_t length,
-                                   const uint8_t *warm)
+                                   const uint8_t *prefetch)
 {
     (void)self;
-    (void)warm;
+    (void)prefetch;
     uint32_t crc = UINT32_MAX;
     for (; length >= 8; bytes += 8, length -= 8) {
         uint64_t word;

@@ -37,8 +37,8 @@ static __m128i load_16(const uint8_t *bytes)
     return _mm_loadu_si128((const __m128i *)(const void *)bytes);
 }
 
-/* Fetches the cache line after this one, and returns it. */
-static const uint8_t *warm_line(const uint8_t *line)
+/* Prefetches the next cache line, and returns its address. */
+static const uint8_t *prefetch_line(const uint8_t *line)
 {
     _mm_prefetch((const char *)line + 64, _MM_HINT_T0);
     return line + 64;
@@ -51,7 +51,7 @@ USES_PCLMUL static __m128i fold_16(__m128i lane, __m128i by, __m128i onto)
     return _mm_xor_si128(_mm_xor_si128(low, onto), high);
 }
 
-/* The CRC of one lane followed by the bytes that were too few for a round of all four. */
+/* Returns the CRC of one lane followed by the bytes left over from the four-lane loop. */
 USES_PCLMUL static inline uint32_t finish(const wbsn_kernels *self, __m128i lane,
                                           const uint8_t *bytes, size_t length)
 {
@@ -63,14 +63,14 @@ USES_PCLMUL static inline uint32_t finish(const wbsn_kernels *self, __m128i lane
 }
 
 USES_PCLMUL static uint32_t crc_pclmul(const wbsn_kernels *self, const uint8_t *bytes,
-                                       size_t length, const uint8_t *warm)
+                                       size_t length, const uint8_t *prefetch)
 {
     if (length < 64)
         return ~wbsn_crc_by_tables(self, UINT32_MAX, bytes, length);
     __m128i a = _mm_xor_si128(load_16(bytes), _mm_set_epi64x(0, UINT32_MAX));
     __m128i b = load_16(bytes + 16), c = load_16(bytes + 32), d = load_16(bytes + 48);
     for (bytes += 64, length -= 64; length >= 64; bytes += 64, length -= 64) {
-        warm = warm_line(warm);
+        prefetch = prefetch_line(prefetch);
         a = fold_16(a, BY_64_BYTES, load_16(bytes));
         b = fold_16(b, BY_64_BYTES, load_16(bytes + 16));
         c = fold_16(c, BY_64_BYTES, load_16(bytes + 32));
@@ -108,14 +108,14 @@ USES_AVX2 static __m256i fold_32(__m256i lane, __m128i by, __m256i onto)
 }
 
 USES_AVX2 static uint32_t crc_vpclmul(const wbsn_kernels *self, const uint8_t *bytes,
-                                      size_t length, const uint8_t *warm)
+                                      size_t length, const uint8_t *prefetch)
 {
     if (length < 128)
-        return crc_pclmul(self, bytes, length, warm);
+        return crc_pclmul(self, bytes, length, prefetch);
     __m256i a = _mm256_xor_si256(load_32(bytes), _mm256_set_epi64x(0, 0, 0, UINT32_MAX));
     __m256i b = load_32(bytes + 32), c = load_32(bytes + 64), d = load_32(bytes + 96);
     for (bytes += 128, length -= 128; length >= 128; bytes += 128, length -= 128) {
-        warm = warm_line(warm_line(warm));
+        prefetch = prefetch_line(prefetch_line(prefetch));
         a = fold_32(a, BY_128_BYTES, load_32(bytes));
         b = fold_32(b, BY_128_BYTES, load_32(bytes + 32));
         c = fold_32(c, BY_128_BYTES, load_32(bytes + 64));

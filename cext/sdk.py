@@ -10,17 +10,19 @@ _PATTERNS = ("*.[ch]", "*.txt", "firmware/*.[ch]", "firmware/*.ld", "firmware/Ma
 
 
 def copy_sdk(folder: Path, *, force: bool = False) -> list[Path]:
-    """Write the library, the reference firmware and the vectors, and return their paths.
+    """Write the library, the reference firmware and the test vectors, and return their paths.
 
-    Without `force`, nothing is written if that would replace a file that differs.
+    Without `force`, nothing is written if an existing file has different content.
     """
     files = {folder / name: content for name, content in _contents().items()}
     try:
-        changed = {path: content for path, content in files.items() if not _holds(path, content)}
-        if not force and (there := [path for path in changed if path.exists()]):
-            others = f" and {len(there) - 1} more" if there[1:] else ""
+        changed = {
+            path: content for path, content in files.items() if not _has_content(path, content)
+        }
+        if not force and (conflicts := [path for path in changed if path.exists()]):
+            others = f" and {len(conflicts) - 1} more" if conflicts[1:] else ""
             raise InputError(
-                f"this would replace {there[0]}{others}, edited or from another version; "
+                f"this would replace {conflicts[0]}{others}, edited or from another version; "
                 "give --force to do so"
             )
         for path, content in changed.items():
@@ -37,6 +39,6 @@ def _contents() -> dict[Path, bytes]:
     return contents | {Path("protocol-vectors.json"): vectors_json().encode()}
 
 
-def _holds(path: Path, content: bytes) -> bool:
-    # A checkout on Windows may have changed the line ends, which is no edit.
+def _has_content(path: Path, content: bytes) -> bool:
+    # A checkout on Windows may have changed the line endings, which does not count as an edit.
     return path.is_file() and path.read_bytes().splitlines() == content.splitlines()

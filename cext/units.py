@@ -1,7 +1,7 @@
-"""The device library from Python: the firmware of the simulator's units.
+"""Python bindings of the device library, which the simulator's units use as their firmware.
 
-Bytes go in by `receive` and come out by `transmit`. Nothing here has a socket, a thread or a
-clock of its own, and one object serves one thread at a time. To reboot a unit, make a new one.
+Pass the host's bytes to `receive`, and take the unit's from `transmit`. These classes have no
+socket, thread or clock, and are not thread-safe. To reboot a unit, create a new object.
 """
 
 from collections.abc import Callable
@@ -35,11 +35,13 @@ _ALL_SENSOR_COMMANDS = (
     Capability.RESEND | Capability.REGISTERS | Capability.FAST_SETTLE | Capability.IMPEDANCE
 )
 _MAX_RING_SAMPLES = 2**24
-_SENSOR_NEEDS = "a unit has a serial, a rate, 1 to 32 channels and a ring of 2**6 to 2**24 samples"
+_INVALID_SENSOR = (
+    "a unit needs a serial, a rate, 1 to 32 channels and a ring of 2**6 to 2**24 samples"
+)
 
 
 class RegisterAccess(Protocol):
-    """The front end, as the library's port sees it."""
+    """The register interface of a front-end chip, which the library calls."""
 
     def read_register(self, address: int) -> int: ...
 
@@ -47,7 +49,7 @@ class RegisterAccess(Protocol):
 
 
 class RegisterFile:
-    """An RHD2132's registers and nothing more. A model of the chip reads `registers`."""
+    """An RHD2132's registers with no analog behaviour. A chip model can read `registers`."""
 
     def __init__(self) -> None:
         self.registers = bytearray(rhd2132.ROM.get(n, 0) for n in range(rhd2132.REGISTERS))
@@ -61,6 +63,8 @@ class RegisterFile:
 
 
 class _BaseDevice:
+    """The command handling that sensor units and sync units share."""
+
     def __init__(self, c_type: str, answer: Any, clock_us: Callable[[], int]) -> None:
         self._unit = ffi.new(f"{c_type} *")
         self._link = ffi.addressof(self._unit, "link")
@@ -72,19 +76,19 @@ class _BaseDevice:
         self._failure: BaseException | None = None
 
     def connected(self) -> None:
-        """A new connection is up: replies meant for the old one are dropped, and hello is due."""
+        """Begin a new connection: drop the old one's replies and queue a `Hello`."""
         self._outbox.clear()
         lib.wbsn_connected(self._link)
 
     def receive(self, data: bytes) -> None:
-        """Take bytes from the host, and carry out at once the commands they complete."""
+        """Take bytes from the host, and immediately run the commands that they complete."""
         source, taken = ffi.from_buffer("uint8_t[]", data), 0
         while taken < len(data):
             taken += lib.wbsn_receive(self._link, source + taken, len(data) - taken)
             self._run_commands()
 
     def replies(self) -> bytes:
-        """The replies that are waiting, after hello if that is due."""
+        """Return the waiting replies, preceded by `Hello` if one is due."""
         self._run_commands()
         waiting = bytes(self._outbox)
         self._outbox.clear()
@@ -105,7 +109,7 @@ class _BaseDevice:
 
 
 class SensorDevice(_BaseDevice):
-    """A sensor unit. Give it every sample by `push`, or let idle time pass by `skip`."""
+    """A sensor unit. Supply every sample with `push`, or pass over idle time with `skip`."""
 
     def __init__(
         self,
@@ -127,9 +131,9 @@ class SensorDevice(_BaseDevice):
         self.rssi_dbm = -50
         self._channels, self._ring_samples = channels, ring_samples
         if not (0 < channels <= MAX_CHANNELS and 0 < ring_samples <= _MAX_RING_SAMPLES):
-            raise InputError(_SENSOR_NEEDS)
+            raise InputError(_INVALID_SENSOR)
         self._ring = ffi.new("uint8_t[]", lib.WBSN_RING_BYTES(ring_samples, channels))
-        hello = _identity(serial, firmware, boot_id, capabilities)
+        hello = _make_hello(serial, firmware, boot_id, capabilities)
         hello.channels, hello.rate_hz, hello.slot_ns = channels, rate_hz, slot_ns
         hello.adc_span_uv, hello.gain = rhd2132.ADC_SPAN_UV, rhd2132.GAIN
         hello.ring_samples = ring_samples
@@ -141,7 +145,7 @@ class SensorDevice(_BaseDevice):
         ]
         port = ffi.new("wbsn_sensor_port *", callbacks)
         if not lib.wbsn_sensor_init(self._unit, port, hello, self._ring, len(self._ring)):
-            raise InputError(_SENSOR_NEEDS)
+            raise InputError(_INVALID_SENSOR)
         self._raise_failure()
         self._progress = self._unit.stream.progress
 
@@ -165,17 +169,20 @@ class SensorDevice(_BaseDevice):
 
     @property
     def wanted(self) -> int | None:
-        """How many more samples the stream takes: 0 if none is running, None if open-ended."""
+        """The samples left in the stream: 0 if none is running, and None if it is open-ended."""
         return (self._progress.wanted or None) if self.state is StreamState.RUNNING else 0
 
     @property
     def room(self) -> int:
-        """How many samples can be pushed before one that was never sent is overwritten."""
+        """The number of samples that can be pushed before an unsent one is overwritten."""
         unsent = int(self._progress.end_index - self._unit.stream.sent_index) % INDEX_MODULUS
         return max(self._ring_samples - unsent, 0)
 
     def push(self, counts: ArrayLike, levels: ArrayLike | None = None) -> None:
-        """Take int16 samples × channels and the digital input. Outside a stream they only count."""
+        """Add int16 samples × channels, and their digital input.
+
+        Outside a stream, this only advances the counter.
+        """
         block = np.ascontiguousarray(counts)
         bits = np.zeros(len(block), bool) if levels is None else np.ascontiguousarray(levels, bool)
         if block.dtype != np.int16 or block.shape != (*bits.shape, self._channels):
@@ -189,9 +196,9 @@ class SensorDevice(_BaseDevice):
             raise InputError("a running stream needs every sample; push them")
 
     def transmit(self, limit: int | None = None) -> bytes:
-        """Whole frames for the host: replies, then the stream's, stopping once past `limit` bytes.
+        """Return whole frames for the host, replies first, and stop once past `limit` bytes.
 
-        Do not call it while the link is down: the samples then wait in the ring.
+        Do not call this while the link is down, so that the samples stay in the ring.
         """
         parts = [self.replies()]
         total = len(parts[0])
@@ -207,7 +214,7 @@ class SensorDevice(_BaseDevice):
 
 
 class SyncDevice(_BaseDevice):
-    """A sync unit. Times are microseconds on its own clock; it starts as a receiver."""
+    """A sync unit, which starts as a receiver. Times are microseconds on its own clock."""
 
     def __init__(
         self,
@@ -224,12 +231,14 @@ class SyncDevice(_BaseDevice):
         self._configured = configured
         self._times = ffi.new("uint64_t[]", max(pulse_times, 0))
         self._rise = ffi.new("uint64_t *")
-        hello = _identity(serial, firmware, boot_id, Capability(simulated))
+        hello = _make_hello(serial, firmware, boot_id, Capability(simulated))
         port = ffi.new("wbsn_sync_port *", [self._common_port(), lib.on_configured])
         if pulse_times < 0 or not lib.wbsn_sync_init(
             self._unit, port, hello, self._times, pulse_times
         ):
-            raise InputError("a sync unit has a serial and keeps 0, 1, 2, 4, 8... pulse times")
+            raise InputError(
+                "a sync unit needs a serial, and pulse_times must be 0 or a power of two"
+            )
 
     @property
     def settings(self) -> SyncSettings:
@@ -241,11 +250,11 @@ class SyncDevice(_BaseDevice):
 
     @property
     def next_rise_us(self) -> int | None:
-        """When the next automatic pulse rises. `pulse_intervals_us` foretells those after it."""
+        """The time of the next automatic pulse. `pulse_intervals_us` gives the later ones."""
         return self._rise[0] if lib.wbsn_sync_next_rise(self._unit, self._rise) else None
 
     def run_until(self, time_us: int) -> list[int]:
-        """Send the automatic pulses due up to and at this time, and return when they rose."""
+        """Send the automatic pulses that are due by this time, and return their rise times."""
         rises = []
         while (rise_us := self.next_rise_us) is not None and rise_us <= time_us:
             lib.wbsn_sync_send(self._unit, rise_us)
@@ -253,21 +262,22 @@ class SyncDevice(_BaseDevice):
         return rises
 
     def trigger(self, rise_us: int) -> bool:
-        """A rising edge at the input jack. True if it is broadcast."""
+        """Handle a rising edge at the input jack, and return True if it is broadcast."""
         external = self._unit.settings.mode == SyncMode.EXTERNAL
         return bool(external and lib.wbsn_sync_send(self._unit, rise_us))
 
     def hear(self) -> bool:
-        """A pulse over the radio. True if it is repeated on the wire."""
+        """Handle a pulse from the radio, and return True if it is repeated on the wire."""
         return bool(lib.wbsn_sync_hear(self._unit))
 
     def transmit(self) -> bytes:
-        """Whole frames for the host."""
+        """Return whole frames for the host."""
         return self.replies()
 
 
-def _identity(serial: str, firmware: str, boot_id: int, capabilities: Capability) -> Any:
-    encode(Hello(UnitKind.SENSOR, 0, serial, firmware, boot_id, capabilities))  # or InputError
+def _make_hello(serial: str, firmware: str, boot_id: int, capabilities: Capability) -> Any:
+    # Encoding raises InputError if a value does not fit.
+    encode(Hello(UnitKind.SENSOR, 0, serial, firmware, boot_id, capabilities))
     texts = {"serial": serial.encode(), "firmware": firmware.encode()}
     return ffi.new("wbsn_hello *", {**texts, "boot_id": boot_id, "capabilities": capabilities})
 
@@ -278,7 +288,10 @@ def _to_python(kind: type[_ReplyT], struct: Any) -> _ReplyT:
 
 
 def _callback(function: Callable[..., Any]) -> None:
-    """Register a port callback. An exception cannot cross C, so it is raised on the far side."""
+    """Register a port callback.
+
+    An exception cannot pass through C, so it is stored and raised after the C call returns.
+    """
 
     def guarded(context: Any, *arguments: Any) -> Any:
         device = ffi.from_handle(context)

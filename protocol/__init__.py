@@ -1,4 +1,4 @@
-"""The wire format: bytes in, messages out. docs/protocol.md has the rules.
+"""The wire format and the host's protocol logic, with no I/O. docs/protocol.md has the rules.
 
 >>> [frame] = Scanner().feed(encode(Start(samples=2048, token=7)))
 >>> decode(frame.type, frame.payload)

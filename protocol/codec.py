@@ -1,4 +1,4 @@
-"""Messages to frames and back."""
+"""Converts messages to frames and back."""
 
 from construct import ConstructError
 
@@ -24,12 +24,15 @@ def to_frame(message: Message) -> Frame:
 
 
 def encode(message: Message) -> bytes:
-    """The whole frame, ready for the wire."""
+    """Return the message as a complete frame, ready to send."""
     return to_frame(message).to_bytes()
 
 
 def decode(frame_type: int, payload: bytes) -> Message | None:
-    """The message in an intact frame; None if its type is unknown. Trailing bytes are ignored."""
+    """Return the message in an intact frame, or None if its type is unknown.
+
+    Bytes after the known fields are ignored, so that later revisions can add fields.
+    """
     kind = MESSAGES.get(frame_type)
     if kind is None:
         return None

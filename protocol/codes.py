@@ -4,7 +4,7 @@ from enum import IntFlag
 
 from wbsn.protocol.fields import Code
 
-REVISION = 0  # grows when messages or trailing fields are added
+REVISION = 0  # incremented when messages or trailing fields are added
 INDEX_MODULUS = 2**32
 LAST_COMMAND_TYPE = 0x3F
 MAX_COMMAND_PAYLOAD = 64
@@ -24,7 +24,7 @@ class UnitKind(Code):
 
 
 class Capability(IntFlag):
-    SIMULATED = 1  # a label for results: nothing may behave differently because of it
+    SIMULATED = 1  # only labels results; no behaviour may depend on it
     RESEND = 2
     REGISTERS = 4
     FAST_SETTLE = 8
@@ -96,5 +96,5 @@ ENUMERATIONS = (
 
 
 def index_distance(start: int, end: int) -> int:
-    """How many samples `end` lies after `start`, negative if before, across the wrap."""
+    """Return the signed number of samples from `start` to `end`, allowing for the 32-bit wrap."""
     return (end - start + INDEX_MODULUS // 2) % INDEX_MODULUS - INDEX_MODULUS // 2

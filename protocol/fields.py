@@ -1,4 +1,7 @@
-"""How a dataclass declares a payload: each field is `Annotated[type, construct, meaning]`."""
+"""The base classes of messages, and the layout of their fields on the wire.
+
+A message is a dataclass whose fields are each declared as `Annotated[type, construct, meaning]`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
@@ -21,7 +24,7 @@ from construct import Bytes, ExprAdapter, Flag, FormatField, Int16ul, SizeofErro
 
 
 class Code(IntEnum):
-    """An enumeration that keeps values it does not know, so that the protocol can grow."""
+    """An enumeration that accepts unknown values, so that the protocol can be extended."""
 
     @classmethod
     def _missing_(cls, value: object) -> Self | None:
@@ -33,7 +36,7 @@ class Code(IntEnum):
 
 
 def text(size: int) -> Any:
-    """ASCII padded with NULs. What a device sends that is not printable is read as "?"."""
+    """Return a construct for NUL-padded ASCII. It reads unprintable bytes as "?"."""
 
     def read(raw: bytes, _context: object) -> str:
         return "".join(chr(b) if 0x20 <= b < 0x7F else "?" for b in raw.partition(b"\0")[0])
@@ -53,7 +56,7 @@ class Message:
 
 @dataclass(frozen=True)
 class Reply(Message):
-    """A unit's one answer to a command."""
+    """A unit's answer to a command. Each command gets exactly one."""
 
     token: Annotated[int, Int16ul, "The command's token"] = field(default=0, kw_only=True)
 
@@ -64,10 +67,10 @@ ReplyT_co = TypeVar("ReplyT_co", bound=Reply, covariant=True)
 
 @dataclass(frozen=True)
 class Command(Message, Generic[ReplyT_co]):
-    """Sent by the host. The type argument is the reply that acknowledges it."""
+    """A message from the host. The type argument is the reply that acknowledges it."""
 
-    ACTS: ClassVar[bool] = False  # changes something, so a unit must not carry out a repeat
-    NEEDS: ClassVar[int] = 0  # the capability, if the command is optional
+    ACTS: ClassVar[bool] = False  # changes the unit's state, so a repeat must not run again
+    NEEDS: ClassVar[int] = 0  # the capability that an optional command requires
     token: Annotated[int, Int16ul, "Chosen by the host"] = field(default=0, kw_only=True)
 
     @classmethod
@@ -76,6 +79,8 @@ class Command(Message, Generic[ReplyT_co]):
 
 
 class Field(NamedTuple):
+    """One field of a message: its Python type, its construct and its description."""
+
     name: str
     python_type: Any
     wire: Any
@@ -87,12 +92,12 @@ class Field(NamedTuple):
         return tuple(parsed) if isinstance(parsed, list) else parsed
 
 
-def _once_a_kind(function: Callable[[type[Message]], _T]) -> Callable[[type[Message]], _T]:
-    # Plain @cache will not do: mypy takes a frozen dataclass's class for unhashable.
+def _cache_per_class(function: Callable[[type[Message]], _T]) -> Callable[[type[Message]], _T]:
+    # mypy rejects a plain @cache, because it considers a frozen dataclass's class unhashable.
     return cast("Callable[[type[Message]], _T]", cache(function))
 
 
-@_once_a_kind
+@_cache_per_class
 def fields_of(kind: type[Message]) -> tuple[Field, ...]:
     hints = get_type_hints(kind, include_extras=True)
     return tuple(
@@ -101,13 +106,15 @@ def fields_of(kind: type[Message]) -> tuple[Field, ...]:
     )
 
 
-@_once_a_kind
+@_cache_per_class
 def struct_of(kind: type[Message]) -> Any:
-    """The construct that parses and builds this message's payload."""
+    """Return the construct that parses and builds this message's payload."""
     return Struct(*(each.name / each.wire for each in fields_of(kind)))
 
 
 class FieldLayout(NamedTuple):
+    """A field's offset, size and type within its payload."""
+
     field: Field
     offset: int | None  # None after a field whose size varies
     size: int  # 0 for a field whose size varies
@@ -127,6 +134,7 @@ def layout_of(message: type[Message]) -> list[FieldLayout]:
 
 
 def wire_type_of(wire: Any) -> str:
+    """Return the name of a fixed-size construct's type, such as "u16" or "text"."""
     while hasattr(wire, "subcon"):
         wire = wire.subcon
     if isinstance(wire, FormatField):

@@ -1,4 +1,4 @@
-"""The frame that carries every message, and the counts kept by whatever finds frames."""
+"""The frame that carries every message, and the scanner that finds frames in a byte stream."""
 
 import zlib
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ PREFIX = Struct(
     "magic" / Const(MAGIC) * "0xA5, 0x5A",
     "version" / Int8ul * f"{VERSION}",
     "type" / Int8ul * "Which message the payload holds",
-    "length" / Int16ul * f"Of the payload in bytes, at most {MAX_PAYLOAD}",
+    "length" / Int16ul * f"Payload length in bytes, at most {MAX_PAYLOAD}",
 )
 HEADER = Struct(
     "prefix" / RawCopy(PREFIX),
@@ -48,14 +48,15 @@ FRAME = Struct(
 )
 
 
-@lru_cache(maxsize=256)  # few occur, and building one costs more than the rest of a command
+# Few distinct headers occur, and building one takes longer than encoding the rest of a command.
+@lru_cache(maxsize=256)
 def _header(version: int, frame_type: int, length: int) -> bytes:
     prefix = {"version": version, "type": frame_type, "length": length}
     return HEADER.build({"prefix": {"value": prefix}})
 
 
 class Frame(NamedTuple):
-    """An intact frame, of a known message type or not."""
+    """An intact frame. Its message type may be unknown."""
 
     type: int
     payload: bytes = b""
@@ -71,20 +72,26 @@ class Frame(NamedTuple):
 
 @dataclass
 class Counters:
-    """What a byte stream held. A rejected magic counts once, under the first test it fails."""
+    """Counts of the frames and the damage in a byte stream.
+
+    A rejected frame counts once, under the first check that it fails.
+    """
 
     frames: int = 0
-    skipped_bytes: int = 0  # every byte that is part of no intact frame
+    skipped_bytes: int = 0  # bytes that belong to no intact frame
     bad_header: int = 0
     bad_version: int = 0
     bad_length: int = 0
     bad_crc: int = 0
-    bad_data: int = 0  # intact Data frames that contradict their length; a scanner does not look
-    truncated: int = 0  # begun, and given up by `flush`
+    bad_data: int = 0  # intact Data frames with inconsistent lengths; `Scanner` does not check
+    truncated: int = 0  # incomplete frames that `flush` discarded
 
 
 class Scanner:
-    """Finds the intact frames in a byte stream, however it is cut into chunks."""
+    """Finds the intact frames in a byte stream, however it is split into chunks.
+
+    This is the simple, slow reference implementation that the C decoder is tested against.
+    """
 
     def __init__(self) -> None:
         self.counters = Counters()
@@ -92,7 +99,7 @@ class Scanner:
 
     @property
     def pending_bytes(self) -> int:
-        """Bytes kept because they may be the start of a frame."""
+        """The number of buffered bytes that may be the start of a frame."""
         return len(self._buffer)
 
     def feed(self, chunk: bytes) -> list[Frame]:
@@ -109,7 +116,7 @@ class Scanner:
         return frames
 
     def flush(self) -> list[Frame]:
-        """No more bytes will come: give up on unfinished frames, and return any behind them."""
+        """Discard incomplete frames at the end of the input, and return the frames after them."""
         frames = []
         while self._buffer:
             self.counters.truncated += self._buffer.startswith(MAGIC)

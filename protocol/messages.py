@@ -1,4 +1,8 @@
-"""Messages that sensor units and sync units share."""
+"""Every message of the protocol. Channels count from 0 on the wire.
+
+The class docstrings and field descriptions are copied into docs/protocol.md by `python -m
+wbsn.protocol.generate`.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Self
@@ -41,23 +45,23 @@ class Refusal(Reply):
 
     TYPE = 0x80
     command: Annotated[int, Int8ul, "The refused frame's type"]
-    reason: Annotated[Reason, Int8ul, "Why"]
+    reason: Annotated[Reason, Int8ul, "Why it was refused"]
 
 
 @dataclass(frozen=True)
 class Hello(Reply):
-    """Who the unit is. Also sent unasked, with token 0. A sync unit's last 7 fields are 0."""
+    """The unit's identity. With token 0 it is unsolicited. A sync unit's last 7 fields are 0."""
 
     TYPE = 0x81
-    kind: Annotated[UnitKind, Int8ul, "What the unit is"]
-    revision: Annotated[int, Int8ul, "Of the protocol: 0 for this page"]
+    kind: Annotated[UnitKind, Int8ul, "Sensor unit or sync unit"]
+    revision: Annotated[int, Int8ul, "Protocol revision: 0 for this page"]
     serial: Annotated[str, text(16), "Unique to the unit, never empty"]
     firmware: Annotated[str, text(24), "The firmware's version"]
     boot_id: Annotated[int, Int32ul, "Differs after each reset"]
     capabilities: Annotated[Capability, Int16ul, "Which optional commands work"]
     chip_id: Annotated[int, Int8ul, "The front end's register 63: 1 for an RHD2132"] = 0
     channels: Annotated[int, Int8ul, "Analog channels, 1 to 32"] = 0
-    rate_hz: Annotated[int, Int32ul, "Nominal samples a second"] = 0
+    rate_hz: Annotated[int, Int32ul, "Nominal sample rate"] = 0
     adc_span_uv: Annotated[int, Int32ul, "Span of the 65536 codes at the ADC: 2450000"] = 0
     gain: Annotated[int, Int16ul, "Nominal gain ahead of the ADC: 192"] = 0
     slot_ns: Annotated[int, Int32ul, "Channel k is converted k slots after channel 0"] = 0
@@ -65,7 +69,7 @@ class Hello(Reply):
 
     @property
     def uv_per_count(self) -> float:
-        """At a sensor unit's input, for the nominal gain."""
+        """The microvolts at a sensor unit's input per ADC count, at the nominal gain."""
         return self.adc_span_uv / 65536 / self.gain
 
     @property
@@ -81,14 +85,14 @@ class Pong(Reply):
     clock_us: Annotated[int, Int64ul, "Microseconds since reset"]
     boot_id: Annotated[int, Int32ul, "As in `Hello`"]
     counter: Annotated[int, Int32ul, "Index of the next sample to be taken"] = 0
-    state: Annotated[StreamState, Int8ul, "Of the latest stream"] = StreamState.IDLE
-    stream: Annotated[int, Int8ul, "Its number"] = 0
+    state: Annotated[StreamState, Int8ul, "State of the latest stream"] = StreamState.IDLE
+    stream: Annotated[int, Int8ul, "Number of that stream"] = 0
     end_index: Annotated[int, Int32ul, "One past its last sample taken so far"] = 0
 
 
 @dataclass(frozen=True)
 class Identify(Command[Hello]):
-    """Ask who the unit is."""
+    """Ask for the unit's identity."""
 
     TYPE = 0x01
 
@@ -105,13 +109,13 @@ class Ping(Command[Pong]):
 
 @dataclass(frozen=True)
 class Status(Reply):
-    """The unit's health, and where its latest stream stands."""
+    """The unit's health and the progress of its latest stream."""
 
     TYPE = 0x90
-    battery_mv: Annotated[int, Int16ul, "0 if unknown"]
+    battery_mv: Annotated[int, Int16ul, "Battery voltage; 0 if unknown"]
     rssi_dbm: Annotated[int, Int8sl, "Signal strength; 0 if unknown"]
-    state: Annotated[StreamState, Int8ul, "Of the latest stream"]
-    stream: Annotated[int, Int8ul, "Its number"]
+    state: Annotated[StreamState, Int8ul, "State of the latest stream"]
+    stream: Annotated[int, Int8ul, "Number of that stream"]
     first_index: Annotated[int, Int32ul, "Its first sample"]
     oldest_index: Annotated[int, Int32ul, "Its oldest sample still in the ring"]
     sent_index: Annotated[int, Int32ul, "Its next sample to be sent for the first time"]
@@ -123,7 +127,7 @@ class Status(Reply):
 
 @dataclass(frozen=True)
 class Settings(Reply):
-    """The settings in force."""
+    """The current settings."""
 
     TYPE = 0x91
     band: Annotated[Band, Int8ul, "As in `Configure`"]
@@ -148,11 +152,11 @@ class Started(Reply):
 
 @dataclass(frozen=True)
 class Resending(Reply):
-    """Which of the samples asked for will come again, and which the unit holds."""
+    """The requested samples that will be resent, and the range that the unit still holds."""
 
     TYPE = 0x93
-    first_index: Annotated[int, Int32ul, "The first that will come"]
-    count: Annotated[int, Int32ul, "How many will come; may be 0"]
+    first_index: Annotated[int, Int32ul, "The first sample that will be resent"]
+    count: Annotated[int, Int32ul, "Number of samples that will be resent; may be 0"]
     oldest_index: Annotated[int, Int32ul, "As in `Status`"]
     sent_index: Annotated[int, Int32ul, "As in `Status`"]
 
@@ -162,7 +166,7 @@ class Register(Reply):
     """A register of the front end, as just read from the chip."""
 
     TYPE = 0x94
-    address: Annotated[int, Int8ul, "As asked"]
+    address: Annotated[int, Int8ul, "As in the command"]
     value: Annotated[int, Int8ul, "Its content"]
 
 
@@ -213,14 +217,14 @@ class Stop(Command[Status]):
 
 @dataclass(frozen=True)
 class Resend(Command[Resending]):
-    """Ask for samples of the latest stream again."""
+    """Request retransmission of samples of the latest stream."""
 
     TYPE = 0x15
     ACTS = True
     NEEDS = Capability.RESEND
     stream: Annotated[int, Int8ul, "As in `Started`"]
     first_index: Annotated[int, Int32ul, "The first sample wanted"]
-    count: Annotated[int, Int32ul, "How many"]
+    count: Annotated[int, Int32ul, "Number of samples"]
 
 
 @dataclass(frozen=True)
@@ -234,7 +238,7 @@ class ReadRegister(Command[Register]):
 
 @dataclass(frozen=True)
 class WriteRegister(Command[Register]):
-    """Write a register of the front end, and read it back. `Settings` does not follow."""
+    """Write a register of the front end, and read it back. `Settings` is not updated."""
 
     TYPE = 0x17
     ACTS = True
@@ -245,12 +249,12 @@ class WriteRegister(Command[Register]):
 
 @dataclass(frozen=True)
 class FastSettle(Command[Settings]):
-    """Hold the amplifiers at their baseline, or let them go. They need 5 ms."""
+    """Hold the amplifiers at their baseline, or release them. They need 5 ms."""
 
     TYPE = 0x18
     ACTS = True
     NEEDS = Capability.FAST_SETTLE
-    on: Annotated[bool, Flag, "Hold them"]
+    on: Annotated[bool, Flag, "Whether to hold them"]
 
 
 @dataclass(frozen=True)
@@ -260,10 +264,10 @@ class ImpedanceTest(Command[Settings]):
     TYPE = 0x19
     ACTS = True
     NEEDS = Capability.IMPEDANCE
-    on: Annotated[bool, Flag, "Without it the other fields are ignored"]
-    channel: Annotated[int, Int8ul, "From 0"] = 0
+    on: Annotated[bool, Flag, "If false, the other fields are ignored"]
+    channel: Annotated[int, Int8ul, "Channel number, from 0"] = 0
     capacitor: Annotated[Capacitor, Int8ul, "Between the DAC and the input"] = Capacitor.PF_1
-    period: Annotated[int, Int16ul, "Of the sine in samples: a power of two, 4 to 256"] = 8
+    period: Annotated[int, Int16ul, "Period of the sine in samples: a power of two, 4 to 256"] = 8
 
 
 # Messages that a sensor unit sends unsolicited during a stream.
@@ -310,7 +314,7 @@ class Data(Message):
 
     @property
     def counts(self) -> NDArray[np.int16]:
-        """Samples × channels."""
+        """The ADC counts, as samples × channels."""
         return np.frombuffer(self.samples, "<i2").reshape(self.count, self.channels)
 
     @property
@@ -326,7 +330,7 @@ class Data(Message):
 
 @dataclass(frozen=True)
 class End(Message):
-    """Follows the first transmission of a stream's last sample."""
+    """Marks the end of a stream. It follows the first transmission of the last sample."""
 
     TYPE = 0x41
     stream: Annotated[int, Int8ul, "The stream that ended"]
@@ -335,13 +339,13 @@ class End(Message):
 
 @dataclass(frozen=True)
 class Overrun(Message):
-    """Stands in for samples that were overwritten in the ring before their turn came."""
+    """Reports samples that were overwritten in the ring before they could be sent."""
 
     TYPE = 0x42
     stream: Annotated[int, Int8ul, "The stream they belonged to"]
     flags: Annotated[DataFlag, Int8ul, "`RESENT` if they were waiting to be resent"]
-    first_index: Annotated[int, Int32ul, "Index of the first"]
-    count: Annotated[int, Int32ul, "How many"]
+    first_index: Annotated[int, Int32ul, "Index of the first sample"]
+    count: Annotated[int, Int32ul, "Number of samples"]
 
 
 # A sync unit's commands and replies.
@@ -349,7 +353,7 @@ class Overrun(Message):
 
 @dataclass(frozen=True)
 class SyncSettings(Reply):
-    """The settings in force: the fields of the last `ConfigureSync`."""
+    """The current settings, which are the fields of the last `ConfigureSync`."""
 
     TYPE = 0xA0
     role: Annotated[Role, Int8ul, "As set"]
@@ -363,20 +367,20 @@ class SyncSettings(Reply):
 
 @dataclass(frozen=True)
 class SyncStatus(Reply):
-    """The pulses since the last `ConfigureSync`."""
+    """The pulse counts since the last `ConfigureSync`."""
 
     TYPE = 0xA1
     role: Annotated[Role, Int8ul, "As set"]
     mode: Annotated[SyncMode, Int8ul, "As set"]
     running: Annotated[bool, Flag, "An automatic train has pulses left"]
-    pulses_sent: Annotated[int, Int32ul, "By a transmitter"]
-    pulses_received: Annotated[int, Int32ul, "By a receiver"]
+    pulses_sent: Annotated[int, Int32ul, "Counted by a transmitter"]
+    pulses_received: Annotated[int, Int32ul, "Counted by a receiver"]
     bad_frames: Annotated[int, Int32ul, "Damaged frames received since reset"]
 
 
 @dataclass(frozen=True)
 class PulseTimes(Reply):
-    """One page of the times at which a transmitter's pulses rose."""
+    """One page of the times of a transmitter's rising edges."""
 
     TYPE = 0xA2
     first: Annotated[
@@ -396,7 +400,7 @@ class ConfigureSync(Command[SyncSettings]):
 
     TYPE = 0x20
     ACTS = True
-    role: Annotated[Role, Int8ul, "What the unit is to be"]
+    role: Annotated[Role, Int8ul, "Transmitter or receiver"]
     mode: Annotated[SyncMode, Int8ul, "`OFF` for a receiver"] = SyncMode.OFF
     period_us: Annotated[int, Int32ul, "Automatic: mean time from rise to rise"] = 0
     width_us: Annotated[int, Int32ul, "Automatic: time from rise to fall"] = 0

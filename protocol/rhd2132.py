@@ -1,7 +1,7 @@
-"""The Intan RHD2132's registers, after the RHD2000 data sheet of 8 December 2023.
+"""The Intan RHD2132's registers, according to the RHD2000 data sheet of 8 December 2023.
 
-The corners are set by resistor ladders. The fits between ohms and hertz are Intan's, from its RHX
-software; they reproduce the data sheet's tables.
+Resistor ladders set the cutoff frequencies. The fits between ohms and hertz are Intan's, from its
+RHX software, and they reproduce the data sheet's tables.
 """
 
 import math
@@ -35,26 +35,28 @@ _ALL_AMPLIFIERS_ON = b"\xff" * 4
 _RL_DAC3_OHMS = 3e6
 
 
-class _Ladder(NamedTuple):
+class _ResistorLadder(NamedTuple):
+    """An on-chip resistor that is set in coarse and fine steps."""
+
     base_ohms: float
     fine_ohms: float
     coarse_ohms: float
-    most_fine: int = 63
-    most_coarse: int = 31
+    max_fine: int = 63
+    max_coarse: int = 31
 
     def steps(self, ohms: float) -> tuple[int, int]:
-        """(fine, coarse): as many coarse steps as fit, and the rest to the nearest fine step."""
+        """Return (fine, coarse): as many coarse steps as fit, then the nearest fine step."""
         rest = max(ohms - self.base_ohms + self.fine_ohms / 2, 0)
-        coarse = min(int(rest // self.coarse_ohms), self.most_coarse)
+        coarse = min(int(rest // self.coarse_ohms), self.max_coarse)
         fine = int((rest - coarse * self.coarse_ohms) // self.fine_ohms)
-        return min(fine, self.most_fine), coarse
+        return min(fine, self.max_fine), coarse
 
     def ohms(self, fine: int, coarse: int) -> float:
         return self.base_ohms + fine * self.fine_ohms + coarse * self.coarse_ohms
 
 
-class _Fit(NamedTuple):
-    """log10(ohms / scale) as a polynomial in log10(hertz)."""
+class _CutoffFit(NamedTuple):
+    """A fit of log10(ohms / scale) as a polynomial in log10(hertz)."""
 
     scale: float
     terms: tuple[float, ...]
@@ -70,20 +72,23 @@ class _Fit(NamedTuple):
         return math.pow(10, (-b - math.sqrt(discriminant)) / (2 * a))
 
 
-_RH1, _RH1_FIT = _Ladder(2200, 600, 29400), _Fit(0.9730, (8.0968, -1.1892, 0.04767))
-_RH2, _RH2_FIT = _Ladder(8700, 763, 38400), _Fit(1.0191, (8.1009, -1.0821, 0.03383))
-_RL = _Ladder(3500, 175, 12700, most_fine=127, most_coarse=63)
-_RL_FIT = _Fit(1.0061, (4.7351, -0.5916, 0.08482))
-_RL_FIT_UNDER_4_HZ = _Fit(1.0061, (4.9391, -1.2088, 0.5698, 0.1442))
-_RL_FIT_OVER_30_KOHM = _Fit(1.0061, (4.9873, -1.2100, 0.3303))
+_RH1, _RH1_FIT = _ResistorLadder(2200, 600, 29400), _CutoffFit(0.9730, (8.0968, -1.1892, 0.04767))
+_RH2, _RH2_FIT = _ResistorLadder(8700, 763, 38400), _CutoffFit(1.0191, (8.1009, -1.0821, 0.03383))
+_RL = _ResistorLadder(3500, 175, 12700, max_fine=127, max_coarse=63)
+_RL_FIT = _CutoffFit(1.0061, (4.7351, -0.5916, 0.08482))
+_RL_FIT_UNDER_4_HZ = _CutoffFit(1.0061, (4.9391, -1.2088, 0.5698, 0.1442))
+_RL_FIT_OVER_30_KOHM = _CutoffFit(1.0061, (4.9873, -1.2100, 0.3303))
 
 
 def band_registers(low_hz: float, high_hz: float) -> bytes:
-    """Registers 8 to 13 for these corners. The ladder has no low corner from 0.11 to 0.23 Hz."""
+    """Return registers 8 to 13 for these cutoff frequencies.
+
+    The ladder cannot produce a low cutoff between 0.11 and 0.23 Hz.
+    """
     if not (0.1 <= low_hz <= 500 and 100 <= high_hz <= 20_000):
         raise InputError(
             f"the chip has no band {low_hz}-{high_hz} Hz; "
-            "its corners lie in 0.1-500 Hz and 100-20000 Hz"
+            "its cutoff frequencies lie in 0.1-500 Hz and 100-20000 Hz"
         )
     dac3 = low_hz < 0.15
     low_ohms = (_RL_FIT_UNDER_4_HZ if low_hz < 4 else _RL_FIT).ohms(low_hz)
@@ -93,7 +98,7 @@ def band_registers(low_hz: float, high_hz: float) -> bytes:
 
 
 def startup_registers(band: Band, dsp_cutoff: int = 0) -> bytes:
-    """Registers 0 to 17 as `Configure` leaves them."""
+    """Return registers 0 to 17 as `Configure` sets them."""
     registers = bytearray(_GENERAL + band_registers(*BAND_HZ[band]) + _ALL_AMPLIFIERS_ON)
     if dsp_cutoff:
         _require_dsp_code(dsp_cutoff)
@@ -102,7 +107,10 @@ def startup_registers(band: Band, dsp_cutoff: int = 0) -> bytes:
 
 
 def corners_hz(registers: Sequence[int]) -> tuple[float, float]:
-    """The (low, high) corners that a chip's registers, from register 0 on, select."""
+    """Return the (low, high) cutoff frequencies that a chip's registers select.
+
+    `registers` starts at register 0.
+    """
     rh1_fine, rh1_coarse, rh2_fine, rh2_coarse, fine, coarse = registers[REG_BAND : REG_BAND + 6]
     first_hz = _RH1_FIT.hz(_RH1.ohms(rh1_fine & 0x3F, rh1_coarse & 0x1F))
     second_hz = _RH2_FIT.hz(_RH2.ohms(rh2_fine & 0x3F, rh2_coarse & 0x1F))
@@ -112,7 +120,7 @@ def corners_hz(registers: Sequence[int]) -> tuple[float, float]:
 
 
 def dsp_cutoff_hz(code: int, rate_hz: float) -> float:
-    """The corner of the chip's first-order DSP high-pass."""
+    """Return the cutoff frequency of the chip's first-order DSP high-pass filter."""
     _require_dsp_code(code)
     return -rate_hz * math.log1p(-(2.0**-code)) / (2 * math.pi)
 

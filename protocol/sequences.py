@@ -1,4 +1,4 @@
-"""The sequences that a unit and a host must compute alike, to the bit."""
+"""The sequences that a unit and a host must both compute, bit for bit."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,21 +18,21 @@ def _indices(first: int, count: int) -> NDArray[np.uint32]:
 
 
 def pattern_counts(first_index: int, count: int, channels: int = MAX_CHANNELS) -> NDArray[np.int16]:
-    """The test pattern, samples × channels."""
+    """Return the test pattern, as samples × channels."""
     base = (_indices(first_index, count) * np.uint32(GOLDEN_RATIO)) >> 16
     steps = np.arange(channels, dtype=np.uint32) * PATTERN_CHANNEL_STEP
     return (base[:, None] + steps).astype(np.uint16).view(np.int16)
 
 
 def pattern_levels(first_index: int, count: int) -> NDArray[np.uint8]:
-    """The test pattern's digital input, 0 or 1."""
+    """Return the test pattern's digital input, as 0 or 1 for each sample."""
     return ((_indices(first_index, count) * np.uint32(GOLDEN_RATIO)) >> 31).astype(np.uint8)
 
 
 def impedance_dac_codes(
     first_index: int, count: int, period: int = MAX_IMPEDANCE_PERIOD
 ) -> NDArray[np.uint8]:
-    """The code written to the impedance DAC just before each sample, and held until the next."""
+    """Return the impedance DAC's codes. Each is written just before its sample and then held."""
     phase = 2 * np.pi * (_indices(first_index, count) % period) / period
     return np.asarray(DAC_MIDDLE + np.rint(DAC_AMPLITUDE * np.sin(phase)), np.uint8)
 
@@ -40,7 +40,10 @@ def impedance_dac_codes(
 def pulse_intervals_us(
     period_us: int, variation_us: int, seed: int, count: int, first: int = 0
 ) -> NDArray[np.int64]:
-    """The wait before each automatic pulse: from the rise before it, or from the command."""
+    """Return the interval before each automatic pulse.
+
+    It is measured from the previous rising edge or, for the first pulse, from the command.
+    """
     x = _indices(first + 1, count) * np.uint32(GOLDEN_RATIO) + np.uint32(seed)
     x = (x ^ (x >> 16)) * np.uint32(MIX_FIRST)
     x = (x ^ (x >> 13)) * np.uint32(MIX_SECOND)

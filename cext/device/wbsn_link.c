@@ -68,7 +68,7 @@ static void drop(wbsn_link *link, size_t size) {
     link->inbox_out = (uint16_t)(link->inbox_out + size);
 }
 
-static bool header_is_sound(const uint8_t *frame) {
+static bool header_is_valid(const uint8_t *frame) {
     return wbsn_get_u16(frame + WBSN_AT_CHECK) == (uint16_t)crc32(frame, WBSN_AT_CHECK) &&
            frame[WBSN_AT_VERSION] == WBSN_VERSION &&
            payload_size(frame) <= WBSN_MAX_COMMAND_PAYLOAD;
@@ -78,7 +78,7 @@ static bool header_is_sound(const uint8_t *frame) {
 static bool take_frame(wbsn_link *link, uint8_t *frame) {
     for (; peek(link, frame, WBSN_HEADER_SIZE); drop(link, 1)) {
         if (frame[0] != WBSN_MAGIC_0 || frame[1] != WBSN_MAGIC_1) continue;
-        if (header_is_sound(frame)) {
+        if (header_is_valid(frame)) {
             size_t size = WBSN_FRAME_SIZE(payload_size(frame));
             if (!peek(link, frame, size)) return false;
             if (stated_crc(frame) == crc32(frame, size - WBSN_CRC_SIZE)) {
@@ -96,7 +96,7 @@ static size_t seal_reply(uint8_t *reply, uint16_t token) {
     return wbsn_seal(reply);
 }
 
-static size_t greet(wbsn_link *link, uint8_t *reply, uint16_t token) {
+static size_t put_hello(wbsn_link *link, uint8_t *reply, uint16_t token) {
     link->last_size = 0; /* a new host may reuse the old one's tokens */
     wbsn_put_hello(reply, &link->hello);
     return seal_reply(reply, token);
@@ -108,8 +108,8 @@ static size_t refuse(const uint8_t *command, uint8_t *reply, uint8_t reason) {
     return seal_reply(reply, wbsn_get_u16(command + WBSN_HEADER_SIZE));
 }
 
-static size_t carry_out(wbsn_link *link, const wbsn_handler *handler, void *unit,
-                        const uint8_t *command, uint8_t *reply) {
+static size_t execute(wbsn_link *link, const wbsn_handler *handler, void *unit,
+                      const uint8_t *command, uint8_t *reply) {
     if (!handler || (handler->capability & ~link->hello.capabilities))
         return refuse(command, reply, WBSN_REASON_UNSUPPORTED);
     if (payload_size(command) < handler->size) return refuse(command, reply, WBSN_REASON_TOO_SHORT);
@@ -145,16 +145,16 @@ size_t wbsn_link_answer(wbsn_link *link, const wbsn_handler *handlers, size_t ha
     size_t used = 0;
     if (link->hello_due && room >= WBSN_ANSWER_ROOM) {
         link->hello_due = false;
-        used = greet(link, out, 0);
+        used = put_hello(link, out, 0);
     }
     while (room - used >= WBSN_ANSWER_ROOM && take_frame(link, command)) {
         uint8_t type = command[WBSN_AT_TYPE];
-        /* Answering anything but a command would never end on a line that echoes. */
+        /* Answer only commands. On a line that echoes, answering replies would never end. */
         if (type > WBSN_LAST_COMMAND_TYPE || payload_size(command) < TOKEN_SIZE) continue;
         if (type == WBSN_TYPE_IDENTIFY)
-            used += greet(link, out + used, wbsn_get_identify(command).token);
+            used += put_hello(link, out + used, wbsn_get_identify(command).token);
         else
-            used += carry_out(link, find(handlers, handler_count, type), unit, command, out + used);
+            used += execute(link, find(handlers, handler_count, type), unit, command, out + used);
     }
     return used;
 }

@@ -15,16 +15,16 @@
 #endif
 
 #define WBSN_FRAME_SIZE(payload) (WBSN_HEADER_SIZE + (payload) + WBSN_CRC_SIZE)
-/* The longest reply. A buffer for answers needs at least this much room. */
+/* The size of the longest reply. A buffer for replies needs at least this much room. */
 #define WBSN_ANSWER_ROOM WBSN_FRAME_SIZE(WBSN_SIZE_PULSE_TIMES + 1 + 8 * WBSN_MAX_PULSE_TIMES)
 #define WBSN_INBOX_SIZE 256u /* a power of two */
 
 typedef struct {
     void *context; /* passed to every callback */
-    /* Microseconds since reset. Called with the lock held. */
+    /* Returns the microseconds since reset. It is called with the lock held. */
     uint64_t (*clock_us)(void *context);
-    /* Hold off the interrupts that take samples or count pulses. Never nested. Both are NULL if
-     * everything runs in one loop. */
+    /* These mask and unmask the interrupts that take samples or count pulses. Calls are never
+     * nested. Both are NULL if everything runs in one loop. */
     void (*lock)(void *context);
     void (*unlock)(void *context);
 } wbsn_port;
@@ -32,25 +32,25 @@ typedef struct {
 typedef struct {
     wbsn_port port;
     wbsn_hello hello;
-    /* One writer, which owns inbox_in, and one reader, which owns inbox_out: no lock is needed. */
+    /* This needs no lock, because the one writer owns inbox_in and the one reader inbox_out. */
     volatile uint8_t inbox[WBSN_INBOX_SIZE];
     volatile uint16_t inbox_in, inbox_out;
     bool hello_due;
     uint32_t bad_frames;
-    /* The last command that changed something, and its reply, for when the host repeats it. */
+    /* The last state-changing command and its reply, kept in case the host repeats it. */
     uint32_t last_crc;
     size_t last_size;
     uint8_t last_reply[WBSN_FRAME_SIZE(WBSN_SIZE_STATUS)];
 } wbsn_link;
 
-/* INTERRUPT. Hand over bytes from the host, cut anywhere. Returns how many fitted; the rest fit
- * after the next answer call. */
+/* INTERRUPT. Queues bytes from the host, split anywhere, and returns how many fitted. Offer the
+ * rest again after the next answer call. */
 size_t wbsn_receive(wbsn_link *link, const uint8_t *bytes, size_t size);
 
-/* A new connection is up: drop what the old one left unread, and send hello first. */
+/* Call this for each new connection. It drops unread input, and makes Hello the next frame. */
 void wbsn_connected(wbsn_link *link);
 
-/* The rest is for the library's own files. */
+/* The declarations below are internal to the library. */
 
 #define WBSN_ACCEPTED 0u
 #define WBSN_COMMAND(name) WBSN_TYPE_##name, WBSN_SIZE_##name, WBSN_NEEDS_##name, WBSN_ACTS_##name
@@ -58,9 +58,9 @@ void wbsn_connected(wbsn_link *link);
 typedef struct {
     uint8_t type;
     uint8_t size;
-    uint8_t capability; /* the unit must have it; 0 for none */
-    bool acts;          /* changes something, so a repeat must not run again */
-    /* Puts the reply and returns WBSN_ACCEPTED, or returns a reason. */
+    uint8_t capability; /* required capability, or 0 for none */
+    bool acts;          /* changes state, so a repeat must not run again */
+    /* Writes the reply and returns WBSN_ACCEPTED, or returns the reason for a refusal. */
     uint8_t (*run)(void *unit, const uint8_t *command, uint8_t *reply);
 } wbsn_handler;
 
@@ -82,7 +82,7 @@ static inline void wbsn_unlock(const wbsn_link *link) {
 static inline bool wbsn_is_power_of_two(uint32_t n) { return n != 0 && (n & (n - 1)) == 0; }
 static inline uint32_t wbsn_min(uint32_t a, uint32_t b) { return a < b ? a : b; }
 
-/* Declared here so that a toolchain without C library headers will do. */
+/* These are declared here so that the library builds without C library headers. */
 #if __STDC_HOSTED__
 #include <string.h>
 #else

@@ -16,7 +16,7 @@ static uint16_t transfer(const wbsn_rhd *chip, uint16_t word) {
     return chip->transfer(chip->context, word);
 }
 
-/* Returns the reply during the last of them. */
+/* Sends dummy words, and returns the reply that arrives during the last one. */
 static uint16_t dummies(const wbsn_rhd *chip, unsigned count) {
     uint16_t reply = 0;
     while (count--) reply = transfer(chip, DUMMY);

@@ -18,7 +18,7 @@ typedef struct {
     void (*delay_us)(void *context, uint32_t us);
 } wbsn_rhd;
 
-/* The power-up sequence, with the ADC's calibration. False if no RHD2132 answers. */
+/* Runs the power-up sequence and calibrates the ADC. Returns false if no RHD2132 answers. */
 WBSN_MUST_CHECK bool wbsn_rhd_start(const wbsn_rhd *chip);
 
 uint8_t wbsn_rhd_read(const wbsn_rhd *chip, uint8_t address);

@@ -22,7 +22,7 @@ static bool set_chip(const wbsn_sensor *unit, uint8_t address, uint8_t value) {
     return write_chip(unit, address, value) == value;
 }
 
-/* The sampling interrupt reads the impedance settings. */
+/* This takes the lock, because the sampling interrupt reads the impedance settings. */
 static void set_impedance(wbsn_sensor *unit, wbsn_impedance_test test) {
     wbsn_lock(&unit->link);
     unit->settings.impedance_on = test.on;
@@ -203,7 +203,7 @@ bool wbsn_sensor_init(wbsn_sensor *unit, const wbsn_sensor_port *port, const wbs
     unit->stream.ring = ring;
     unit->link.hello.kind = WBSN_UNIT_KIND_SENSOR;
     unit->link.hello.chip_id = read_chip(unit, WBSN_RHD_REG_CHIP_ID);
-    /* A unit with a dead chip still starts, so that the host's Configure can learn of it. */
+    /* A unit with a dead chip still starts, so that it can report the fault to Configure. */
     (void)apply(unit, &(wbsn_configure){.band = WBSN_BAND_EMG, .samples_per_frame = 32});
     return true;
 }

@@ -13,7 +13,7 @@ static uint8_t *slot_of(const wbsn_stream *stream, uint32_t index) {
     return stream->ring + WBSN_RING_BYTES(index & (hello->ring_samples - 1), hello->channels);
 }
 
-/* How many samples from this index on have left the ring. */
+/* Returns how many samples from this index on have been overwritten in the ring. */
 static uint32_t gone_from(const wbsn_progress *progress, uint32_t index) {
     uint32_t age = progress->end_index - index;
     return age > progress->held ? age - progress->held : 0;
@@ -78,7 +78,8 @@ void wbsn_stream_stop(wbsn_stream *stream) {
     advance_state(stream, WBSN_STREAM_STATE_RUNNING, WBSN_STREAM_STATE_DRAINING);
 }
 
-/* The part of `asked` that lies in `held`. `asked` may begin up to 2^31 samples either side. */
+/* Returns the part of `asked` within `held`. `asked` may begin up to 2^31 samples to either
+ * side. */
 static wbsn_range overlap(wbsn_range asked, wbsn_range held) {
     uint32_t early = held.first - asked.first;
     if (early < 0x80000000u)
@@ -123,8 +124,8 @@ wbsn_status wbsn_stream_status(const wbsn_stream *stream) {
     return status;
 }
 
-/* Copies samples until one has left the ring, and returns how many. The lock is held for one
- * sample at a time, so the sampling interrupt is never late by more than that. */
+/* Copies samples, stopping at an overwritten one, and returns how many it copied. The lock is held
+ * for one sample at a time, which bounds the delay of the sampling interrupt. */
 static uint8_t copy_samples(const wbsn_stream *stream, wbsn_range range, uint8_t *to,
                             uint8_t *bits) {
     size_t size = 2u * stream->link->hello.channels;
@@ -144,7 +145,7 @@ static uint8_t copy_samples(const wbsn_stream *stream, wbsn_range range, uint8_t
     return n;
 }
 
-/* Both of these put a frame for the start of a range, and return how many samples it covers. */
+/* The next two functions write a frame for the start of a range, and return its sample count. */
 
 static uint32_t put_overrun(wbsn_stream *stream, wbsn_range range, uint8_t flags, uint8_t *frame) {
     wbsn_progress progress = wbsn_stream_progress(stream);

@@ -5,7 +5,7 @@
 #include "wbsn_link.h"
 
 #define WBSN_RESEND_QUEUE 8u
-/* A sample in the ring is its channels as they go on the wire, then the digital input. */
+/* The ring stores each sample as its channels in wire format, followed by the digital input. */
 #define WBSN_RING_BYTES(samples, channels) ((size_t)(samples) * (2u * (channels) + 1u))
 #define WBSN_LONGEST_DATA_FRAME \
     WBSN_FRAME_SIZE(WBSN_SIZE_DATA + WBSN_MAX_SAMPLES_PER_FRAME * 2 * WBSN_MAX_CHANNELS + \
@@ -22,7 +22,7 @@ typedef struct {
     uint32_t counter;
     uint32_t end_index;
     uint32_t held;   /* the ring holds this many samples, ending at end_index */
-    uint32_t wanted; /* by a bounded stream; 0 if it is open-ended */
+    uint32_t wanted; /* samples left in a bounded stream; 0 if it is open-ended */
     uint8_t state;
 } wbsn_progress;
 

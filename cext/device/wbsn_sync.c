@@ -1,6 +1,6 @@
 #include "wbsn_sync.h"
 
-/* The wait before pulse number `pulse`. */
+/* Returns the interval before pulse number `pulse`. */
 static uint32_t interval_us(const wbsn_sync_settings *settings, uint32_t pulse) {
     uint32_t x = (pulse + 1) * WBSN_GOLDEN_RATIO + settings->seed;
     x = (x ^ x >> 16) * WBSN_MIX_FIRST;
@@ -24,7 +24,7 @@ bool wbsn_sync_send(wbsn_sync *unit, uint64_t rise_us) {
     if (!automatic && unit->settings.mode != WBSN_SYNC_MODE_EXTERNAL) return false;
     if (unit->times_count) unit->times_us[unit->sent & (unit->times_count - 1)] = rise_us;
     unit->sent++;
-    /* From the planned time, so that a late interrupt does not shift the rest of the train. */
+    /* Count from the planned time, so that a late interrupt does not shift later pulses. */
     if (automatic) unit->next_rise_us += interval_us(&unit->settings, unit->sent);
     return true;
 }
@@ -100,7 +100,8 @@ static uint8_t on_get_sync_status(void *self, const uint8_t *command, uint8_t *r
     return WBSN_ACCEPTED;
 }
 
-/* False if the pulse has left the ring. Locks for one time only, to keep the pulses punctual. */
+/* Returns false if the pulse's time was overwritten. The lock is held for one entry at a time, so
+ * that pulses are not delayed. */
 static bool put_time(const wbsn_sync *unit, uint32_t pulse, uint8_t *to) {
     wbsn_lock(&unit->link);
     bool held = unit->sent - pulse <= unit->times_count;

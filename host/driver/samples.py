@@ -1,4 +1,4 @@
-"""What a sensor unit's samples mean, for the driver and the network alike."""
+"""Sample blocks, channel descriptions and validation, shared by the driver and the network."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,19 +31,19 @@ class Cause(StrEnum):
     DROPOUT = "dropout"  # the connection was down for longer than the unit's buffer lasts
     REBOOT = "reboot"
     STALL = "stall"  # the unit stayed connected, but sent nothing
-    COUNTER = "counter slip"  # the unit's counter and clock disagreed, so it was started afresh
+    COUNTER = "counter slip"  # the counter and clock disagreed, so the stream was restarted
     HOST = "host overflow"  # they arrived, but their consumer was too slow
 
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Samples:
-    """Consecutive samples, as they arrived. Subscribers share the arrays: do not write to them."""
+    """A block of consecutive samples. Subscribers share the arrays, so do not modify them."""
 
     stream: str
-    position: int  # of the first, counted from the stream's start with lost ones included
+    position: int  # of the first sample, from the stream's start, counting lost samples
     counts: NDArray[np.int16]  # samples × analog channels
     digital: NDArray[np.bool_]
-    arrival_s: float  # on time.monotonic; when a sample was taken follows from its position
+    arrival_s: float  # on time.monotonic; use `position` for the time of sampling
     uv_per_count: float
 
     @property
@@ -54,7 +54,7 @@ class Samples:
         return np.multiply(self.counts, self.uv_per_count, dtype=np.float64)
 
 
-def band_named(band: str | Band) -> Band:
+def parse_band(band: str | Band) -> Band:
     if isinstance(band, Band) and band in BAND_HZ:
         return band
     if str(band).upper() not in Band.__members__:
@@ -63,6 +63,7 @@ def band_named(band: str | Band) -> Band:
 
 
 def capture_length(samples: int | None, seconds: float | None, rate_hz: float) -> int:
+    """Return the number of samples in a capture that is given as `samples` or as `seconds`."""
     if seconds is not None and samples is None:
         require_seconds("a capture", seconds)
         samples = max(round(min(seconds * rate_hz, 2**53)), 1)
@@ -72,16 +73,17 @@ def capture_length(samples: int | None, seconds: float | None, rate_hz: float) -
     return int(samples)
 
 
-def configuration(
+def configure_command(
     band: str | Band, dsp_cutoff: int = 0, samples_per_frame: int = 32, test_pattern: bool = False
 ) -> Configure:
+    """Validate the settings, and return the command that applies them."""
     require_whole("dsp_cutoff", dsp_cutoff, 0, MAX_DSP_CUTOFF)
     require_whole("samples_per_frame", samples_per_frame, 1, MAX_SAMPLES_PER_FRAME)
-    return Configure(band_named(band), int(dsp_cutoff), int(samples_per_frame), bool(test_pattern))
+    return Configure(parse_band(band), int(dsp_cutoff), int(samples_per_frame), bool(test_pattern))
 
 
 def require_usable(hello: Hello) -> None:
-    """Without these no count can be turned into volts, or placed in time."""
+    """Raise DeviceError if the unit's identity lacks a value needed to scale or time samples."""
     faults = [
         name for name in ("serial", "rate_hz", "gain", "adc_span_uv") if not vars(hello)[name]
     ]
@@ -93,7 +95,7 @@ def require_usable(hello: Hello) -> None:
         )
 
 
-def require_width(hello: Hello, counts: NDArray[np.int16]) -> None:
+def require_channel_count(hello: Hello, counts: NDArray[np.int16]) -> None:
     if counts.shape[1] != hello.channels:
         raise DeviceError(
             f"unit {hello.serial} sent {counts.shape[1]} channels and announced {hello.channels}; "
@@ -102,13 +104,13 @@ def require_width(hello: Hello, counts: NDArray[np.int16]) -> None:
 
 
 def bytes_per_s(hello: Hello, samples_per_frame: int) -> float:
-    """What a stream takes on the wire."""
+    """Return a stream's data rate on the wire, including the framing."""
     frame = encode(Data.from_arrays(0, np.zeros((samples_per_frame, hello.channels))))
     return len(frame) * hello.rate_hz / samples_per_frame
 
 
 def require_labels(serial: str, labels: Sequence[str]) -> None:
-    merged = [*_padded(labels, MAX_CHANNELS), SYNC_LABEL]
+    merged = [*_pad_labels(labels, MAX_CHANNELS), SYNC_LABEL]
     if len(labels) > MAX_CHANNELS or not all(labels) or len(set(merged)) < len(merged):
         raise InputError(
             f"unit {serial} takes up to {MAX_CHANNELS} labels; none may be empty, or repeat "
@@ -116,20 +118,21 @@ def require_labels(serial: str, labels: Sequence[str]) -> None:
         )
 
 
-def _padded(labels: Sequence[str], channels: int) -> list[str]:
+def _pad_labels(labels: Sequence[str], channels: int) -> list[str]:
     return [*labels[:channels], *map(str, range(len(labels) + 1, channels + 1))]
 
 
 def channels_of(hello: Hello, labels: Sequence[str] = ()) -> tuple[Channel, ...]:
-    """The analog inputs, by their numbers from "1" where labels run out, then the digital input."""
+    """Return the analog channels, numbered from 1 if unlabelled, and then the digital input."""
     analog = (
         Channel(label, "uV", hello.uv_per_count, rails=_RAILS, delay_s=n * hello.slot_ns / 1e9)
-        for n, label in enumerate(_padded(labels, hello.channels))
+        for n, label in enumerate(_pad_labels(labels, hello.channels))
     )
     return (*analog, Channel(SYNC_LABEL, kind=Kind.DIGITAL))
 
 
 def details_of(hello: Hello, settings: Settings) -> dict[str, Any]:
+    """Return the identity and settings that a recording keeps in its details."""
     return {
         "serial": hello.serial,
         "firmware": hello.firmware,

@@ -5,7 +5,7 @@ from wbsn.errors import InputError
 from wbsn.host.driver.samples import (
     bytes_per_s,
     capture_length,
-    configuration,
+    configure_command,
     require_usable,
 )
 from wbsn.host.driver.session import CLEANUP_TIMEOUT_S, UnitDriver
@@ -36,7 +36,7 @@ from wbsn.protocol.codes import MAX_IMPEDANCE_PERIOD, MIN_IMPEDANCE_PERIOD
 
 
 class SensorUnit(UnitDriver):
-    """A 32-channel EEG/EMG unit. `settings` is what it last read back."""
+    """A 32-channel EEG/EMG unit. `settings` holds the settings that it last reported."""
 
     KIND = UnitKind.SENSOR
     settings: Settings
@@ -50,9 +50,9 @@ class SensorUnit(UnitDriver):
         test_pattern: bool = False,
     ) -> Settings:
         """Set up the front end. This also ends fast settle and the impedance test."""
-        command = configuration(band, dsp_cutoff, samples_per_frame, test_pattern)
+        command = configure_command(band, dsp_cutoff, samples_per_frame, test_pattern)
         require_baud(self._link, bytes_per_s(self.hello, samples_per_frame))
-        return self._set(command, **fields_set_by(command))
+        return self._apply(command, **fields_set_by(command))
 
     def capture(
         self,
@@ -61,7 +61,7 @@ class SensorUnit(UnitDriver):
         seconds: float | None = None,
         first_index: int | None = None,
     ) -> Recording:
-        """Samples taken after this call. `first_index` sets the unit's counter first."""
+        """Record samples taken after this call. `first_index` sets the unit's counter first."""
         return self.begin_capture(samples, seconds=seconds, first_index=first_index).run()
 
     def begin_capture(
@@ -71,34 +71,36 @@ class SensorUnit(UnitDriver):
         seconds: float | None = None,
         first_index: int | None = None,
     ) -> PendingCapture:
-        """Start a capture and return at once. Its `run()` waits for the recording."""
-        start = self._start(capture_length(samples, seconds, self.hello.rate_hz), first_index)
+        """Start a capture without waiting. Call `run()` on the result to get the recording."""
+        start = self._start_command(
+            capture_length(samples, seconds, self.hello.rate_hz), first_index
+        )
         return PendingCapture(self._session, self.hello, self.settings, start)
 
     def stream(self, *, first_index: int | None = None) -> Stream:
-        """Blocks of samples until the stream is closed. Commands work meanwhile."""
-        return Stream(self._session, self.hello, self._start(0, first_index))
+        """Start an open-ended stream of sample blocks. Commands still work while it runs."""
+        return Stream(self._session, self.hello, self._start_command(0, first_index))
 
     def status(self) -> Status:
         return self._session.request(GetStatus())
 
     def fast_settle(self, on: bool) -> Settings:
-        """Hold the amplifiers at their baseline, or let them go."""
-        return self._set(FastSettle(bool(on)), fast_settle=bool(on))
+        """Hold the amplifiers at their baseline, or release them."""
+        return self._apply(FastSettle(bool(on)), fast_settle=bool(on))
 
     def impedance_test(
         self, channel: int | None, *, capacitor: Capacitor = Capacitor.PF_1, period_samples: int = 8
     ) -> Settings:
-        """Drive a sine of that period into a channel, counted from 1. None ends the test."""
+        """Drive a sine current into a channel, counted from 1. A channel of None ends the test."""
         if channel is None:
-            return self._set(ImpedanceTest(False), impedance_on=False)
+            return self._apply(ImpedanceTest(False), impedance_on=False)
         require_whole("the channel", channel, 1, self.hello.channels)
         require_whole("period_samples", period_samples, MIN_IMPEDANCE_PERIOD, MAX_IMPEDANCE_PERIOD)
         if period_samples & (period_samples - 1):
             raise InputError(f"period_samples must be a power of two, not {period_samples}")
         if not (isinstance(capacitor, Capacitor) and capacitor in CAPACITOR_PF):
             raise InputError(f"use Capacitor.PF_0_1, PF_1 or PF_10, not {capacitor!r}")
-        return self._set(
+        return self._apply(
             ImpedanceTest(True, int(channel) - 1, capacitor, int(period_samples)),
             impedance_on=True,
             impedance_channel=channel - 1,
@@ -116,12 +118,12 @@ class SensorUnit(UnitDriver):
         reply = self._session.request(WriteRegister(int(address), int(value)))
         require_read_back(f"register {address} of {self._session.name}", reply, value=value)
 
-    def _set(self, command: Command[Settings], **wanted: object) -> Settings:
+    def _apply(self, command: Command[Settings], **expected: object) -> Settings:
         self.settings = self._session.request(command)
-        require_read_back(self._session.name, self.settings, **wanted)
+        require_read_back(self._session.name, self.settings, **expected)
         return self.settings
 
-    def _start(self, samples: int, first_index: int | None) -> Start:
+    def _start_command(self, samples: int, first_index: int | None) -> Start:
         if self._session.listener is not None:
             raise InputError(f"{self._session.name} is streaming; close that stream first")
         require_baud(self._link, bytes_per_s(self.hello, self.settings.samples_per_frame or 1))
@@ -130,12 +132,12 @@ class SensorUnit(UnitDriver):
         require_whole("first_index", first_index, 0, INDEX_MODULUS - 1)
         return Start(samples, True, int(first_index))
 
-    def _enter(self) -> None:
+    def _on_connect(self) -> None:
         require_usable(self.hello)
         self._session.request(Stop())
         self.settings = self._session.request(GetSettings())
 
-    def _leave(self) -> None:
+    def _on_close(self) -> None:
         if self.settings.impedance_on:
             self._session.request(ImpedanceTest(False), CLEANUP_TIMEOUT_S)
         if self.settings.fast_settle:

@@ -1,7 +1,7 @@
-"""Where a stream's frames belong, and what is still owed. A driver and a network both use it.
+"""Tracks which samples of a stream have arrived. The driver and the network both use it.
 
-A *position* counts a stream's samples from 0, lost ones included. An *index* is the unit's 32-bit
-counter, as on the wire.
+A *position* counts a stream's samples from 0, including lost ones. An *index* is the unit's 32-bit
+counter, as sent on the wire.
 """
 
 import bisect
@@ -13,51 +13,57 @@ UNLIMITED = 1 << 53
 
 
 class SequenceTracker:
-    """Every position before `high` is either settled or in one of `holes`, which are in order."""
+    """The progress of a stream of at most `limit` samples.
+
+    Every position before `next_position` has been received, has been given up, or is in `missing`.
+    The gaps in `missing` are sorted.
+    """
 
     def __init__(self, first_index: int, limit: int = UNLIMITED) -> None:
         self.first_index, self.limit = first_index, limit
-        self.high = 0
-        self.holes: list[Gap] = []
+        self.next_position = 0
+        self.missing: list[Gap] = []
 
     @property
     def complete(self) -> bool:
-        return self.high >= self.limit and not self.holes
+        return self.next_position >= self.limit and not self.missing
 
     def position(self, index: int) -> int:
-        """Of a 32-bit index from the wire, on the lap nearest to `high`."""
-        return self.high + index_distance(self.first_index + self.high, index)
+        """Return the position of a 32-bit index, unwrapped to lie nearest to `next_position`."""
+        return self.next_position + index_distance(self.first_index + self.next_position, index)
 
-    def reach(self, position: int, cause: str) -> None:
-        """The unit has come this far. Whatever has not arrived is owed."""
+    def advance_to(self, position: int, cause: str) -> None:
+        """Record that the unit has reached `position`. Samples not yet received become missing."""
         position = min(position, self.limit)
-        if position > self.high:
-            self.holes.append(Gap(self.high, position - self.high, cause))
-            self.high = position
+        if position > self.next_position:
+            self.missing.append(Gap(self.next_position, position - self.next_position, cause))
+            self.next_position = position
 
-    def settle(self, start: int, stop: int) -> list[Gap]:
-        """Take this range out of the holes, and return the parts of it that were owed."""
-        first = bisect.bisect_right(self.holes, start, key=lambda hole: hole.stop)
-        last = bisect.bisect_left(self.holes, stop, key=lambda hole: hole.start)
+    def resolve(self, start: int, stop: int) -> list[Gap]:
+        """Remove a range from `missing`, and return the parts of it that were missing."""
+        first = bisect.bisect_right(self.missing, start, key=lambda gap: gap.stop)
+        last = bisect.bisect_left(self.missing, stop, key=lambda gap: gap.start)
         if start >= stop or first >= last:
             return []
-        touched = self.holes[first:last]
-        head, tail = touched[0], touched[-1]
-        rests = (
+        overlapping = self.missing[first:last]
+        head, tail = overlapping[0], overlapping[-1]
+        remainders = (
             Gap(head.start, start - head.start, head.cause),
             Gap(stop, tail.stop - stop, tail.cause),
         )
-        self.holes[first:last] = [rest for rest in rests if rest.length > 0]
+        self.missing[first:last] = [remainder for remainder in remainders if remainder.length > 0]
         return [
-            Gap(max(hole.start, start), min(hole.stop, stop) - max(hole.start, start), hole.cause)
-            for hole in touched
+            Gap(max(gap.start, start), min(gap.stop, stop) - max(gap.start, start), gap.cause)
+            for gap in overlapping
         ]
 
     def receive(self, start: int, stop: int, cause: str) -> list[tuple[int, int]]:
-        """Samples have come. Returns the ranges of them that are new and wanted."""
-        self.reach(start, cause)
-        ranges = [(gap.start, gap.stop) for gap in self.settle(start, stop)] if self.holes else []
-        if (stop := min(stop, self.limit)) > self.high:
-            ranges.append((self.high, stop))
-            self.high = stop
+        """Record a range as received, and return the parts that are new and within the limit."""
+        self.advance_to(start, cause)
+        ranges = (
+            [(gap.start, gap.stop) for gap in self.resolve(start, stop)] if self.missing else []
+        )
+        if (stop := min(stop, self.limit)) > self.next_position:
+            ranges.append((self.next_position, stop))
+            self.next_position = stop
         return ranges

@@ -1,4 +1,4 @@
-"""A conversation with one unit: one command at a time, and whatever else the unit sends."""
+"""The blocking connection to one unit, and the base class of the drivers that use it."""
 
 import contextlib
 import random
@@ -37,15 +37,16 @@ from wbsn.protocol.client import (
 
 Listener = Callable[[Block | Message, float], None]
 
-CLEANUP_TIMEOUT_S = 1.0  # the wait for each command that only tidies up
+CLEANUP_TIMEOUT_S = 1.0  # for each command that is sent while closing
 _POLL_S = 0.02
-FRAME_DEADLINE_S = 1.0
+FRAME_DEADLINE_S = 1.0  # on a lossy link, a frame that stays incomplete this long is dropped
 
 
 class BlockingSession:
-    """Reads a connected link from a thread, so that a busy caller loses no bytes.
+    """Runs commands on a connected link, and blocks until each is answered.
 
-    `listener` gets what is not a reply, on that thread, with its arrival time.
+    A background thread reads the link, so that a busy caller loses no bytes. It calls `listener`
+    with every message that is not a reply, and with its arrival time.
     """
 
     def __init__(self, link: Link, timeout_s: float) -> None:
@@ -58,7 +59,7 @@ class BlockingSession:
         self._client_changed = threading.Condition()  # guards `_client`, which both threads use
         self._command_lock = threading.Lock()  # lets one caller at a time run a command
         self._failure: WbsnError | None = None
-        self._thread = threading.Thread(target=self._read, name="wbsn-session", daemon=True)
+        self._thread = threading.Thread(target=self._read_loop, name="wbsn-session", daemon=True)
         self._thread.start()
 
     @property
@@ -66,11 +67,15 @@ class BlockingSession:
         return self._failure is None
 
     def check(self) -> None:
+        """Raise the error that ended the session, if there is one."""
         if self._failure is not None:
             raise self._failure
 
     def identify(self, timeout_s: float) -> Hello:
-        """Until this returns the unit may reset, as many do when their port is opened."""
+        """Ask for the unit's identity. After this returns, a reboot is an error.
+
+        Before that it is tolerated, because many boards reset when their port is opened.
+        """
         self._hello = self.exchange(Identify(), timeout_s).reply
         self.name = f"unit {self._hello.serial}"
         return self._hello
@@ -81,7 +86,7 @@ class BlockingSession:
     def exchange(
         self, command: Command[ReplyT], timeout_s: float | None = None
     ) -> Exchange[ReplyT]:
-        """Send until answered. The unit knows a repeat by its token, and acts only once."""
+        """Send a command until it is answered, and return the reply with its timing."""
         timeout_s = timeout_s or self.timeout_s
         with self._command_lock:
             self.check()
@@ -115,13 +120,13 @@ class BlockingSession:
                 self.link.write(data)  # outside the lock, so that a slow write cannot block reading
 
     def _timeout_error(self, command: Command[Reply], timeout_s: float) -> LinkError:
-        seen, cure = self.decoder.counters, "check its power and the link"
+        seen, hint = self.decoder.counters, "check its power and the link"
         if seen.bad_version and not seen.frames:
-            cure = "it speaks another version of the protocol"
+            hint = "it uses another version of the protocol"
         elif seen.skipped_bytes and not seen.frames:
-            cure = "what it sends is not this protocol; check the port and the baud rate"
+            hint = "what it sends is not this protocol; check the port and the baud rate"
         return LinkError(
-            f"{self.name} did not answer {type(command).__name__} in {timeout_s:.3g} s; {cure}"
+            f"{self.name} did not answer {type(command).__name__} in {timeout_s:.3g} s; {hint}"
         )
 
     def _fail(self, error: WbsnError) -> None:
@@ -129,23 +134,24 @@ class BlockingSession:
             self._failure = self._failure or error
             self._client_changed.notify()
 
-    def _read(self) -> None:
-        whole_s = time.monotonic()
+    def _read_loop(self) -> None:
+        last_frame_s = time.monotonic()
         try:
             while self._failure is None:
                 data = self.link.read(_POLL_S)
                 now_s = time.monotonic()
                 items = self.decoder.feed(data) if data else []
                 if items or not self.decoder.pending_bytes:
-                    whole_s = now_s
-                elif not self.link.lossless and now_s - whole_s > FRAME_DEADLINE_S:
-                    items, whole_s = self.decoder.flush(), now_s  # a cut frame hides replies
+                    last_frame_s = now_s
+                elif not self.link.lossless and now_s - last_frame_s > FRAME_DEADLINE_S:
+                    # A truncated frame would hide the replies after it.
+                    items, last_frame_s = self.decoder.flush(), now_s
                 for item in items:
-                    self._route(item, now_s)
+                    self._dispatch(item, now_s)
         except WbsnError as error:
             self._fail(error)
 
-    def _route(self, item: Block | Frame, now_s: float) -> None:
+    def _dispatch(self, item: Block | Frame, now_s: float) -> None:
         message = item if isinstance(item, Block) else decode(*item)
         if isinstance(message, Reply):
             self._require_same_boot(message)
@@ -162,25 +168,28 @@ class BlockingSession:
 
 @dataclass(frozen=True, kw_only=True)
 class TimedPong(Pong):
-    """The unit read its clock between these two times on `time.monotonic`."""
+    """A `Pong` with the two times on `time.monotonic` between which the unit read its clock."""
 
     sent_s: float
     received_s: float
 
 
 class UnitDriver:
-    """One unit on one link. `timeout_s` bounds the wait for it, for each reply and for samples."""
+    """The driver of one unit on one link.
+
+    `timeout_s` limits each wait: for the connection, for a reply and for samples.
+    """
 
     KIND: ClassVar[UnitKind]
     hello: Hello
 
     def __init__(self, link: Link, timeout_s: float) -> None:
         self._link, self._timeout_s = link, timeout_s
-        self._current: BlockingSession | None = None
+        self._open_session: BlockingSession | None = None
 
     @classmethod
     def open(cls, url: str | Link, *, timeout_s: float = 10.0) -> Self:
-        """Wait for the unit and learn who it is. A link that is passed in is closed with it."""
+        """Wait for the unit and identify it. A link that is passed in is closed with the unit."""
         require_seconds("timeout_s", timeout_s)
         unit = cls(make_link(url) if isinstance(url, str) else url, timeout_s)
         try:
@@ -196,11 +205,11 @@ class UnitDriver:
 
     @property
     def counters(self) -> Counters:
-        """Frames and damage seen on this connection, by cause."""
+        """The counts of frames and of damage on this connection, by cause."""
         return self._session.decoder.counters
 
     def reconnect(self) -> None:
-        """Wait for the same unit again, as after a power cycle. Settings are read afresh."""
+        """Wait for the same unit again, as after a power cycle, and read its settings again."""
         self._connect(self.hello.serial)
 
     def ping(self) -> TimedPong:
@@ -210,9 +219,9 @@ class UnitDriver:
     def close(self) -> None:
         """Turn off what this driver turned on, if the unit still answers, and free the port."""
         try:
-            if self._current is not None and self._current.healthy:
+            if self._open_session is not None and self._open_session.healthy:
                 with contextlib.suppress(WbsnError):
-                    self._leave()
+                    self._on_close()
         finally:
             self._release()
 
@@ -224,23 +233,23 @@ class UnitDriver:
 
     @property
     def _session(self) -> BlockingSession:
-        if self._current is None:
+        if self._open_session is None:
             raise LinkError(f"{self.url} is not connected")
-        return self._current
+        return self._open_session
 
-    def _enter(self) -> None:
-        """Take over a unit in whatever state the last host left it."""
+    def _on_connect(self) -> None:
+        """Take control of the unit, in whatever state the previous host left it."""
 
-    def _leave(self) -> None:
-        """Undo what this driver turned on."""
+    def _on_close(self) -> None:
+        """Turn off what this driver turned on."""
 
     def _release(self) -> None:
-        if self._current is not None:
-            self._current.end()
+        if self._open_session is not None:
+            self._open_session.end()
         self._link.close()
 
     def _connect(self, serial: str | None) -> None:
-        hello = self._greet(time.monotonic() + self._timeout_s)
+        hello = self._connect_and_identify(time.monotonic() + self._timeout_s)
         if hello.kind != self.KIND or serial not in (None, hello.serial):
             self._session.end()
             raise RigError(
@@ -248,16 +257,16 @@ class UnitDriver:
                 f"{serial or f'a {self.KIND.name.lower()} unit'}; check what is plugged in where"
             )
         self.hello = hello
-        self._enter()
+        self._on_connect()
 
-    def _greet(self, deadline_s: float) -> Hello:
+    def _connect_and_identify(self, deadline_s: float) -> Hello:
         while True:
-            if self._current is not None:
-                self._current.end()
+            if self._open_session is not None:
+                self._open_session.end()
             self._link.connect(max(deadline_s - time.monotonic(), 0.01))
-            self._current = BlockingSession(self._link, self._timeout_s)
+            self._open_session = BlockingSession(self._link, self._timeout_s)
             try:
-                return self._current.identify(max(deadline_s - time.monotonic(), 0.25))
+                return self._open_session.identify(max(deadline_s - time.monotonic(), 0.25))
             except LinkError:  # a board that resets as its port opens drops the first connection
                 if time.monotonic() >= deadline_s:
                     raise

@@ -1,4 +1,4 @@
-"""One stream of one sensor unit: live, or captured whole."""
+"""Receives one stream from one sensor unit, either live or as a complete capture."""
 
 import collections
 import contextlib
@@ -19,7 +19,7 @@ from wbsn.host.driver.samples import (
     StreamFrame,
     channels_of,
     details_of,
-    require_width,
+    require_channel_count,
 )
 from wbsn.host.driver.sequence import SequenceTracker
 from wbsn.host.driver.session import CLEANUP_TIMEOUT_S, BlockingSession
@@ -42,15 +42,16 @@ BACKLOG_BYTES = 1 << 26  # 8 minutes of one unit
 
 
 class FrameQueue:
-    """Starts a stream, and holds what it brings until the caller comes for it."""
+    """Starts a stream, and buffers its frames between the reading thread and the caller."""
 
     def __init__(self, session: BlockingSession, hello: Hello, start: Start) -> None:
         self._session, self._hello = session, hello
-        self._waiting: collections.deque[tuple[StreamFrame, float]] = collections.deque()
+        self._frames_waiting: collections.deque[tuple[StreamFrame, float]] = collections.deque()
         self._arrived = threading.Condition()
         self._bytes = 0
         self.overflow_samples = 0
-        session.listener = self._put  # samples can overtake a reply that had to be asked for twice
+        # Listen first, because samples arrive before the reply if `Start` has to be retried.
+        session.listener = self._put
         try:
             self.started = session.request(start)
         except BaseException:
@@ -58,20 +59,24 @@ class FrameQueue:
             raise
 
     def get(self, timeout_s: float) -> tuple[StreamFrame, float] | None:
-        """The next item of this stream. What is left of an earlier one is dropped."""
+        """Return this stream's next frame and its arrival time, or None after the timeout.
+
+        Frames left over from an earlier stream are dropped.
+        """
         deadline = time.monotonic() + timeout_s
         with self._arrived:
-            while self._arrived.wait_for(lambda: self._waiting, deadline - time.monotonic()):
-                item, arrival_s = self._waiting.popleft()
-                self._bytes -= _size(item)
+            while self._arrived.wait_for(lambda: self._frames_waiting, deadline - time.monotonic()):
+                item, arrival_s = self._frames_waiting.popleft()
+                self._bytes -= _memory_bytes(item)
                 if item.stream == self.started.stream:
                     if isinstance(item, Block):
-                        require_width(self._hello, item.samples)
+                        require_channel_count(self._hello, item.samples)
                     return item, arrival_s
         self._session.check()
         return None
 
     def require_progress(self, since_s: float) -> None:
+        """Raise LinkError if the session's timeout has passed since `since_s`."""
         if time.monotonic() - since_s >= self._session.timeout_s:
             raise LinkError(
                 f"{self._session.name} stalled: no samples for {self._session.timeout_s:.3g} s; "
@@ -89,32 +94,32 @@ class FrameQueue:
             return
         with self._arrived:
             if self._bytes < BACKLOG_BYTES:
-                self._waiting.append((item, arrival_s))
-                self._bytes += _size(item)
+                self._frames_waiting.append((item, arrival_s))
+                self._bytes += _memory_bytes(item)
                 self._arrived.notify()
             elif isinstance(item, Block):
                 self.overflow_samples += len(item.samples)
 
 
-def _size(item: StreamFrame) -> int:
+def _memory_bytes(item: StreamFrame) -> int:
     return 256 + (item.samples.nbytes if isinstance(item, Block) else 0)
 
 
 class Stream:
-    """Blocks as they arrive. Nothing is resent: a block's position shows what was lost."""
+    """An iterator of live sample blocks. Nothing is resent, so positions jump at a loss."""
 
     def __init__(self, session: BlockingSession, hello: Hello, start: Start) -> None:
-        self._inflow, self._hello = FrameQueue(session, hello, start), hello
-        self.first_index = self._inflow.started.first_index
-        self._timeline = SequenceTracker(self.first_index)
-        self.lost_samples = 0  # for any cause, the next two included
+        self._queue, self._hello = FrameQueue(session, hello, start), hello
+        self.first_index = self._queue.started.first_index
+        self._tracker = SequenceTracker(self.first_index)
+        self.lost_samples = 0  # includes overrun and overflow samples
         self.overrun_samples = 0
         self._open = True
 
     @property
     def overflow_samples(self) -> int:
-        """Lost because the caller did not take them."""
-        return self._inflow.overflow_samples
+        """The number of samples lost because the caller did not read them in time."""
+        return self._queue.overflow_samples
 
     def __iter__(self) -> Self:
         return self
@@ -122,20 +127,22 @@ class Stream:
     def __next__(self) -> Samples:
         since_s = time.monotonic()
         while self._open:
-            item, arrival_s = self._inflow.get(0.05) or (None, 0.0)
-            if isinstance(item, Block) and (block := self._place(item, arrival_s)):
+            item, arrival_s = self._queue.get(0.05) or (None, 0.0)
+            if isinstance(item, Block) and (block := self._to_samples(item, arrival_s)):
                 return block
             if isinstance(item, End) and self._open:
-                raise DeviceError(f"unit {self._hello.serial} ended a stream that nobody stopped")
+                raise DeviceError(
+                    f"unit {self._hello.serial} ended its stream without a Stop command"
+                )
             if isinstance(item, Overrun):
                 self.overrun_samples += item.count
-            self._inflow.require_progress(since_s)
+            self._queue.require_progress(since_s)
         raise StopIteration
 
     def close(self) -> None:
         if self._open:
             self._open = False
-            self._inflow.close()
+            self._queue.close()
 
     def __enter__(self) -> Self:
         return self
@@ -143,11 +150,11 @@ class Stream:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _place(self, item: Block, arrival_s: float) -> Samples | None:
-        timeline = self._timeline
-        start = timeline.position(item.first_index)
-        ranges = timeline.receive(start, start + len(item.samples), Cause.LINK.value)
-        self.lost_samples += sum(gap.length for gap in timeline.settle(0, timeline.high))
+    def _to_samples(self, item: Block, arrival_s: float) -> Samples | None:
+        tracker = self._tracker
+        start = tracker.position(item.first_index)
+        ranges = tracker.receive(start, start + len(item.samples), Cause.LINK.value)
+        self.lost_samples += sum(gap.length for gap in tracker.resolve(0, tracker.next_position))
         if not ranges:
             return None
         [(first, _)], hello = ranges, self._hello
@@ -156,114 +163,119 @@ class Stream:
 
 
 class PendingCapture:
-    """A stream of a set length. Resends wait for its end, so they cannot hide or cause a loss."""
+    """A running capture of a fixed length.
+
+    Retransmission begins only after the stream has ended, so that it can neither hide nor cause a
+    loss in the first transmission.
+    """
 
     def __init__(
         self, session: BlockingSession, hello: Hello, settings: Settings, start: Start
     ) -> None:
         self._session, self._hello, self._settings = session, hello, settings
         self._counts = np.empty((start.samples, hello.channels + 1), np.int16)
-        self._length = self._left = start.samples
+        self._length = self._remaining_samples = start.samples
         self._frames, self._ended = 0, False
         self._started_at = datetime.now(UTC)
-        self._inflow = FrameQueue(session, hello, start)
-        self._timeline = SequenceTracker(self._inflow.started.first_index, self._length)
+        self._queue = FrameQueue(session, hello, start)
+        self._tracker = SequenceTracker(self._queue.started.first_index, self._length)
 
     def run(self) -> Recording:
+        """Wait for all samples, request the missing ones again, and return the recording."""
         try:
-            self._first_pass()
-            if self._inflow.overflow_samples:  # which must not count against the unit
+            self._receive_first_transmission()
+            if self._queue.overflow_samples:  # The host's own loss must not count against the unit.
                 raise RigError("a capture overflowed this computer's buffer; collect it sooner")
-            first_losses = self._losses()
+            first_losses = self._first_transmission_losses()
             self._retransmit()
         except BaseException:
-            self._inflow.close()
+            self._queue.close()
             raise
-        self._inflow.close(stop=False)
+        self._queue.close(stop=False)
         return self._recording(first_losses)
 
-    def _first_pass(self) -> None:
+    def _receive_first_transmission(self) -> None:
         since_s = time.monotonic()
-        while self._left and not self._ended:
-            left = self._left
-            if found := self._inflow.get(RETRY_S):
-                self._take(found[0])
+        while self._remaining_samples and not self._ended:
+            remaining = self._remaining_samples
+            if found := self._queue.get(RETRY_S):
+                self._handle(found[0])
             elif (status := self._session.request(GetStatus())).state == StreamState.ENDED:
-                self._take_waiting()
-                self._take(End(status.stream, status.end_index))  # the marker itself was lost
-            if self._left < left:
+                self._handle_queued()
+                self._handle(End(status.stream, status.end_index))  # The end marker was lost.
+            if self._remaining_samples < remaining:
                 since_s = time.monotonic()
             elif not self._ended:
-                self._inflow.require_progress(since_s)
+                self._queue.require_progress(since_s)
 
-    def _take_waiting(self) -> None:
-        while found := self._inflow.get(0):
-            self._take(found[0])
+    def _handle_queued(self) -> None:
+        while found := self._queue.get(0):
+            self._handle(found[0])
 
-    def _take(self, frame: StreamFrame) -> None:
-        timeline = self._timeline
+    def _handle(self, frame: StreamFrame) -> None:
+        tracker = self._tracker
         if isinstance(frame, End):
-            if (length := timeline.position(frame.end_index)) != self._length:
-                raise self._broken(f"ended after {length}")
-            timeline.reach(length, Cause.LINK.value)
+            if (length := tracker.position(frame.end_index)) != self._length:
+                raise self._protocol_error(f"ended after {length}")
+            tracker.advance_to(length, Cause.LINK.value)
             self._ended = True
         elif isinstance(frame, Overrun):
             if not frame.flags:
-                start, stop = self._span(frame.first_index, frame.count)
-                timeline.reach(start, Cause.LINK.value)
-                timeline.reach(stop, Cause.OVERRUN.value)
+                start, stop = self._checked_range(frame.first_index, frame.count)
+                tracker.advance_to(start, Cause.LINK.value)
+                tracker.advance_to(stop, Cause.OVERRUN.value)
         else:
-            start, stop = self._span(frame.first_index, len(frame.samples))
+            start, stop = self._checked_range(frame.first_index, len(frame.samples))
             rows = self._counts[start:stop]
             rows[:, :-1], rows[:, -1] = frame.samples, frame.digital
-            new = timeline.receive(start, stop, Cause.LINK.value)
-            self._left -= sum(end - first for first, end in new)
+            new = tracker.receive(start, stop, Cause.LINK.value)
+            self._remaining_samples -= sum(end - first for first, end in new)
             self._frames += 0 if frame.resent else frame.frames
 
-    def _span(self, first_index: int, count: int) -> tuple[int, int]:
-        start = self._timeline.position(first_index)
+    def _checked_range(self, first_index: int, count: int) -> tuple[int, int]:
+        start = self._tracker.position(first_index)
         if start < 0 or start + count > self._length:
-            raise self._broken(f"sent numbers {start} to {start + count - 1}")
+            raise self._protocol_error(f"sent samples {start} to {start + count - 1}")
         return start, start + count
 
-    def _broken(self, what: str) -> DeviceError:
+    def _protocol_error(self, what: str) -> DeviceError:
         return DeviceError(
             f"{self._session.name} was asked for {self._length} samples and {what}; "
             "check the firmware with `wbsn conform`"
         )
 
     def _gaps(self) -> list[Gap]:
-        return joined_gaps(self._timeline.holes)
+        return joined_gaps(self._tracker.missing)
 
-    def _losses(self) -> dict[str, int]:
+    def _first_transmission_losses(self) -> dict[str, int]:
         gaps, per_frame = self._gaps(), self._settings.samples_per_frame or 1
         lost_frames = sum(math.ceil(gap.length / per_frame) for gap in gaps)
         return {
-            "lost_first_samples": self._left,
+            "lost_first_samples": self._remaining_samples,
             "lost_first_frames": lost_frames,
             "frames": self._frames + lost_frames,
             "overrun_samples": sum(gap.length for gap in gaps if gap.cause == Cause.OVERRUN),
         }
 
     def _retransmit(self) -> None:
-        planner = RetransmissionPlanner(CAPTURE_POLICY, self._hello, self._inflow.started)
+        planner = RetransmissionPlanner(CAPTURE_POLICY, self._hello, self._queue.started)
         while True:
             missing = (range(gap.start, gap.stop) for gap in self._gaps())
             if not (requests := planner.next_round(missing, self._length).requests):
                 return
             for request in requests:
                 self._session.request(request)
-                self._await_resent()
+                self._wait_for_resent()
 
-    def _await_resent(self) -> None:
-        """A status with nothing pending comes after the last resent frame."""
-        least, since_s = math.inf, 0.0
+    def _wait_for_resent(self) -> None:
+        """Wait for a status with nothing pending, which follows the last resent frame."""
+        fewest_pending, since_s = math.inf, 0.0
         while pending := self._session.request(GetStatus()).resend_pending:
-            if pending < least:
-                least, since_s = pending, time.monotonic()
-            self._inflow.require_progress(since_s)
+            if pending < fewest_pending:
+                fewest_pending, since_s = pending, time.monotonic()
+            self._queue.require_progress(since_s)
             time.sleep(0.005)
-        self._take_waiting()
+        self._handle_queued()
 
     def _received(self, gaps: list[Gap]) -> NDArray[np.int16]:
         present = np.ones(self._length, bool)
@@ -281,5 +293,5 @@ class PendingCapture:
             rate_hz=float(self._hello.rate_hz),
             gaps=tuple(gaps),
             started_at=self._started_at,
-            details=details | {"first_index": self._inflow.started.first_index},
+            details=details | {"first_index": self._queue.started.first_index},
         )

@@ -1,4 +1,4 @@
-"""Byte pipes to units, chosen by URL."""
+"""Byte transports to units, selected by URL."""
 
 from collections.abc import Callable
 
@@ -17,7 +17,7 @@ _SCHEMES: dict[str, Callable[[str], Link]] = {
 
 
 def make_link(url: str) -> Link:
-    """A link that is not connected yet. On TCP it is listening, and its `url` has the real port."""
+    """Return an unconnected link. A TCP link is already listening, and its `url` has the port."""
     scheme, found, _ = url.partition("://")
     if not found or scheme not in _SCHEMES:
         raise InputError(
@@ -27,7 +27,7 @@ def make_link(url: str) -> Link:
 
 
 def open_link(url: str, timeout_s: float = 10.0) -> Link:
-    """A connected link."""
+    """Return a connected link."""
     link = make_link(url)
     try:
         link.connect(timeout_s)

@@ -1,4 +1,4 @@
-"""What every link does."""
+"""The interface that every link implements."""
 
 from abc import ABC, abstractmethod
 from typing import Self
@@ -7,27 +7,27 @@ WRITE_TIMEOUT_S = 5.0
 
 
 class Link(ABC):
-    """A byte pipe to one unit. One thread may read while another writes."""
+    """A byte transport to one unit. One thread may read while another writes."""
 
     url: str
     baud: int | None = None  # None where the link sets no limit
-    lossless = False  # the rest of a frame is sure to come, however late
+    lossless = False  # True if the rest of a partial frame always arrives, however late
 
     @abstractmethod
     def connect(self, timeout_s: float) -> None:
-        """End the present connection, if there is one, and wait for the next."""
+        """Close the current connection, if there is one, and wait for a new one."""
 
     @abstractmethod
     def read(self, timeout_s: float) -> bytes:
-        """What has arrived, or nothing once the time is up. LinkError if the link is lost."""
+        """Return the bytes received, or b"" on timeout. Raise LinkError if the link is lost."""
 
     @abstractmethod
     def write(self, data: bytes) -> None:
-        """Send all of it. LinkError if the link is lost or takes nothing more."""
+        """Send all of `data`. Raise LinkError if the link is lost or stays blocked."""
 
     @abstractmethod
     def disconnect(self) -> None:
-        """End the present connection. `connect` still works afterwards."""
+        """Close the current connection. `connect` still works afterwards."""
 
     def close(self) -> None:
         """Release the port."""

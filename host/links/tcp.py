@@ -14,7 +14,7 @@ READ_BYTES = 1 << 18
 
 
 def address_of(url: str) -> tuple[str, int]:
-    """Host and port. With no host, loopback."""
+    """Return a URL's host and port. The host defaults to loopback."""
     try:
         parts = urlsplit(url)
         host, port = parts.hostname or LOOPBACK, parts.port
@@ -27,7 +27,7 @@ def address_of(url: str) -> tuple[str, int]:
 
 
 def listen(url: str) -> tuple[socket.socket, str]:
-    """A listening socket, and its URL with the port that the system chose for port 0."""
+    """Return a listening socket and its URL, in which port 0 is replaced by the actual port."""
     host, port = address_of(url)
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
@@ -41,14 +41,14 @@ def listen(url: str) -> tuple[socket.socket, str]:
 
 
 def disable_nagle(connection: socket.socket) -> None:
-    """Without this a short command can wait 40 ms for company."""
+    """Turn off Nagle's algorithm, which can delay a short command by 40 ms."""
     connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
 
 class _SocketLink(Link):
     _connection: tuple[socket.socket, selectors.BaseSelector] | None = None
 
-    def _adopt(self, connection: socket.socket) -> None:
+    def _use_socket(self, connection: socket.socket) -> None:
         disable_nagle(connection)
         connection.settimeout(WRITE_TIMEOUT_S)
         selector = selectors.DefaultSelector()
@@ -60,7 +60,7 @@ class _SocketLink(Link):
             raise LinkError(f"{self.url} is not connected")
         return self._connection
 
-    def _lost(self, reason: object) -> LinkError:
+    def _lost_error(self, reason: object) -> LinkError:
         return LinkError(f"lost the unit on {self.url} ({reason}); check its power and range")
 
     def read(self, timeout_s: float) -> bytes:
@@ -70,25 +70,25 @@ class _SocketLink(Link):
                 return b""
             data = connection.recv(READ_BYTES)
         except (OSError, ValueError) as error:
-            raise self._lost(error) from error
+            raise self._lost_error(error) from error
         if not data:
-            raise self._lost("it closed the connection")
+            raise self._lost_error("it closed the connection")
         return data
 
     def write(self, data: bytes) -> None:
         try:
             self._connected()[0].sendall(data)
         except OSError as error:
-            raise self._lost(error) from error
+            raise self._lost_error(error) from error
 
     def disconnect(self) -> None:
-        ending, self._connection = self._connection or (), None
-        for part in ending:
+        parts, self._connection = self._connection or (), None
+        for part in parts:
             part.close()
 
 
 class ListeningLink(_SocketLink):
-    """tcp://HOST:PORT. The host listens from construction to `close`, and the unit dials."""
+    """A tcp://HOST:PORT link. The host listens until `close`, and the unit connects to it."""
 
     lossless = True
 
@@ -99,14 +99,14 @@ class ListeningLink(_SocketLink):
         self.disconnect()
         try:
             self._listener.settimeout(max(timeout_s, 1e-3))
-            self._adopt(self._listener.accept()[0])
+            self._use_socket(self._listener.accept()[0])
         except TimeoutError:
             raise LinkError(
-                f"no unit dialled {self.url} in {timeout_s:.3g} s; "
+                f"no unit connected to {self.url} within {timeout_s:.3g} s; "
                 "check its power and the host address that it is set to"
             ) from None
         except OSError as error:
-            raise self._lost(error) from error
+            raise self._lost_error(error) from error
 
     def close(self) -> None:
         super().close()
@@ -114,10 +114,10 @@ class ListeningLink(_SocketLink):
 
 
 class ConnectingLink(_SocketLink):
-    """socket://HOST:PORT, a UART served on a TCP port, as by QEMU or ser2net.
+    """A socket://HOST:PORT link to a UART that QEMU or ser2net, for example, serves over TCP.
 
-    The URL is pyserial's. Its handler is not used: it cannot say how much is waiting, throws
-    away what arrives first and sleeps on closing.
+    The URL is pyserial's, but its handler is not used. That handler cannot report how many bytes
+    are waiting, discards the first bytes to arrive, and sleeps when it closes.
     """
 
     def __init__(self, url: str) -> None:
@@ -129,7 +129,7 @@ class ConnectingLink(_SocketLink):
         while True:
             try:
                 left_s = max(deadline - time.monotonic(), 0.05)
-                return self._adopt(socket.create_connection(self._address, left_s))
+                return self._use_socket(socket.create_connection(self._address, left_s))
             except OSError as error:
                 if time.monotonic() >= deadline:
                     raise LinkError(

@@ -1,4 +1,4 @@
-"""Links over a serial port."""
+"""Links over a serial port, and the lookup of USB serial adapters."""
 
 import contextlib
 import errno
@@ -18,7 +18,7 @@ if sys.platform == "win32":
 else:
     import termios
 
-    # pyserial lets termios.error through, and gives TypeError when closed in mid-call.
+    # pyserial does not wrap termios.error, and raises TypeError if it is closed during a call.
     _PORT_ERRORS = (OSError, ValueError, TypeError, termios.error)
 
 BITS_PER_BYTE = 10  # 8N1
@@ -65,7 +65,7 @@ def resolve_port(name: str) -> str:
 
 
 def require_baud(link: Link, bytes_per_s: float) -> None:
-    """Refuse a stream that the link cannot carry."""
+    """Raise InputError if the link's baud rate is too low for this data rate."""
     needed = math.ceil(bytes_per_s * BITS_PER_BYTE)
     if link.baud is not None and link.baud < needed:
         raise InputError(
@@ -75,7 +75,10 @@ def require_baud(link: Link, bytes_per_s: float) -> None:
 
 
 class SerialLink(Link):
-    """serial://PORT?baud=N, or serial://?usb-serial=TEXT&baud=N, or with usb-location=TEXT."""
+    """A serial://PORT?baud=N link. PORT is a device or usb:X.
+
+    The option usb-serial=TEXT or usb-location=TEXT can replace PORT. See `resolve_port`.
+    """
 
     baud: int
 
@@ -125,7 +128,7 @@ class SerialLink(Link):
             raise LinkError(f"{self.url} is not connected")
         return self._port
 
-    def _lost(self, error: Exception) -> LinkError:
+    def _lost_error(self, error: Exception) -> LinkError:
         return LinkError(f"lost {self.url} ({error}); check the cable")
 
     def read(self, timeout_s: float) -> bytes:
@@ -136,13 +139,13 @@ class SerialLink(Link):
                     return b""
             return first + port.read(port.in_waiting)
         except _PORT_ERRORS as error:
-            raise self._lost(error) from error
+            raise self._lost_error(error) from error
 
     def write(self, data: bytes) -> None:
         try:
             self._opened().write(data)
         except _PORT_ERRORS as error:
-            raise self._lost(error) from error
+            raise self._lost_error(error) from error
 
     def disconnect(self) -> None:
         port, self._port = self._port, None

@@ -1,4 +1,4 @@
-"""A network's units as live LSL streams."""
+"""Publishes a network's units as live LSL streams."""
 
 import threading
 import time
@@ -16,37 +16,40 @@ from wbsn.host.recording import Kind
 _MAX_SLEW = 500e-6
 _SETTLING_S = 10.0
 _BUFFERED_S = 30  # for each consumer that has fallen behind
-_LINGER_S = 0.2  # an outlet drops what it has not sent when it goes
+_LINGER_S = 0.2  # a closing outlet drops the samples that it has not sent yet
 
 
 class TimestampGenerator:
-    """Evenly spaced stamps that follow the host's clock by slewing, and so never step."""
+    """Generates evenly spaced time stamps, which slew towards the host's clock and never step."""
 
     def __init__(self, rate_hz: float, start_s: float) -> None:
         self._period_s = self._nominal_s = 1 / rate_hz
-        self._position, self._time_s = 0, start_s  # the line turns about the next sample
+        self._position, self._time_s = 0, start_s  # the next sample and its time
 
     def stamps_s(self, position: int, count: int) -> NDArray[np.float64]:
-        first_s = self._at(position)
+        first_s = self._time_at(position)
         self._position, self._time_s = position + count, first_s + count * self._period_s
         return first_s + np.arange(count) * self._period_s
 
     def steer(self, position: int, earliest_s: float, latest_s: float) -> None:
-        """The unit was at this position between these times. A wide span steers little."""
-        expected_s = self._at(position)
+        """Adjust the period, given that the unit was at `position` between these two times.
+
+        Only an error outside that interval is corrected, so a slow round trip has little effect.
+        """
+        expected_s = self._time_at(position)
         error_s = min(max(expected_s, earliest_s), latest_s) - expected_s
         self._period_s = self._nominal_s * (
             1 + min(max(error_s / _SETTLING_S, -_MAX_SLEW), _MAX_SLEW)
         )
 
-    def _at(self, position: int) -> float:
+    def _time_at(self, position: int) -> float:
         return self._time_s + (position - self._position) * self._period_s
 
 
 class LslPublisher:
-    """One outlet a unit, named "wbsn-SERIAL", which lasts through its reboots.
+    """Publishes each unit as an outlet named "wbsn-SERIAL", which persists across reboots.
 
-    Samples go out in order, and lost ones are left out, so the time stamps jump there.
+    Samples are sent in order. Lost ones are left out, so the time stamps jump at a gap.
     """
 
     def __init__(self, network: Network) -> None:
@@ -77,7 +80,7 @@ class LslPublisher:
         self.close()
 
     def _clock_offset_s(self) -> float:
-        """LSL's clock less time.monotonic, from the least interrupted of a few readings."""
+        """Return LSL's clock minus time.monotonic, from the fastest of several readings."""
         readings = [(time.monotonic(), self._lsl.local_clock(), time.monotonic()) for _ in range(9)]
         before_s, lsl_s, after_s = min(readings, key=lambda reading: reading[2] - reading[0])
         return float(lsl_s) - (before_s + after_s) / 2
@@ -85,13 +88,13 @@ class LslPublisher:
     def _run(self) -> None:
         try:
             for item in self._subscription:
-                self._take(item)
-        except Exception as error:  # the recording goes on
+                self._handle(item)
+        except Exception as error:  # a failure here must not end the recording
             self._failure = error
             self._subscription.close()
             self._network.mark(f"publishing to LSL failed: {error}")
 
-    def _take(self, item: Item) -> None:
+    def _handle(self, item: Item) -> None:
         if isinstance(item, Began):
             start_s = max(item.start_s, self._latest_s.get(item.serial, 0.0) + 1 / item.rate_hz)
             self._streams[item.stream] = item, TimestampGenerator(item.rate_hz, start_s)
@@ -104,10 +107,10 @@ class LslPublisher:
         elif isinstance(item, Samples):
             self._push(item, *self._streams[item.stream])
 
-    def _push(self, block: Samples, began: Began, stamper: TimestampGenerator) -> None:
+    def _push(self, block: Samples, began: Began, generator: TimestampGenerator) -> None:
         values = np.empty((block.count, len(began.channels)), np.float32)
         values[:, :-1], values[:, -1] = block.microvolts(), block.digital
-        stamps_s = stamper.stamps_s(block.position, len(values))
+        stamps_s = generator.stamps_s(block.position, len(values))
         self._latest_s[began.serial] = float(stamps_s[-1])
         self._outlets[began.serial].push_chunk(values, (stamps_s + self._offset_s).tolist())
 
@@ -121,8 +124,8 @@ class LslPublisher:
             entry.append_child_value("label", channel.label)
             entry.append_child_value("unit", "microvolts" if analog else "")
             entry.append_child_value("type", kind if analog else "Digital")
-        about = info.desc().append_child("acquisition")
-        about.append_child_value("serial_number", began.serial)
-        about.append_child_value("firmware", began.details["firmware"])
-        about.append_child_value("simulated", str(began.details["simulated"]).lower())
+        acquisition = info.desc().append_child("acquisition")
+        acquisition.append_child_value("serial_number", began.serial)
+        acquisition.append_child_value("firmware", began.details["firmware"])
+        acquisition.append_child_value("simulated", str(began.details["simulated"]).lower())
         return info

@@ -1,4 +1,4 @@
-"""Any vendor's LSL stream as a source of recordings."""
+"""Captures recordings from any vendor's LSL stream."""
 
 import contextlib
 import time
@@ -22,37 +22,42 @@ _BUFFERED_S = 30
 _LISTEN_S = 1.0  # liblsl asks known peers only half a second after it has broadcast
 _PULL_SAMPLES = 4096
 _GAP_CAUSE = "time stamps jump"
-_CLEAN_SAMPLES = 0.25  # stamps that never run back by more come from a sample clock
+# Time stamps with no more jitter than this are taken to come from a sample clock.
+_MAX_CLEAN_JITTER_SAMPLES = 0.25
 _WINDOW_S = 0.5
-_TYPES = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8, 7: np.int64}
+_DTYPE_BY_FORMAT = {1: np.float32, 2: np.float64, 4: np.int32, 5: np.int16, 6: np.int8, 7: np.int64}
 
 
-class Gaps(NamedTuple):
+class _DetectedGaps(NamedTuple):
     gaps: list[Gap]
     resolution: int  # the shortest loss, in samples, that the stamps can show
 
 
-def find_gaps(stamps_s: NDArray[np.float64], rate_hz: float) -> Gaps:
-    """A loss delays all later stamps, while jitter is made up for by stamps that run back."""
+def find_gaps(stamps_s: NDArray[np.float64], rate_hz: float) -> _DetectedGaps:
+    """Find lost samples from the time stamps.
+
+    A loss delays all later stamps. Jitter does not, because a late stamp is followed by earlier
+    ones.
+    """
     lag = (stamps_s - stamps_s[0]) * rate_hz - np.arange(len(stamps_s))
     steps = np.diff(lag)
     jitter = -float(steps.min(initial=0))
-    clean = jitter <= _CLEAN_SAMPLES
-    least = 0.5 if clean else 2 * jitter + 0.5
-    rows = (np.flatnonzero(steps > least) + 1).tolist()
+    clean = jitter <= _MAX_CLEAN_JITTER_SAMPLES
+    threshold = 0.5 if clean else 2 * jitter + 0.5
+    rows = (np.flatnonzero(steps > threshold) + 1).tolist()
     window = 1 if clean else max(round(_WINDOW_S * rate_hz), 1)
     gaps, lost, since = [], 0, 0
     for row in rows:
-        # A stamp can only be late, so the earliest ones on either side tell the lasting step.
+        # Jitter only delays stamps, so compare the smallest lag on each side of the jump.
         step = lag[row : row + window].min() - lag[max(row - window, since) : row].min()
-        if step > least:
+        if step > threshold:
             gaps.append(Gap(row + lost, round(step), _GAP_CAUSE))
             lost, since = lost + round(step), row
-    return Gaps(gaps, int(least) + 1)
+    return _DetectedGaps(gaps, int(threshold) + 1)
 
 
 def _resolve(lsl: Any, name: str, timeout_s: float) -> Any:
-    """Names are compared here. In a query, a quote in one would change the query."""
+    """Return the stream with this name. Names are compared here, as a quote would break a query."""
     deadline, listen_s = time.monotonic() + timeout_s, min(_LISTEN_S, timeout_s)
     while True:
         streams = lsl.resolve_streams(listen_s)
@@ -63,8 +68,8 @@ def _resolve(lsl: Any, name: str, timeout_s: float) -> Any:
             return found[0]
         if (listen_s := min(2 * listen_s, deadline - time.monotonic())) <= 0:
             others = ", ".join(sorted(repr(info.name()) for info in streams))
-            cure = f"there are {others}" if others else "start the amplifier's LSL program"
-            raise LinkError(f"no LSL stream named {name!r} appeared in {timeout_s:g} s; {cure}")
+            hint = f"there are {others}" if others else "start the amplifier's LSL program"
+            raise LinkError(f"no LSL stream named {name!r} appeared in {timeout_s:g} s; {hint}")
 
 
 def _channels(info: Any, unit: str | None) -> tuple[Channel, ...]:
@@ -85,28 +90,30 @@ def _channel(label: str, entry: Any, unit: str | None) -> Channel:
 
 
 class LslSource:
-    """A stream with a fixed rate and numeric samples. A lost stream is never silently resumed."""
+    """An LSL stream of numeric samples at a fixed rate. A lost stream is never silently resumed."""
 
     def __init__(self, lsl: Any, found: Any, timeout_s: float, unit: str | None) -> None:
         self._lsl, self._timeout_s = lsl, timeout_s
         self.name: str = found.name()
         self.rate_hz: float = found.nominal_srate()
-        if found.channel_format() not in _TYPES or not (self.rate_hz > 0 and found.channel_count()):
+        if found.channel_format() not in _DTYPE_BY_FORMAT or not (
+            self.rate_hz > 0 and found.channel_count()
+        ):
             raise InputError(f"LSL stream {self.name!r} holds markers, not samples at a fixed rate")
-        self._dtype = _TYPES[found.channel_format()]
+        self._dtype = _DTYPE_BY_FORMAT[found.channel_format()]
         self._inlet = lsl.StreamInlet(found, max_buflen=_BUFFERED_S, recover=False)
-        with self._talking() as inlet:
+        with self._use_inlet() as inlet:
             info = inlet.info(timeout_s)
             inlet.open_stream(timeout_s)
             inlet.time_correction(timeout_s)
-        about = info.desc().child("acquisition")
-        self.serial: str = about.child_value("serial_number") or info.source_id() or self.name
-        self.simulated: bool = about.child_value("simulated") == "true"
+        acquisition = info.desc().child("acquisition")
+        self.serial: str = acquisition.child_value("serial_number") or info.source_id() or self.name
+        self.simulated: bool = acquisition.child_value("simulated") == "true"
         self.channels = _channels(info, unit)
 
     @classmethod
     def open(cls, url: str, *, timeout_s: float = 10.0, unit: str | None = None) -> Self:
-        """`url` is lsl://NAME. `unit` overrules what the stream says of its analog channels."""
+        """Open the stream lsl://NAME. `unit` overrides the unit of its analog channels."""
         require_seconds("timeout_s", timeout_s)
         if not url.startswith(_SCHEME) or url == _SCHEME:
             raise InputError(f"{url!r} is not an LSL stream; write it like lsl://NAME")
@@ -119,9 +126,9 @@ class LslSource:
         return [channel.label for channel in self.channels]
 
     def capture(self, samples: int | None = None, *, seconds: float | None = None) -> Recording:
-        """Samples stamped after this call. Lost ones count towards the length."""
+        """Record samples stamped after this call. Lost samples count towards the length."""
         length, started_at = capture_length(samples, seconds, self.rate_hz), datetime.now(UTC)
-        with self._talking() as inlet:
+        with self._use_inlet() as inlet:
             called_s = self._lsl.local_clock()
             inlet.flush()
             values, stamps_s = self._collect(
@@ -164,7 +171,8 @@ class LslSource:
         self.close()
 
     @contextlib.contextmanager
-    def _talking(self) -> Iterator[Any]:
+    def _use_inlet(self) -> Iterator[Any]:
+        """Yield the inlet. If pylsl fails, close the source and raise LinkError."""
         if self._inlet is None:
             raise LinkError(f"LSL stream {self.name!r} is closed; open it again")
         try:
@@ -184,7 +192,7 @@ class LslSource:
             stamps_s = np.array(self._inlet.pull_chunk(0.05, most, buffer)[1], np.float64)
             if not np.isfinite(stamps_s).all():
                 raise LinkError(f"LSL stream {self.name!r} has time stamps that are not numbers")
-            # Only a leading run is dropped: later, a stamp may run back without being stale.
+            # Drop only the leading stale samples. A later stamp may be earlier because of jitter.
             old = 0 if received else int(np.logical_and.accumulate(stamps_s < after_s).sum())
             if len(stamps_s) > old:
                 values.append(buffer[old : len(stamps_s)].copy())
@@ -196,7 +204,7 @@ class LslSource:
         return np.concatenate(values), np.concatenate(stamps)
 
     def _stalled(self, stamps_are_behind: bool) -> LinkError:
-        cure = "its stamps lag LSL's clock" if stamps_are_behind else "check its program"
+        hint = "its stamps lag LSL's clock" if stamps_are_behind else "check its program"
         return LinkError(
-            f"LSL stream {self.name!r} stalled: no new samples for {self._timeout_s:g} s; {cure}"
+            f"LSL stream {self.name!r} stalled: no new samples for {self._timeout_s:g} s; {hint}"
         )

@@ -1,4 +1,4 @@
-"""Many sensor units on one listener. See docs/recording.md."""
+"""Streams from many sensor units at once. See docs/recording.md."""
 
 from wbsn.host.driver.samples import Samples
 from wbsn.host.network.events import (

@@ -1,4 +1,4 @@
-"""One socket of the network. Nothing here blocks."""
+"""One non-blocking socket of the network."""
 
 import collections
 import random
@@ -21,7 +21,7 @@ class _Callbacks(NamedTuple):
 
 
 class UnitConnection:
-    """Sends its commands one at a time, each until it is answered."""
+    """Decodes what a socket receives, and sends its commands through a `CommandClient`."""
 
     def __init__(
         self, sock: socket.socket, peer: str, now_s: float, link: Link | None, timeout_s: float
@@ -32,7 +32,7 @@ class UnitConnection:
         self.decoder = Decoder()
         self.inbox: collections.deque[Block | Frame] = collections.deque()
         self.bytes_read = 0
-        self.arrival_s = self._whole_s = now_s
+        self.arrival_s = self._last_frame_s = now_s
         self._timeout_s = timeout_s
         self._client = CommandClient(random.randrange(MAX_TOKEN))
         self._callbacks: dict[Transaction[Any], _Callbacks] = {}
@@ -74,10 +74,10 @@ class UnitConnection:
             if on_error is not None:
                 on_error(error)
 
-    def read(self, now_s: float, most: int = READ_BYTES) -> int:
-        """Decode what has arrived into `inbox`, and say how many bytes it was."""
+    def read(self, now_s: float, max_bytes: int = READ_BYTES) -> int:
+        """Decode the received bytes into `inbox`, and return their number."""
         try:
-            data = self.socket.recv(most)
+            data = self.socket.recv(max_bytes)
         except BlockingIOError:
             return 0
         except OSError as error:
@@ -87,14 +87,15 @@ class UnitConnection:
         self.bytes_read, self.arrival_s = self.bytes_read + len(data), now_s
         if items := self.decoder.feed(data):
             self.inbox += items
-            self._whole_s = now_s
+            self._last_frame_s = now_s
         return len(data)
 
-    def upkeep(self, now_s: float) -> bool:
-        """Send what is due. True if that was a new command."""
-        if self.link is not None and now_s - self._whole_s > FRAME_DEADLINE_S:
-            self.inbox += self.decoder.flush()  # on a UART a cut frame hides those behind it
-            self._whole_s = now_s
+    def poll(self, now_s: float) -> bool:
+        """Send what is due, and return True if that includes a new command."""
+        if self.link is not None and now_s - self._last_frame_s > FRAME_DEADLINE_S:
+            # On a UART, a truncated frame would hide the frames after it.
+            self.inbox += self.decoder.flush()
+            self._last_frame_s = now_s
         is_new = self._client.has_new_command
         self._unsent += self._client.poll(now_s, allow_retry=not self._unsent)
         try:

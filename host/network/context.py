@@ -1,4 +1,4 @@
-"""What all units of a network have in common."""
+"""The state that all units of a network share."""
 
 import itertools
 import time
@@ -14,6 +14,8 @@ _MAX_NOTICES = 256
 
 @dataclass
 class NetworkContext:
+    """A network's settings, the phase of its recording, and the events waiting for delivery."""
+
     band: Band | None  # None leaves each unit in the band that it joined with
     bands: Mapping[str, Band]
     labels: Mapping[str, Sequence[str]]
@@ -22,12 +24,12 @@ class NetworkContext:
     stall_s: float
     running: bool = False
     stopping: bool = False
-    closed_to_newcomers: bool = False
+    admission_closed: bool = False
     seconds: float | None = None
     outbox: list[Item] = field(default_factory=list)
     notices: dict[str, None] = field(default_factory=dict)
-    _names: set[str] = field(default_factory=set)
-    _anchor: tuple[float, datetime] = field(
+    _stream_names: set[str] = field(default_factory=set)
+    _time_origin: tuple[float, datetime] = field(
         default_factory=lambda: (time.monotonic(), datetime.now(UTC))
     )
 
@@ -35,18 +37,21 @@ class NetworkContext:
         self.outbox.append(item)
 
     def notice(self, text: str) -> None:
-        """Said once, since whoever was turned away dials again at once."""
+        """Publish a network-wide note only once, because a rejected client reconnects at once."""
         if text not in self.notices and len(self.notices) < _MAX_NOTICES:
             self.notices[text] = None
             self.publish(Note(None, 0, text))
 
     def name_stream(self, serial: str) -> str:
-        """The serial, then "SERIAL.2" and so on. Never twice the same, whatever the serials are."""
+        """Return an unused stream name: the serial, then "SERIAL.2" and so on."""
         names = (f"{serial}.{n}" if n > 1 else serial for n in itertools.count(1))
-        name = next(name for name in names if name not in self._names)
-        self._names.add(name)
+        name = next(name for name in names if name not in self._stream_names)
+        self._stream_names.add(name)
         return name
 
     def utc(self, monotonic_s: float) -> datetime:
-        """The wall clock is read only once, so a step in it cannot reorder anything."""
-        return self._anchor[1] + timedelta(seconds=monotonic_s - self._anchor[0])
+        """Convert a time on `time.monotonic` to UTC.
+
+        The wall clock is read only once, so a step in it cannot reorder events.
+        """
+        return self._time_origin[1] + timedelta(seconds=monotonic_s - self._time_origin[0])

@@ -1,4 +1,4 @@
-"""A serial link as a socket, since Windows can wait on nothing else."""
+"""Presents a serial link as a socket, because select() on Windows accepts only sockets."""
 
 import contextlib
 import queue
@@ -9,11 +9,11 @@ from wbsn.errors import LinkError
 from wbsn.host.links.base import Link
 
 _POLL_S = 0.02
-_PATIENCE_S = 0.2
+_RECONNECT_S = 0.2
 
 
 class SerialBridge:
-    """Keeps a link open, and offers a new socket for it whenever the last one has ended.
+    """Keeps a link open, and provides a new socket for it whenever the previous one is closed.
 
     The port is reopened only if it was lost, because opening it resets some boards.
     """
@@ -21,54 +21,55 @@ class SerialBridge:
     def __init__(self, link: Link) -> None:
         self.link = link
         self.problem: str | None = None
-        self._offers: queue.SimpleQueue[socket.socket] = queue.SimpleQueue()
+        self._sockets: queue.SimpleQueue[socket.socket] = queue.SimpleQueue()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="wbsn-bridge", daemon=True)
         self._thread.start()
 
     def accept(self) -> socket.socket | None:
-        return None if self._offers.empty() else self._offers.get()
+        """Return the new socket if there is one, without waiting."""
+        return None if self._sockets.empty() else self._sockets.get()
 
     def close(self) -> None:
         self._closing.set()
         self._thread.join(10)
-        while offer := self.accept():
-            offer.close()
+        while sock := self.accept():
+            sock.close()
         self.link.close()
 
     def _run(self) -> None:
         while not self._closing.is_set():
             try:
-                self.link.connect(_PATIENCE_S)
+                self.link.connect(_RECONNECT_S)
                 self.problem = None
                 while not self._closing.is_set():
-                    self._carry()
+                    self._relay()
             except LinkError as error:
                 self.problem = str(error)
-                self._closing.wait(_PATIENCE_S)
+                self._closing.wait(_RECONNECT_S)
 
-    def _carry(self) -> None:
-        near, far = socket.socketpair()
-        near.settimeout(5)
-        self._offers.put(far)
+    def _relay(self) -> None:
+        inner, outer = socket.socketpair()
+        inner.settimeout(5)
+        self._sockets.put(outer)
         ended = threading.Event()
-        sender = threading.Thread(target=self._send, args=(near, ended), daemon=True)
+        sender = threading.Thread(target=self._send, args=(inner, ended), daemon=True)
         sender.start()
         try:
             with contextlib.suppress(OSError):
                 while not (ended.is_set() or self._closing.is_set()):
-                    near.sendall(self.link.read(_POLL_S))
+                    inner.sendall(self.link.read(_POLL_S))
         finally:
             with contextlib.suppress(OSError):
-                near.shutdown(socket.SHUT_RDWR)
+                inner.shutdown(socket.SHUT_RDWR)
             sender.join(10)
-            near.close()
+            inner.close()
 
-    def _send(self, near: socket.socket, ended: threading.Event) -> None:
+    def _send(self, inner: socket.socket, ended: threading.Event) -> None:
         with contextlib.suppress(OSError, LinkError):
             while True:
                 with contextlib.suppress(TimeoutError):
-                    if not (data := near.recv(4096)):
+                    if not (data := inner.recv(4096)):
                         break
                     self.link.write(data)
         ended.set()

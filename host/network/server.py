@@ -1,4 +1,4 @@
-"""The network as its user sees it."""
+"""The public `Network` class, and the thread that serves its sockets."""
 
 import contextlib
 import dataclasses
@@ -13,7 +13,7 @@ from typing import Self
 
 from wbsn._util.validators import require_seconds
 from wbsn.errors import InputError, LinkError, RigError
-from wbsn.host.driver.samples import band_named, configuration, require_labels
+from wbsn.host.driver.samples import configure_command, parse_band, require_labels
 from wbsn.host.links import make_link
 from wbsn.host.links.tcp import disable_nagle, listen
 from wbsn.host.network.connection_manager import ConnectionManager
@@ -25,15 +25,16 @@ from wbsn.protocol import Command, Configure, Resend, Start, Stop
 from wbsn.protocol.client import ReplyT
 
 _POLL_S = 0.02
-# Waking costs more than decoding, so frames are left to gather, longer with more units.
-_REST_S_PER_UNIT, _LONGEST_REST_S = 0.002, 0.05
-_ALERT_S = 0.01  # no rest for this long after a command, to time its reply well
-_PRESENT = (State.READY, State.STREAMING)
-_LONGEST_S = 1e9
+# Waking up costs more than decoding, so the loop sleeps to let frames accumulate. It sleeps longer
+# with more units.
+_SLEEP_S_PER_UNIT, _MAX_SLEEP_S = 0.002, 0.05
+_NO_SLEEP_S = 0.01  # stay awake this long after a command, to time its reply accurately
+_CONNECTED_STATES = (State.READY, State.STREAMING)
+_MAX_DURATION_S = 1e9
 
 
 class NetworkLoop:
-    """Other threads touch its attributes only while they hold `lock`."""
+    """The thread that runs a network. Other threads must hold `lock` to use its state."""
 
     def __init__(
         self, urls: Iterable[str], context: NetworkContext, serials: frozenset[str] | None
@@ -43,18 +44,19 @@ class NetworkLoop:
         self.bridges: list[SerialBridge] = []
         self.closing = False
         self.failure: Exception | None = None
-        self.due_s = self.stopped_s = math.inf  # when the time is up, and when it was cut short
+        # These are the planned end of the recording, and the time at which `stop` was called.
+        self.due_s = self.stopped_s = math.inf
         with contextlib.ExitStack() as stack:
             self._selector = stack.enter_context(selectors.DefaultSelector())
             self.urls = [self._open(url, stack) for url in urls]
             self._ports = stack.pop_all()
-        self.board = ConnectionManager(self._selector, context, serials)
+        self.manager = ConnectionManager(self._selector, context, serials)
         self._thread = threading.Thread(target=self._run, name="wbsn-network", daemon=True)
         self._thread.start()
 
     @property
-    def members(self) -> Iterable[UnitSession]:
-        return self.board.members.values()
+    def sessions(self) -> Iterable[UnitSession]:
+        return self.manager.sessions.values()
 
     def close(self) -> None:
         self.closing = True
@@ -73,16 +75,16 @@ class NetworkLoop:
         return url
 
     def _run(self) -> None:
-        alert_until_s = 0.0
+        no_sleep_until_s = 0.0
         try:
             while not self.closing:
                 ready = self._selector.select(_POLL_S) if self._selector.get_map() else self._idle()
                 with self.lock:
-                    behind = self._read(ready)
-                    if self._upkeep(now_s := time.monotonic()):
-                        alert_until_s = now_s + _ALERT_S
-                if not behind and now_s > alert_until_s:
-                    time.sleep(min(_REST_S_PER_UNIT * len(self.board.members), _LONGEST_REST_S))
+                    more_waiting = self._read(ready)
+                    if self._poll(now_s := time.monotonic()):
+                        no_sleep_until_s = now_s + _NO_SLEEP_S
+                if not more_waiting and now_s > no_sleep_until_s:
+                    time.sleep(min(_SLEEP_S_PER_UNIT * len(self.manager.sessions), _MAX_SLEEP_S))
         except Exception as error:
             self.failure = error
         finally:
@@ -90,42 +92,44 @@ class NetworkLoop:
                 self._shut_down()
 
     def _idle(self) -> list[tuple[selectors.SelectorKey, int]]:
-        time.sleep(_POLL_S)  # Windows cannot select on nothing
+        time.sleep(_POLL_S)  # select() on Windows fails without sockets
         return []
 
     def _read(self, ready: list[tuple[selectors.SelectorKey, int]]) -> bool:
-        behind = False
+        more_waiting = False
         for key, _ in ready:
             if isinstance(key.data, socket.socket):
                 self._accept(key.data)
             else:
-                behind |= self.board.read(key.data, time.monotonic())
+                more_waiting |= self.manager.read(key.data, time.monotonic())
         for bridge in self.bridges:
-            if offer := bridge.accept():
-                self.board.add(offer, bridge.link.url, time.monotonic(), bridge.link)
-        return behind
+            if sock := bridge.accept():
+                self.manager.add(sock, bridge.link.url, time.monotonic(), bridge.link)
+        return more_waiting
 
     def _accept(self, listener: socket.socket) -> None:
-        with contextlib.suppress(OSError):  # none is waiting, or this process has no more files
+        # An OSError means that no connection is waiting, or that no file descriptors are left.
+        with contextlib.suppress(OSError):
             for _ in range(16):
                 sock, address = listener.accept()
                 with contextlib.suppress(OSError):
                     disable_nagle(sock)
-                self.board.add(sock, str(address[0]), time.monotonic())
+                self.manager.add(sock, str(address[0]), time.monotonic())
 
-    def _upkeep(self, now_s: float) -> bool:
-        asked = self.board.upkeep(now_s)
+    def _poll(self, now_s: float) -> bool:
+        sent = self.manager.poll(now_s)
         context, ending_s = self.context, min(self.due_s, self.stopped_s)
-        if now_s < ending_s and any(member.over for member in self.members):
+        if now_s < ending_s and any(session.finished for session in self.sessions):
             ending_s = self.due_s = now_s  # a simulated unit can be ahead of the host's clock
         if now_s >= ending_s:
-            context.closed_to_newcomers = True
-            for member in self.members:
-                member.close_if_overdue(now_s, ending_s, self.stopped_s)
+            context.admission_closed = True
+            for session in self.sessions:
+                session.close_if_overdue(now_s, ending_s, self.stopped_s)
         self.deliver()
-        return asked
+        return sent
 
     def deliver(self) -> None:
+        """Pass the published events to the subscribers."""
         if self.context.outbox:
             items, self.context.outbox = self.context.outbox, []
             self.subscriptions = [each for each in self.subscriptions if not each.closed]
@@ -135,10 +139,10 @@ class NetworkLoop:
     def _shut_down(self) -> None:
         self.closing = True
         try:
-            for member in self.members:
-                if not member.over:
-                    member.abandon(min(self.stopped_s, time.monotonic()))
-            self.board.close()
+            for session in self.sessions:
+                if not session.finished:
+                    session.abandon(min(self.stopped_s, time.monotonic()))
+            self.manager.close()
         finally:
             self.deliver()
             for subscription in self.subscriptions:
@@ -146,9 +150,9 @@ class NetworkLoop:
 
 
 class Network:
-    """Listens from construction to `close`. Units join and are set up; `start` makes them stream.
+    """A server for many sensor units, which listens from construction until `close`.
 
-    Every method may be called from any thread.
+    Units are set up as they join, and `start` makes them stream. Every method is thread-safe.
     """
 
     def __init__(
@@ -165,11 +169,11 @@ class Network:
     ) -> None:
         require_seconds("timeout_s", timeout_s)
         require_seconds("stall_s", stall_s)
-        configuration("emg", dsp_cutoff)
+        configure_command("emg", dsp_cutoff)
         for serial, names in (labels or {}).items():
             require_labels(serial, names)
-        named = {serial: band_named(name) for serial, name in (bands or {}).items()}
-        default = None if band is None else band_named(band)
+        named = {serial: parse_band(name) for serial, name in (bands or {}).items()}
+        default = None if band is None else parse_band(band)
         self._context = NetworkContext(default, named, labels or {}, dsp_cutoff, timeout_s, stall_s)
         serials = [serials] if isinstance(serials, str) else serials
         allowed = None if serials is None else frozenset(serials)
@@ -183,25 +187,25 @@ class Network:
 
     @property
     def turned_away(self) -> dict[str, int]:
-        """Connections that were refused, by reason."""
+        """The number of rejected connections, by reason."""
         with self._loop.lock:
-            return dict(self._loop.board.turned_away)
+            return dict(self._loop.manager.turned_away)
 
     def status(self) -> list[UnitStatus]:
-        """Every unit that has ever joined, by serial."""
+        """Return the status of every unit that has joined, sorted by serial."""
         with self._loop.lock:
-            return [member.status() for _, member in sorted(self._loop.board.members.items())]
+            return [session.status() for _, session in sorted(self._loop.manager.sessions.items())]
 
     def subscribe(
         self, *, backlog_bytes: int = 1 << 24, ordered: bool = False, samples: bool = True
     ) -> Subscription:
-        """Items from now on. With `ordered`, samples wait for the resending of earlier ones."""
+        """Return a queue of future events. With `ordered`, samples wait for earlier resent ones."""
         subscription = Subscription(backlog_bytes, ordered, samples)
         with self._loop.lock:
             self._loop.deliver()
-            tracks = [member.track for member in self._loop.members if member.track]
+            assemblers = [session.assembler for session in self._loop.sessions if session.assembler]
             subscription.put(
-                [dataclasses.replace(t.began, position=t.timeline.high) for t in tracks]
+                [dataclasses.replace(t.began, position=t.tracker.next_position) for t in assemblers]
             )
             self._loop.subscriptions.append(subscription)
             if self._loop.closing:
@@ -209,55 +213,60 @@ class Network:
         return subscription
 
     def wait_for_units(self, count: int, timeout_s: float) -> None:
-        """Until this many are connected and set up."""
+        """Wait until `count` units are connected and set up, or raise LinkError."""
         deadline = time.monotonic() + timeout_s
-        while len(found := [u.serial for u in self.status() if u.state in _PRESENT]) < count:
+        while (
+            len(found := [u.serial for u in self.status() if u.state in _CONNECTED_STATES]) < count
+        ):
             self._check()
-            if self._loop.board.mistake is not None:
-                raise self._loop.board.mistake
+            if self._loop.manager.input_error is not None:
+                raise self._loop.manager.input_error
             if time.monotonic() >= deadline:
-                raise LinkError(self._shortfall(found, count, timeout_s))
+                raise LinkError(self._too_few_units_message(found, count, timeout_s))
             time.sleep(_POLL_S)
 
     def start(self, seconds: float | None = None) -> None:
-        """Stream `seconds` from each unit, or until `stop`. One that joins later gets the rest."""
+        """Stream `seconds` from each unit, or until `stop`. A late unit gets the time left."""
         if seconds is not None:
             require_seconds("the length of a recording", seconds)
         with self._loop.lock:
             if self._context.running:
-                raise InputError("this network has been started; a new recording needs a new one")
+                raise InputError("this network has been started; create a new one to record again")
             self._context.running = True
-            self._context.seconds = seconds and min(seconds, _LONGEST_S)
-            self._loop.board.forget_absent()
+            self._context.seconds = seconds and min(seconds, _MAX_DURATION_S)
+            self._loop.manager.remove_disconnected()
             self._loop.due_s = time.monotonic() + (seconds or math.inf)
 
     def stop(self) -> None:
-        """End all streams. What the units still hold comes in afterwards: `wait` for it."""
+        """End all streams. Call `wait` to receive the samples that the units still hold."""
         with self._loop.lock:
-            self._context.stopping = self._context.closed_to_newcomers = True
+            self._context.stopping = self._context.admission_closed = True
             self._loop.stopped_s = min(self._loop.stopped_s, time.monotonic())
 
     def wait(self, timeout_s: float) -> bool:
-        """True once every stream has ended, by `stop` or by reaching its length."""
+        """Wait for every stream to end, by `stop` or by its length. Return False on timeout."""
         deadline = time.monotonic() + timeout_s
         while True:
             self._check()
             with self._loop.lock:
-                if self._context.closed_to_newcomers and all(m.over for m in self._loop.members):
+                if self._context.admission_closed and all(m.finished for m in self._loop.sessions):
                     return True
             if time.monotonic() >= deadline:
                 return False
             time.sleep(_POLL_S)
 
     def request(self, serial: str, command: Command[ReplyT]) -> ReplyT:
-        """Send a unit a command, at no cost in samples. One that acts is noted in its stream."""
+        """Send a command to a unit and return the reply. No samples are lost meanwhile.
+
+        A command that changes the signal is noted in the unit's stream.
+        """
         if isinstance(command, Start | Stop | Configure | Resend):
             raise InputError(f"only the network itself sends {type(command).__name__}")
         outcome: queue.SimpleQueue[ReplyT | Exception] = queue.SimpleQueue()
         with self._loop.lock:
-            if serial not in self._loop.board.members:
+            if serial not in self._loop.manager.sessions:
                 raise InputError(f"no unit {serial!r} has joined")
-            self._loop.board.members[serial].request(command, outcome.put)
+            self._loop.manager.sessions[serial].request(command, outcome.put)
         try:
             result = outcome.get(timeout=2 * self._context.timeout_s)
         except queue.Empty:
@@ -270,16 +279,16 @@ class Network:
         """Put an event in every stream, at the sample that its unit is taking now."""
         now_s = time.monotonic()
         with self._loop.lock:
-            for member in self._loop.members:
-                member.mark(text, now_s)
+            for session in self._loop.sessions:
+                session.mark(text, now_s)
             self._loop.deliver()
 
     def close(self) -> None:
-        """Stop, give the units that are connected a moment to finish, and free the ports."""
+        """Stop, wait briefly for the connected units to finish, and free the ports."""
         self.stop()
         deadline = time.monotonic() + min(self._context.timeout_s, 2.0)
         try:
-            while time.monotonic() < deadline and self._finishing():
+            while time.monotonic() < deadline and self._is_draining():
                 time.sleep(_POLL_S)
         finally:
             self._loop.close()
@@ -290,19 +299,19 @@ class Network:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _finishing(self) -> bool:
+    def _is_draining(self) -> bool:
         with self._loop.lock:
-            return any(member.track and member.connection for member in self._loop.members)
+            return any(session.assembler and session.connection for session in self._loop.sessions)
 
     def _check(self) -> None:
         if self._loop.failure is not None:
             raise RigError(f"the network failed: {self._loop.failure!r}") from self._loop.failure
 
-    def _shortfall(self, found: list[str], count: int, timeout_s: float) -> str:
+    def _too_few_units_message(self, found: list[str], count: int, timeout_s: float) -> str:
         with self._loop.lock:
-            clues = [*self._context.notices, *(b.problem for b in self._loop.bridges if b.problem)]
+            hints = [*self._context.notices, *(b.problem for b in self._loop.bridges if b.problem)]
         return (
             f"{len(found)} of {count} units joined {', '.join(self.urls)} in {timeout_s:g} s"
             + (f" ({', '.join(found)})" if found else "")
-            + f"; {clues[-1] if clues else 'check their power and the address that they dial'}"
+            + f"; {hints[-1] if hints else 'check their power and their host address'}"
         )

@@ -1,4 +1,9 @@
-"""One stream as it comes in: each position is published exactly once, as samples or as lost."""
+"""Receives one unit's stream in a network.
+
+`StreamAssembler` lasts as long as the stream, and publishes its samples and losses.
+`StreamReceiver` lasts for one connection. It checks frames against the unit's counter, requests
+retransmissions and stops the stream.
+"""
 
 import collections
 import math
@@ -7,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from wbsn.cext.decoder import Block
-from wbsn.host.driver.samples import Cause, Samples, StreamFrame, require_width
+from wbsn.host.driver.samples import Cause, Samples, StreamFrame, require_channel_count
 from wbsn.host.driver.sequence import SequenceTracker
 from wbsn.host.network.connection import UnitConnection
 from wbsn.host.network.context import NetworkContext
@@ -27,9 +32,9 @@ from wbsn.protocol import (
 from wbsn.protocol.client import Exchange
 from wbsn.protocol.retransmission import LIVE_POLICY, RetransmissionPlanner
 
-_ENDS = 16  # the quickest of this many pings stands for each end of a stream
-_SLACK_S, _SLACK_RATIO = 0.1, 0.01
-COUNTED = (
+_TICKS_PER_END = 16  # the rate is measured between the fastest of this many first and last pings
+_SLIP_TOLERANCE_S, _SLIP_TOLERANCE_RATIO = 0.1, 0.01
+_COUNTER_NAMES = (
     "dropouts",
     "reboots",
     "stalls",
@@ -41,7 +46,7 @@ COUNTED = (
     "repeated_samples",
 )
 PING_S = 2.0
-_BELIEVED_JUMP_S = 1.0
+_MAX_UNVERIFIED_JUMP_S = 1.0
 
 
 def _round_trip_s(tick: Tick) -> float:
@@ -49,32 +54,38 @@ def _round_trip_s(tick: Tick) -> float:
 
 
 class ClockMonitor:
+    """Compares a unit's sample counter with its own clock and with the host's."""
+
     def __init__(self, rate_hz: float, start_s: float) -> None:
         self._rate_hz, self._start_s = rate_hz, start_s
         self._early: list[Tick] = []
-        self._late: collections.deque[Tick] = collections.deque(maxlen=_ENDS)
+        self._late: collections.deque[Tick] = collections.deque(maxlen=_TICKS_PER_END)
 
     def slip(self, tick: Tick) -> int:
-        """Samples that the counter has gained on the unit's clock since the last tick, if any."""
+        """Return the samples gained on the unit's clock since the last tick, or 0 if tolerable."""
         if not self._late:
             return 0
         last = self._late[-1]
-        due = (tick.clock_us - last.clock_us) / 1e6 * self._rate_hz
-        gained = tick.position - last.position - due
-        return round(gained) if abs(gained) > _SLACK_S * self._rate_hz + _SLACK_RATIO * due else 0
+        expected = (tick.clock_us - last.clock_us) / 1e6 * self._rate_hz
+        gained = tick.position - last.position - expected
+        return (
+            round(gained)
+            if abs(gained) > _SLIP_TOLERANCE_S * self._rate_hz + _SLIP_TOLERANCE_RATIO * expected
+            else 0
+        )
 
     def add(self, tick: Tick) -> None:
-        if len(self._early) < _ENDS:
+        if len(self._early) < _TICKS_PER_END:
             self._early.append(tick)
         self._late.append(tick)
 
     def position_at(self, now_s: float) -> int:
-        """Where the counter should be by now, going by the host's clock."""
+        """Return the position that the counter should have at `now_s`, by the host's clock."""
         last = self._late[-1] if self._late else Tick("", 0, 0, self._start_s, self._start_s)
         return last.position + round((now_s - last.received_s) * self._rate_hz)
 
     def measured_rate(self) -> dict[str, float | None]:
-        """Samples in a second of the host's clock, and the most by which that can be wrong."""
+        """Return the sample rate measured on the host's clock, and a bound on its error."""
         rate_hz = bound_hz = None
         if len(self._late) >= 2:
             half = len(self._late) // 2
@@ -90,160 +101,170 @@ class ClockMonitor:
 
 @dataclass
 class UnitCounters:
-    """A unit's totals."""
+    """A unit's totals over all its streams."""
 
     samples: int = 0
     lost: Counter[str] = field(default_factory=Counter)
-    counts: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(COUNTED, 0)))
+    counts: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(_COUNTER_NAMES, 0)))
 
 
 class StreamAssembler:
+    """Publishes each position of a stream exactly once, as samples or as lost."""
+
     def __init__(
         self,
         began: Began,
         started: Started,
         limit: int,
-        tally: UnitCounters,
+        counters: UnitCounters,
         publish: Callable[[Item], None],
     ) -> None:
         self.began, self.name, self.started = began, began.stream, started
-        self.timeline = SequenceTracker(began.first_index, limit)
+        self.tracker = SequenceTracker(began.first_index, limit)
         self.clock = ClockMonitor(began.rate_hz, began.start_s)
         self.progress_s = began.start_s
-        self.outage: Cause | None = None  # explains what is missing before the next live samples
-        self._tally, self._publish = tally, publish
+        self.outage: Cause | None = None  # the cause of a gap before the next live samples
+        self._counters, self._publish = counters, publish
         self._uv_per_count = began.channels[0].scale
         self._next_wrap = INDEX_MODULUS - began.first_index
-        self._before = Counter(tally.counts)
+        self._counts_at_start = Counter(counters.counts)
         publish(began)
 
     def note(self, text: str, counter: str | None = None) -> None:
+        """Publish a note at the newest sample, and increment `counter` if one is named."""
         if counter:
-            self._tally.counts[counter] += 1
-        self._publish(Note(self.name, self.timeline.high, text))
+            self._counters.counts[counter] += 1
+        self._publish(Note(self.name, self.tracker.next_position, text))
 
     def mark(self, text: str, now_s: float) -> None:
-        """By the host's clock, since in a dropout the newest sample is seconds old."""
-        self._publish(Note(self.name, min(self.position_at(now_s), self.timeline.limit), text))
+        """Publish a note placed by the host's clock, since a dropout delays the newest sample."""
+        self._publish(Note(self.name, min(self.position_at(now_s), self.tracker.limit), text))
 
-    def take(self, block: Block, arrival_s: float, cause: Cause) -> None:
-        """`cause` explains what is missing before the block, unless an outage does."""
-        timeline, count = self.timeline, len(block.samples)
-        start, high = timeline.position(block.first_index), timeline.high
-        repeated = min(start + count, timeline.limit) - min(start, timeline.limit)
-        for first, stop in timeline.receive(start, start + count, (self.outage or cause).value):
+    def add_block(self, block: Block, arrival_s: float, cause: Cause) -> None:
+        """Publish a block's new samples. A gap before it gets `cause`, except in an outage."""
+        tracker, count = self.tracker, len(block.samples)
+        start, previous_end = tracker.position(block.first_index), tracker.next_position
+        repeated = min(start + count, tracker.limit) - min(start, tracker.limit)
+        for first, stop in tracker.receive(start, start + count, (self.outage or cause).value):
             rows = slice(first - start, stop - start)
             counts, digital = block.samples[rows], block.digital[rows]
             self._publish(Samples(self.name, first, counts, digital, arrival_s, self._uv_per_count))
-            self._tally.samples += stop - first
+            self._counters.samples += stop - first
             self.progress_s, repeated = arrival_s, repeated - (stop - first)
-            if first < high:
+            if first < previous_end:
                 kind = "resent_samples" if block.resent else "reordered_samples"
-                self._tally.counts[kind] += stop - first
+                self._counters.counts[kind] += stop - first
         if repeated:
-            self._tally.counts["repeated_samples"] += repeated
-        if timeline.high > high:
+            self._counters.counts["repeated_samples"] += repeated
+        if tracker.next_position > previous_end:
             self.outage = None
             self._count_wraps()
 
-    def take_overrun(self, overrun: Overrun, cause: Cause) -> None:
-        start = self.timeline.position(overrun.first_index)
+    def add_overrun(self, overrun: Overrun, cause: Cause) -> None:
+        start = self.tracker.position(overrun.first_index)
         if not overrun.flags:
-            self.timeline.reach(start, (self.outage or cause).value)
-            self.timeline.reach(start + overrun.count, (self.outage or Cause.OVERRUN).value)
-        # What is older than an overwritten sample is gone too.
+            self.tracker.advance_to(start, (self.outage or cause).value)
+            self.tracker.advance_to(start + overrun.count, (self.outage or Cause.OVERRUN).value)
+        # Samples older than an overwritten one are lost too.
         self.give_up(start if overrun.flags else 0, start + overrun.count)
 
     def position_at(self, now_s: float) -> int:
-        """Where the unit would be by now. Both reckonings can only fall short."""
-        silent = math.ceil((now_s - self.progress_s) * self.began.rate_hz)
-        return max(self.clock.position_at(now_s), self.timeline.high + silent)
+        """Return the estimated position. Both estimates are lower bounds, so use the larger."""
+        since_progress = math.ceil((now_s - self.progress_s) * self.began.rate_hz)
+        return max(self.clock.position_at(now_s), self.tracker.next_position + since_progress)
 
     def give_up(self, start: int, stop: int) -> None:
-        for gap in self.timeline.settle(start, stop):
-            self._tally.lost[gap.cause] += gap.length
+        """Publish the missing samples in this range as lost."""
+        for gap in self.tracker.resolve(start, stop):
+            self._counters.lost[gap.cause] += gap.length
             self._publish(Lost(self.name, gap))
 
     def end(self, position: int, cause: Cause) -> int:
-        """Give up all that is owed up to `position`, and return the stream's length."""
-        known = self.timeline.high
-        self.timeline.reach(position, cause.value)
-        length = self.timeline.high
+        """Publish everything missing before `position` as lost, and return the stream's length."""
+        known = self.tracker.next_position
+        self.tracker.advance_to(position, cause.value)
+        length = self.tracker.next_position
         self.give_up(0, length)
-        counts = {name: self._tally.counts[name] - self._before[name] for name in COUNTED}
+        counts = {
+            name: self._counters.counts[name] - self._counts_at_start[name]
+            for name in _COUNTER_NAMES
+        }
         details = {**counts, **self.clock.measured_rate(), "estimated_samples": length - known}
         self._publish(Ended(self.name, length, details))
         return length
 
     def _count_wraps(self) -> None:
-        if self.timeline.high > self._next_wrap:
-            self._tally.counts["wraps"] += 1
+        if self.tracker.next_position > self._next_wrap:
+            self._counters.counts["wraps"] += 1
             self._publish(Note(self.name, self._next_wrap, "the sample counter wrapped"))
             self._next_wrap += INDEX_MODULUS
 
 
 class StreamReceiver:
-    """Frames wait, after a reconnection or a long jump, until a ping shows that they fit in.
+    """Feeds a `StreamAssembler` from one connection.
 
-    `broken` is called if they do not: the stream can then not go on.
+    After a reconnection or a long jump in the index, frames are held until a ping confirms the
+    unit's counter. If the ping shows that the stream cannot continue, `on_broken` is called.
     """
 
     def __init__(
         self,
-        track: StreamAssembler,
+        assembler: StreamAssembler,
         connection: UnitConnection,
         hello: Hello,
         context: NetworkContext,
-        broken: Callable[[Cause, str], None],
+        on_broken: Callable[[Cause, str], None],
     ) -> None:
-        self._track, self._timeline, self._connection = track, track.timeline, connection
-        self._hello, self._context, self._broken = hello, context, broken
-        self._planner = RetransmissionPlanner(LIVE_POLICY, hello, track.started)
+        self._assembler, self._tracker, self._connection = assembler, assembler.tracker, connection
+        self._hello, self._context, self._on_broken = hello, context, on_broken
+        self._planner = RetransmissionPlanner(LIVE_POLICY, hello, assembler.started)
         self._retransmitting = False
         self._held: list[tuple[StreamFrame, float]] | None = []
-        self._believed = 0  # a position that the counter is known to have reached
+        self._verified_position = 0  # the counter is known to have reached this
         self._stop_sent = self._stopped = False
-        self._due_s = 0.0
-        self.returning = False  # on a new connection, and not yet known to hold the same stream
+        self._ping_due_s = 0.0
+        self.reconnecting = False  # True until a ping shows that the stream is the same
 
-    def take(self, frame: StreamFrame, arrival_s: float) -> None:
-        if frame.stream != self._track.started.stream:
+    def receive(self, frame: StreamFrame, arrival_s: float) -> None:
+        if frame.stream != self._assembler.started.stream:
             return
-        if self._held is None and self._jumps(frame):
+        if self._held is None and self._is_unverified_jump(frame):
             self._held = []
-            self._due_s = 0.0 if self._due_s < math.inf else self._due_s
+            self._ping_due_s = 0.0 if self._ping_due_s < math.inf else self._ping_due_s
         if self._held is None:
             self._apply(frame, arrival_s)
         else:
             self._held.append((frame, arrival_s))
 
-    def upkeep(self, now_s: float) -> None:
+    def poll(self, now_s: float) -> None:
         if self._held is None:
-            if self._timeline.holes:
+            if self._tracker.missing:
                 self._retransmit()
-            over = self._context.stopping or self._timeline.high >= self._timeline.limit
-            if over and not self._stop_sent:
+            should_stop = (
+                self._context.stopping or self._tracker.next_position >= self._tracker.limit
+            )
+            if should_stop and not self._stop_sent:
                 self._stop_sent = True
-                self._connection.submit(Stop(), self._draining)
-        if now_s >= self._due_s:
-            self._due_s = math.inf
-            self._connection.submit(Ping(), self._ponged)
+                self._connection.submit(Stop(), self._on_stop_status)
+        if now_s >= self._ping_due_s:
+            self._ping_due_s = math.inf
+            self._connection.submit(Ping(), self._on_pong)
 
     @property
     def finished(self) -> bool:
-        return self._stopped and self._timeline.complete
+        return self._stopped and self._tracker.complete
 
     def _retransmit(self) -> None:
         """Give up on samples that have left the unit's ring, and begin a round for the rest."""
-        track, timeline = self._track, self._timeline
+        assembler, tracker = self._assembler, self._tracker
         # The unit sends resent samples before live ones, so these cannot still be in transit.
-        track.give_up(0, self._planner.oldest_available(timeline.high))
-        if self._retransmitting or not timeline.holes:
+        assembler.give_up(0, self._planner.oldest_available(tracker.next_position))
+        if self._retransmitting or not tracker.missing:
             return
-        missing = (range(gap.start, gap.stop) for gap in timeline.holes)
-        requests, abandoned = self._planner.next_round(missing, timeline.high)
+        missing = (range(gap.start, gap.stop) for gap in tracker.missing)
+        requests, abandoned = self._planner.next_round(missing, tracker.next_position)
         for positions in abandoned:
-            track.give_up(positions.start, positions.stop)
+            assembler.give_up(positions.start, positions.stop)
         if requests:
             # All share one round trip. If one is lost or refused, the next round repeats it.
             self._retransmitting = True
@@ -253,76 +274,81 @@ class StreamReceiver:
         if answer.reply.resend_pending:
             self._connection.submit(GetStatus(), self._on_resend_status)
         else:
-            self._track.give_up(0, self._timeline.position(answer.reply.oldest_index))
+            self._assembler.give_up(0, self._tracker.position(answer.reply.oldest_index))
             self._retransmitting = False
 
-    def _jumps(self, frame: StreamFrame) -> bool:
+    def _is_unverified_jump(self, frame: StreamFrame) -> bool:
         if isinstance(frame, Block):
-            reach = self._timeline.position(frame.first_index)
+            position = self._tracker.position(frame.first_index)
         elif isinstance(frame, Overrun):
-            reach = self._timeline.position(frame.first_index) + frame.count
+            position = self._tracker.position(frame.first_index) + frame.count
         else:
-            reach = self._timeline.position(frame.end_index)
-        known = max(self._timeline.high, self._believed)
-        slack = _BELIEVED_JUMP_S * self._hello.rate_hz
-        return reach > known + slack and self._timeline.high < self._timeline.limit
+            position = self._tracker.position(frame.end_index)
+        known = max(self._tracker.next_position, self._verified_position)
+        slack = _MAX_UNVERIFIED_JUMP_S * self._hello.rate_hz
+        return position > known + slack and self._tracker.next_position < self._tracker.limit
 
-    def _cause(self) -> Cause:
+    def _loss_cause(self) -> Cause:
         return Cause.CORRUPTION if self._connection.decoder.counters.skipped_bytes else Cause.LINK
 
     def _apply(self, frame: StreamFrame, arrival_s: float) -> None:
-        timeline = self._timeline
+        tracker = self._tracker
         if isinstance(frame, Block):
-            require_width(self._hello, frame.samples)
-            follows = timeline.position(frame.first_index) <= timeline.high
-            self._track.take(frame, arrival_s, Cause.LINK if follows else self._cause())
+            require_channel_count(self._hello, frame.samples)
+            contiguous = tracker.position(frame.first_index) <= tracker.next_position
+            self._assembler.add_block(
+                frame, arrival_s, Cause.LINK if contiguous else self._loss_cause()
+            )
         elif isinstance(frame, Overrun):
-            self._track.take_overrun(frame, self._cause())
+            self._assembler.add_overrun(frame, self._loss_cause())
         else:
-            self._reach(frame.end_index)
+            self._advance_to_index(frame.end_index)
 
-    def _reach(self, index: int) -> None:
-        cause = self._track.outage or self._cause()
-        self._timeline.reach(self._timeline.position(index), cause.value)
+    def _advance_to_index(self, index: int) -> None:
+        cause = self._assembler.outage or self._loss_cause()
+        self._tracker.advance_to(self._tracker.position(index), cause.value)
 
-    def _ponged(self, answer: Exchange[Pong]) -> None:
-        pong, track = answer.reply, self._track
-        position = self._timeline.position(pong.counter)
-        tick = Tick(track.name, position, pong.clock_us, answer.sent_s, answer.received_s)
-        if pong.state == StreamState.IDLE or pong.stream != track.started.stream:
-            return self._broken(Cause.REBOOT, "the unit has forgotten its stream")
-        if slip := track.clock.slip(tick):
+    def _on_pong(self, answer: Exchange[Pong]) -> None:
+        pong, assembler = answer.reply, self._assembler
+        position = self._tracker.position(pong.counter)
+        tick = Tick(assembler.name, position, pong.clock_us, answer.sent_s, answer.received_s)
+        if pong.state == StreamState.IDLE or pong.stream != assembler.started.stream:
+            return self._on_broken(Cause.REBOOT, "the unit no longer has its stream")
+        if slip := assembler.clock.slip(tick):
             text = f"the counter slipped {slip:+} samples against the clock"
-            return self._broken(Cause.COUNTER, text)
-        if self.returning:
-            self.returning = False
-            track.note("reconnected", "dropouts")
-        track.clock.add(tick)
+            return self._on_broken(Cause.COUNTER, text)
+        if self.reconnecting:
+            self.reconnecting = False
+            assembler.note("reconnected", "dropouts")
+        assembler.clock.add(tick)
         self._context.publish(tick)
-        self._believed = position
-        # Whole periods, so that all units are asked in one burst and the network can rest between.
-        self._due_s = (answer.received_s // PING_S + 1) * PING_S
-        self._release()
-        wanted = self._timeline.position(pong.end_index) < self._timeline.limit
-        if pong.state == StreamState.ENDED and wanted and not self._context.stopping:
-            self._broken(Cause.STALL, "the unit ended its stream unasked")
+        self._verified_position = position
+        # Ping at multiples of the period, so that all units are asked together and the loop can
+        # sleep in between.
+        self._ping_due_s = (answer.received_s // PING_S + 1) * PING_S
+        self._release_held()
+        incomplete = self._tracker.position(pong.end_index) < self._tracker.limit
+        if pong.state == StreamState.ENDED and incomplete and not self._context.stopping:
+            self._on_broken(Cause.STALL, "the unit ended its stream without a Stop command")
         return None
 
-    def _release(self) -> None:
-        """All that is held was sent before the pong. What lies beyond its counter is false."""
+    def _release_held(self) -> None:
+        """Apply the held frames. All predate the pong, so any beyond its counter is invalid."""
         held, self._held = self._held or [], None
         for frame, arrival_s in held:
-            if not self._jumps(frame):
+            if not self._is_unverified_jump(frame):
                 self._apply(frame, arrival_s)
             else:
-                self._track.note("dropped a frame from beyond the counter", "damaged_frames")
+                self._assembler.note(
+                    "dropped a frame whose index is ahead of the counter", "damaged_frames"
+                )
 
-    def _draining(self, answer: Exchange[Status]) -> None:
-        """The end marker can be lost, so the status tells where and when the stream has ended."""
-        status, timeline = answer.reply, self._timeline
-        end = max(timeline.position(status.end_index), timeline.high)
-        timeline.limit, self._stopped = min(timeline.limit, end), True
+    def _on_stop_status(self, answer: Exchange[Status]) -> None:
+        """Find the stream's end by polling the status, because the end marker can be lost."""
+        status, tracker = answer.reply, self._tracker
+        end = max(tracker.position(status.end_index), tracker.next_position)
+        tracker.limit, self._stopped = min(tracker.limit, end), True
         if status.state == StreamState.ENDED and self._held is None:
-            self._reach(status.end_index)
-        elif timeline.high < timeline.limit:
-            self._connection.submit(GetStatus(), self._draining)
+            self._advance_to_index(status.end_index)
+        elif tracker.next_position < tracker.limit:
+            self._connection.submit(GetStatus(), self._on_stop_status)

@@ -1,4 +1,4 @@
-"""The transmitter of a recording: it sends a varied train, and its pulse times go in the file."""
+"""Drives the sync transmitter during a recording, and stores its pulse times in the file."""
 
 import contextlib
 import random
@@ -18,27 +18,35 @@ _POLL_S = 0.5
 
 
 class PulseTrainOptions(TypedDict):
+    """The timing arguments of `SyncUnit.transmit`."""
+
     period_s: float
     width_s: float
     variation_s: float
 
 
 def varied_train(period_s: float) -> PulseTrainOptions:
-    """A fixed period would make every pulse look alike, and land on the same phase of a sample."""
+    """Return the timing of a train whose period varies.
+
+    With a fixed period, all pulses would look alike and fall on the same phase of a sample.
+    """
     train = PulseTrainOptions(period_s=period_s, width_s=period_s / 20, variation_s=period_s / 8)
-    pulse_train(**train)  # refuses one that cannot be sent
+    pulse_train(**train)  # raises InputError if the train is invalid
     return train
 
 
 class PulseLog:
-    """Trouble with the transmitter is noted in the streams, and never ends the recording."""
+    """Starts a pulse train, and copies its pulse times to the recorder from a thread.
+
+    A failure of the transmitter is noted in the streams, and never ends the recording.
+    """
 
     def __init__(
         self, unit: SyncUnit, period_s: float, network: Network, recorder: Recorder
     ) -> None:
         self._unit, self._network, self._recorder = unit, network, recorder
         self._train = varied_train(period_s)
-        self.pulses = 0  # whose times are in the file
+        self.pulses = 0  # the number of pulse times in the file
         self._trains = self._fetched = self._boot_id = 0
         self._lost = False
         self._begin_train()
@@ -60,11 +68,11 @@ class PulseLog:
         train, seed = self._train, random.randrange(2**32)
         self._unit.transmit(**train, seed=seed)
         self._trains, self._fetched, self._boot_id = self._trains + 1, 0, self._unit.hello.boot_id
-        about = {"serial": self._unit.hello.serial, **train, "seed": seed}
-        self._recorder.set_details({self._key("sync"): about})
+        details = {"serial": self._unit.hello.serial, **train, "seed": seed}
+        self._recorder.set_details({self._key("sync"): details})
 
     def _key(self, name: str) -> str:
-        """Each restart of the transmitter begins a new clock, and so a new list."""
+        """Return this train's details key. A restart resets the clock, so it needs a new key."""
         return name if self._trains == 1 else f"{name}_{self._trains}"
 
     def _run(self) -> None:
@@ -88,12 +96,13 @@ class PulseLog:
 
     def _fetch(self) -> None:
         if Capability.PULSE_TIMES not in self._unit.hello.capabilities:
-            self._unit.ping()  # a restart would end its train
+            self._unit.ping()  # detects a restart, which would end the train
             return
         times_s = self._unit.pulse_times_s(self._fetched)
         self._fetched += len(times_s)
         if known := times_s[np.isfinite(times_s)].tolist():
             self._recorder.extend_details(self._key(TIMES_KEY), known)
             self.pulses += len(known)
-        elif not self._unit.status().running:  # on a serial line the hello of a reset can be lost
+        # Check for a restart, because its hello can be lost on a serial line.
+        elif not self._unit.status().running:
             self._unit.ping()

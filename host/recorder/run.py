@@ -1,4 +1,4 @@
-"""A whole recording, from listening to the summary: what `wbsn record` does."""
+"""The work of `wbsn record`: it waits for units, records them and shows their progress."""
 
 import contextlib
 import dataclasses
@@ -33,30 +33,31 @@ _BYTES_PER_UNIT_SECOND = 137_000
 _BATTERY_LIFE_S = 3 * 3600
 
 
-def _trouble(unit: UnitStatus) -> str:
+def _event_counts(unit: UnitStatus) -> str:
     counts = [
         f"{name.replace('_', ' ')} {unit.counts[name]}" for name in _EVENTS if unit.counts[name]
     ]
     return ", ".join(counts)
 
 
-def _loss(unit: UnitStatus) -> str:
-    share = 100 * unit.lost_samples / max(unit.samples + unit.lost_samples, 1)
-    return f"{unit.lost_samples} ({share:.3g} %)" if share else "0"
+def _format_loss(unit: UnitStatus) -> str:
+    percent = 100 * unit.lost_samples / max(unit.samples + unit.lost_samples, 1)
+    return f"{unit.lost_samples} ({percent:.3g} %)" if percent else "0"
 
 
 def status_table(units: Sequence[UnitStatus], *, live: bool) -> Table:
+    """Return a table with a row for each unit. Only a `live` table shows the rate."""
     columns = {
         "unit": [unit.serial for unit in units],
         "band": [(unit.band or "").upper() for unit in units],
         "state": [unit.state.value for unit in units],
         "time": [f"{unit.seconds:.1f} s" for unit in units],
         "rate": [f"{unit.rate_hz:.0f} Hz" if live else "" for unit in units],
-        "lost": [_loss(unit) for unit in units],
+        "lost": [_format_loss(unit) for unit in units],
         "battery": [
             f"{unit.battery_mv / 1000:.2f} V" if unit.battery_mv else "?" for unit in units
         ],
-        "events": [_trouble(unit) for unit in units],
+        "events": [_event_counts(unit) for unit in units],
     }
     shown = {name: cells for name, cells in columns.items() if any(cells)}
     result = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
@@ -71,7 +72,7 @@ def status_table(units: Sequence[UnitStatus], *, live: bool) -> Table:
 
 
 class StatusDisplay:
-    """Shows units and events from a thread: a blocked or closed terminal holds up nothing."""
+    """Shows units and events from a thread, so that a blocked terminal cannot delay recording."""
 
     def __init__(self, network: Network, console: Console) -> None:
         self._network, self._console = network, console
@@ -111,7 +112,7 @@ class StatusDisplay:
 
 @dataclass(frozen=True, kw_only=True)
 class RecordOptions:
-    """The options of `wbsn record`, as typed."""
+    """The options of `wbsn record`, as given on the command line."""
 
     listen: Sequence[str]
     out: Path
@@ -131,7 +132,7 @@ class RecordOptions:
 
 @dataclass
 class RecordingSummary:
-    """Filled in as far as the recording came."""
+    """The outcome of a recording. After a failure, it holds what was known until then."""
 
     path: Path | None = None  # None until the file exists
     units: list[UnitStatus] = field(default_factory=list)
@@ -147,7 +148,7 @@ class RecordingSummary:
             return self.failure
         missing = ", ".join(unit.serial for unit in self.units if unit.state is State.MISSING)
         if missing:
-            return f"{missing} did not last to the end; {self.path} has all that arrived"
+            return f"{missing} went missing before the end; {self.path} has all that arrived"
         if self.overflow_samples:
             return f"the disk was too slow for {self.overflow_samples} samples; use a faster one"
         return None
@@ -171,60 +172,60 @@ class RecordingSummary:
         console.print(status_table(self.units, live=False))
         samples, lost = (sum(s[key] for s in self.streams) for key in ("samples", "lost_samples"))
         pulses = "" if self.sync_pulses is None else f", {self.sync_pulses} pulse times"
-        _say(console, f"{self.path}: {samples} samples, {lost} lost{pulses}")
+        _print(console, f"{self.path}: {samples} samples, {lost} lost{pulses}")
 
 
-def _say(console: Console, text: str) -> None:
+def _print(console: Console, text: str) -> None:
     with contextlib.suppress(OSError):
         console.print(Text(text), soft_wrap=True)
 
 
 def by_serial(option: str, values: Iterable[str]) -> dict[str, str]:
-    """A value that names no serial is under ""."""
+    """Parse SERIAL=VALUE options into a dict. A value without a serial gets the key ""."""
     pairs = [value.rpartition("=")[::2] for value in values]
     if len(dict(pairs)) < len(pairs):
         raise InputError(f"{option} is given twice for the same unit")
     return dict(pairs)
 
 
-def _labels(request: RecordOptions) -> dict[str, list[str]]:
+def _parse_labels(options: RecordOptions) -> dict[str, list[str]]:
     labels = {}
-    for serial, text in by_serial("--labels", request.labels).items():
+    for serial, text in by_serial("--labels", options.labels).items():
         if not serial:
             raise InputError("write --labels like SERIAL=Fp1,Fp2,Cz")
         labels[serial] = [label.strip() for label in text.split(",")]
     return labels
 
 
-def _check(request: RecordOptions) -> int:
-    """Everything that can be known before a unit joins. Returns how many to wait for."""
-    listed = len(set(request.serials))
-    units = listed if request.units is None else request.units
+def _validate(options: RecordOptions) -> int:
+    """Check what can be checked before a unit joins, and return the number of units to wait for."""
+    listed = len(set(options.serials))
+    units = listed if options.units is None else options.units
     if units < 1 or 0 < listed < units:
         raise InputError(f"give --units, from 1 to {listed or 'as many as there are'}")
     for name, seconds in (
-        ("--seconds", request.seconds),
-        ("--wait", request.wait_s),
-        ("--timeout", request.timeout_s),
-        ("--sync-period", request.sync_period_s),
+        ("--seconds", options.seconds),
+        ("--wait", options.wait_s),
+        ("--timeout", options.timeout_s),
+        ("--sync-period", options.sync_period_s),
     ):
         if seconds is not None:
             require_seconds(name, seconds)
-    varied_train(request.sync_period_s)
-    require_writable(request.out, request.overwrite)
-    if request.lsl:
+    varied_train(options.sync_period_s)
+    require_writable(options.out, options.overwrite)
+    if options.lsl:
         require("pylsl", "lsl")
     return units
 
 
-def _warn_of_space(request: RecordOptions, units: int, console: Console) -> None:
-    room_s = shutil.disk_usage(request.out.parent).free / (units * _BYTES_PER_UNIT_SECOND)
-    if room_s < (request.seconds or _BATTERY_LIFE_S):
-        _say(console, f"warning: the disk has room for only {room_s / 60:.0f} minutes")
+def _warn_if_disk_is_short(options: RecordOptions, units: int, console: Console) -> None:
+    room_s = shutil.disk_usage(options.out.parent).free / (units * _BYTES_PER_UNIT_SECOND)
+    if room_s < (options.seconds or _BATTERY_LIFE_S):
+        _print(console, f"warning: the disk has room for only {room_s / 60:.0f} minutes")
 
 
 def _require_named_units(network: Network, names: Iterable[str], allowed: Sequence[str]) -> None:
-    """A mistyped serial would leave an EEG unit in the wrong band, and nobody would know."""
+    """Reject an unknown serial, since a typo would silently leave a unit in the wrong band."""
     joined = [unit.serial for unit in network.status()]
     if unknown := sorted(set(names) - {*joined, *allowed}):
         raise InputError(
@@ -232,55 +233,58 @@ def _require_named_units(network: Network, names: Iterable[str], allowed: Sequen
         )
 
 
-def _take_markers(network: Network) -> None:
-    # Not sys.stdin, whose lock this thread would hold as the interpreter ends.
+def _read_markers(network: Network) -> None:
+    # Avoid sys.stdin, because this thread would hold its lock while the interpreter exits.
     with contextlib.suppress(OSError), open(0, errors="replace", closefd=False) as lines:
         for line in lines:
             network.mark(line.strip() or "marker")
 
 
-def _until_done(network: Network, recorder: Recorder, console: Console) -> None:
+def _wait_until_done(network: Network, recorder: Recorder, console: Console) -> None:
     for _ in range(2):  # the first Ctrl-C stops the units, and a second does not wait for them
         with contextlib.suppress(KeyboardInterrupt):
             while not network.wait(0.1):
                 recorder.check()
             return
         network.stop()
-        _say(console, "stopping; another Ctrl-C gives up on units that are away")
+        _print(console, "stopping; another Ctrl-C gives up on units that are away")
 
 
-def record(request: RecordOptions, console: Console) -> RecordingSummary:
-    """Progress goes to `console`. Bad input is raised, and any other failure is in the summary."""
-    summary, units = RecordingSummary(), _check(request)
-    labels, bands = _labels(request), by_serial("--band", request.bands)
+def record(options: RecordOptions, console: Console) -> RecordingSummary:
+    """Make a recording and show its progress on `console`.
+
+    Bad input raises InputError. Any other failure is reported in the summary.
+    """
+    summary, units = RecordingSummary(), _validate(options)
+    labels, bands = _parse_labels(options), by_serial("--band", options.bands)
     try:
         network = Network(
-            request.listen,
-            serials=request.serials or None,
+            options.listen,
+            serials=options.serials or None,
             band=bands.pop("", None),
             bands=bands,
             labels=labels,
-            timeout_s=request.timeout_s,
+            timeout_s=options.timeout_s,
         )
         with handle_shutdown(interrupts=math.inf), network, contextlib.ExitStack() as stack:
-            _say(console, f"listening on {', '.join(network.urls)}; units to wait for: {units}")
-            _warn_of_space(request, units, console)
+            _print(console, f"listening on {', '.join(network.urls)}; units to wait for: {units}")
+            _warn_if_disk_is_short(options, units, console)
             stack.enter_context(StatusDisplay(network, console))
-            stack.callback(_count_units, summary, network)
+            stack.callback(_store_unit_status, summary, network)
             transmitter = None
-            if request.sync:
-                transmitter = SyncUnit.open(request.sync, timeout_s=request.timeout_s)
+            if options.sync:
+                transmitter = SyncUnit.open(options.sync, timeout_s=options.timeout_s)
                 stack.enter_context(transmitter)
-            network.wait_for_units(units, request.wait_s)
-            _require_named_units(network, [*bands, *labels], request.serials)
-            _record_joined(request, network, transmitter, summary, console)
-    except (RigError, DeviceError) as error:  # no unit is on trial here, so neither is a verdict
+            network.wait_for_units(units, options.wait_s)
+            _require_named_units(network, [*bands, *labels], options.serials)
+            _record_streams(options, network, transmitter, summary, console)
+    except (RigError, DeviceError) as error:  # this is not a test, so neither gives a verdict
         summary.failure = str(error)
     return summary
 
 
-def _record_joined(
-    request: RecordOptions,
+def _record_streams(
+    options: RecordOptions,
     network: Network,
     transmitter: SyncUnit | None,
     summary: RecordingSummary,
@@ -289,25 +293,25 @@ def _record_joined(
     recorder = pulses = None
     try:
         with contextlib.ExitStack() as stack:
-            if request.lsl:
+            if options.lsl:
                 stack.enter_context(LslPublisher(network))
-            recorder = Recorder(network, request.out, overwrite=request.overwrite)
+            recorder = Recorder(network, options.out, overwrite=options.overwrite)
             stack.enter_context(recorder)
             if transmitter:
-                pulses = PulseLog(transmitter, request.sync_period_s, network, recorder)
+                pulses = PulseLog(transmitter, options.sync_period_s, network, recorder)
                 stack.enter_context(pulses)
-            stack.callback(network.close)  # first, so that the others get the streams' ends
-            network.start(request.seconds)
-            _say(console, f"recording to {request.out}; Ctrl-C ends it")
-            if request.markers:
-                threading.Thread(target=_take_markers, args=(network,), daemon=True).start()
-            _until_done(network, recorder, console)
+            stack.callback(network.close)  # runs first, so that the subscribers see the streams end
+            network.start(options.seconds)
+            _print(console, f"recording to {options.out}; Ctrl-C ends it")
+            if options.markers:
+                threading.Thread(target=_read_markers, args=(network,), daemon=True).start()
+            _wait_until_done(network, recorder, console)
     finally:
         if recorder:
-            summary.path, summary.streams = request.out, recorder.streams
+            summary.path, summary.streams = options.out, recorder.streams
             summary.overflow_samples = recorder.overflow_samples
         summary.sync_pulses = pulses.pulses if pulses else None
 
 
-def _count_units(summary: RecordingSummary, network: Network) -> None:
+def _store_unit_status(summary: RecordingSummary, network: Network) -> None:
     summary.units, summary.turned_away = network.status(), network.turned_away

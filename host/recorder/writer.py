@@ -1,4 +1,4 @@
-"""The subscriber that writes a network to a file."""
+"""Writes a network's streams to a `.wbsn` file."""
 
 import dataclasses
 import queue
@@ -21,15 +21,19 @@ from wbsn.host.wbsn_file import layout, writer
 
 _TICK_EVERY_S = 10.0
 _CHUNK_SAMPLES = 1 << 14
-BACKLOG_BYTES = 96 << 20  # how long the disk may stand still: a minute with nine units
+BACKLOG_BYTES = 96 << 20  # covers a disk stall of a minute with nine units
 _WRITE_EVERY_S = 0.5
 _WRITE_EVERY_BYTES = 4 << 20
 _SYNC_EVERY_S = 0.5
-_SETTLE_S = 2.0
+_RETRANSMISSION_WAIT_S = 2.0
 
 
 class StreamChunker:
-    """Position 0 is where the recorder came in, and host times count from `origin_s`."""
+    """Converts one stream's events into file chunks.
+
+    Position 0 in the file is where the recorder joined the stream. Host times count from
+    `origin_s`.
+    """
 
     def __init__(self, number: int, began: Began, origin_s: float) -> None:
         self.number, self.began, self._origin_s = number, began, origin_s
@@ -43,32 +47,32 @@ class StreamChunker:
         self._ended: Ended | None = None
 
     @property
-    def settled(self) -> bool:
-        """Nothing before its end is still to be resent."""
+    def complete(self) -> bool:
+        """True if no sample before the current end is still waiting for retransmission."""
         return self.samples + self.lost_samples == self.length
 
     def add(self, item: Samples | Lost | Note | Tick | Ended) -> None:
-        entry = self.began.position
+        origin = self.began.position
         if isinstance(item, Samples):
             self._blocks.append(item)
             self.samples += item.count
-            self.length = max(self.length, item.position - entry + item.count)
+            self.length = max(self.length, item.position - origin + item.count)
         elif isinstance(item, Lost):
-            self._add_gap(dataclasses.replace(item.gap, start=item.gap.start - entry))
+            self._add_gap(dataclasses.replace(item.gap, start=item.gap.start - origin))
         elif isinstance(item, Note):
-            self._events.append(Event((item.position - entry) / self.began.rate_hz, item.text))
+            self._events.append(Event((item.position - origin) / self.began.rate_hz, item.text))
         elif isinstance(item, Ended):
             self._ended = item
         elif item.sent_s >= self._tick_due_s:
             self._tick_due_s = item.sent_s + _TICK_EVERY_S
             times_s = item.sent_s - self._origin_s, item.received_s - self._origin_s
-            self._ticks.append((item.position - entry, item.clock_us, *times_s))
+            self._ticks.append((item.position - origin, item.clock_us, *times_s))
 
     def chunks(self) -> Iterator[bytes]:
-        """For what was added since the last call."""
+        """Yield the chunks for the events added since the last call."""
         if not self._declared:
             yield writer.stream_chunks(self.number, self._description())
-        for run in _runs(self._blocks):
+        for run in _contiguous_runs(self._blocks):
             yield self._samples_chunk(run)
         if self._gaps:
             yield writer.gaps_chunk(self.number, joined_gaps(self._gaps))
@@ -103,15 +107,15 @@ class StreamChunker:
         )
 
     def _samples_chunk(self, run: list[Samples]) -> bytes:
-        entry = self.began.position
+        origin = self.began.position
         counts = np.concatenate([block.counts for block in run])
         rows = np.empty((len(counts), counts.shape[1] + 1), np.int16)
         rows[:, :-1], rows[:, -1] = counts, np.concatenate([block.digital for block in run])
-        arrivals = [(b.position - entry + b.count, b.arrival_s - self._origin_s) for b in run]
-        return writer.samples_chunk(self.number, run[0].position - entry, rows, None, arrivals)
+        arrivals = [(b.position - origin + b.count, b.arrival_s - self._origin_s) for b in run]
+        return writer.samples_chunk(self.number, run[0].position - origin, rows, None, arrivals)
 
 
-def _runs(blocks: list[Samples]) -> Iterator[list[Samples]]:
+def _contiguous_runs(blocks: list[Samples]) -> Iterator[list[Samples]]:
     run: list[Samples] = []
     end = 0
     for block in sorted(blocks, key=lambda block: block.position):
@@ -125,7 +129,7 @@ def _runs(blocks: list[Samples]) -> Iterator[list[Samples]]:
 
 
 def require_writable(path: Path, overwrite: bool) -> None:
-    """Find out before anybody waits for units, and without touching an existing file."""
+    """Check that a recording can be created at `path`, without touching an existing file."""
     if path.suffix.lower() != ".wbsn":
         raise InputError(f"record to a file named *.wbsn, not {path}; `wbsn export` converts it")
     require_free(path, overwrite)
@@ -134,19 +138,19 @@ def require_writable(path: Path, overwrite: bool) -> None:
 
 
 class Recorder:
-    """Writes from construction to `close`. It may join and leave a network that is streaming."""
+    """Records a network from construction until `close`. The network may already be streaming."""
 
     def __init__(self, network: Network, path: str | Path, *, overwrite: bool = False) -> None:
         self.path = Path(path)
         require_writable(self.path, overwrite)
         self._file = writer.LogFile(self.path, overwrite=overwrite)
         self._origin_s = time.monotonic()
-        self._tapes: dict[str, StreamChunker] = {}
-        self._extra: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+        self._chunkers: dict[str, StreamChunker] = {}
+        self._detail_chunks: queue.SimpleQueue[bytes] = queue.SimpleQueue()
         self._failure: Exception | None = None
         self._closing = threading.Event()
         self._subscription = network.subscribe(backlog_bytes=BACKLOG_BYTES)
-        # Syncing has its own thread, so a slow one cannot keep samples in this process.
+        # fsync has its own thread, so that a slow one cannot delay writing.
         self._threads = [
             threading.Thread(target=self._guarded, args=(job,), name="wbsn-recorder", daemon=True)
             for job in (self._write, self._sync)
@@ -156,37 +160,37 @@ class Recorder:
 
     @property
     def streams(self) -> list[dict[str, Any]]:
-        """What has been recorded so far, as `wbsn info --json` gives it."""
+        """A summary of each stream so far, in the form of `wbsn info --json`."""
         return [
             {
                 "name": name,
-                "channels": [channel.label for channel in tape.began.channels],
-                "rate_hz": tape.began.rate_hz,
-                "samples": tape.samples,
-                "lost_samples": tape.length - tape.samples,
+                "channels": [channel.label for channel in chunker.began.channels],
+                "rate_hz": chunker.began.rate_hz,
+                "samples": chunker.samples,
+                "lost_samples": chunker.length - chunker.samples,
             }
-            for name, tape in list(self._tapes.items())
+            for name, chunker in list(self._chunkers.items())
         ]
 
     @property
     def overflow_samples(self) -> int:
-        """Lost because the disk stood still for too long."""
+        """The number of samples lost because the disk was too slow."""
         return self._subscription.overflow_samples
 
     def check(self) -> None:
-        """Raise if writing has failed. What was written until then can be read."""
+        """Raise RigError if writing has failed. The file is readable up to the failure."""
         if isinstance(self._failure, RigError):
             raise RigError(f"{self._failure}\nthe recording up to there is intact")
         if self._failure is not None:
             raise RigError(f"cannot record to {self.path}: {self._failure!r}") from self._failure
 
     def set_details(self, details: Mapping[str, Any]) -> None:
-        """JSON values that every stream of the file gets."""
-        self._extra.put(writer.details_chunk(layout.EVERY_STREAM, details))
+        """Add JSON values to the details of every stream in the file."""
+        self._detail_chunks.put(writer.details_chunk(layout.EVERY_STREAM, details))
 
     def extend_details(self, key: str, values: Sequence[Any]) -> None:
-        """Add to a list that every stream of the file gets."""
-        self._extra.put(writer.lists_chunk(layout.EVERY_STREAM, {key: values}))
+        """Append values to a list in the details of every stream in the file."""
+        self._detail_chunks.put(writer.lists_chunk(layout.EVERY_STREAM, {key: values}))
 
     def close(self) -> None:
         self._closing.set()
@@ -216,34 +220,38 @@ class Recorder:
 
     def _write(self) -> None:
         while not self._closing.is_set():
-            self._gather()
+            self._wait_for_batch()
             self._store(self._subscription.take(0))
-        deadline = time.monotonic() + _SETTLE_S
-        while not self._settled() and time.monotonic() < deadline:
+        deadline = time.monotonic() + _RETRANSMISSION_WAIT_S
+        while not self._all_complete() and time.monotonic() < deadline:
             self._store(self._subscription.take(0.05))
         self._subscription.close()
         self._store(self._subscription.take(0))
         self._file.append(writer.end_chunk())
         self._file.sync()
 
-    def _gather(self) -> None:
-        """Larger chunks make a smaller index for whoever reads the file."""
+    def _wait_for_batch(self) -> None:
+        """Let events accumulate, because larger chunks give readers a smaller index."""
         due_s = time.monotonic() + _WRITE_EVERY_S
         while time.monotonic() < due_s and self._subscription.waiting_bytes < _WRITE_EVERY_BYTES:
             if self._closing.wait(0.05):
                 return
 
-    def _settled(self) -> bool:
-        return self._subscription.closed or all(tape.settled for tape in self._tapes.values())
+    def _all_complete(self) -> bool:
+        return self._subscription.closed or all(
+            chunker.complete for chunker in self._chunkers.values()
+        )
 
     def _store(self, items: list[Item]) -> None:
         for item in items:
             if isinstance(item, Began):
-                self._tapes[item.stream] = StreamChunker(len(self._tapes), item, self._origin_s)
+                self._chunkers[item.stream] = StreamChunker(
+                    len(self._chunkers), item, self._origin_s
+                )
             elif not isinstance(item, UnitStatus) and item.stream is not None:
-                self._tapes[item.stream].add(item)
-        for tape in self._tapes.values():
-            for chunk in tape.chunks():
+                self._chunkers[item.stream].add(item)
+        for chunker in self._chunkers.values():
+            for chunk in chunker.chunks():
                 self._file.append(chunk)
-        while not self._extra.empty():
-            self._file.append(self._extra.get())
+        while not self._detail_chunks.empty():
+            self._file.append(self._detail_chunks.get())

@@ -1,1 +1,1 @@
-"""Writes what follows from the declarations: the C header, the tables and the golden vectors."""
+"""Generates the C header, the tables of docs/protocol.md and the test vectors from the messages."""

@@ -1,4 +1,4 @@
-"""python -m wbsn.protocol.generate [--check] [--checkout DIR]"""
+"""The generator's command line: python -m wbsn.protocol.generate [--check] [--checkout DIR]"""
 
 import argparse
 import sys
@@ -13,7 +13,7 @@ PAGE = "docs/protocol.md"
 
 
 def stale_files(checkout: Path) -> dict[Path, str]:
-    """Each generated file that is not as it should be, with the text that it should have."""
+    """Return the correct text of each generated file that is out of date."""
     page = _read(checkout / PAGE)
     if page is None:
         raise InputError(f"{checkout} has no {PAGE}; name a checkout of wbsn with --checkout")

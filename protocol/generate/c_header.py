@@ -1,4 +1,4 @@
-"""The C header: constants, tables, and a struct with a reader or a writer for each message."""
+"""Generates the C header: constants, tables, and a struct and accessor for each message."""
 
 import re
 import textwrap

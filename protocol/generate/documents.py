@@ -1,4 +1,8 @@
-"""Golden vectors: bytes beside their meaning, for testing an implementation in any language."""
+"""Generates the protocol's reference documents.
+
+These are the tables in docs/protocol.md, and the test vectors in docs/protocol-vectors.json, which
+pair bytes with their meaning for testing an implementation in any language.
+"""
 
 import inspect
 import json
@@ -22,7 +26,7 @@ _RUNNING = p.StreamState.RUNNING
 _BLOCK = re.compile(r"(<!-- generated: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 _RATE_HZ = 2048
 _BITS_PER_SERIAL_BYTE = 10
-_UNITS_BY_HIGH_NIBBLE = ("both", "sensor", "sync")  # of a command's type
+_UNITS_BY_HIGH_NIBBLE = ("both", "sensor", "sync")  # Command types are allotted in blocks of 16.
 
 
 def pattern_data(first_index: int, count: int, channels: int, stream: int) -> p.Data:
@@ -33,7 +37,7 @@ def pattern_data(first_index: int, count: int, channels: int, stream: int) -> p.
 
 
 def examples() -> list[p.Message]:
-    """One of each message, with values that tell neighbouring fields apart."""
+    """Return one of each message, with distinct values in neighbouring fields."""
     sensor = (1, 32, 2048, 2_450_000, 192, 13_951, 8192)
     return [
         p.Identify(token=0x0101),
@@ -85,7 +89,7 @@ def vectors_json() -> str:
             }
         ],
     }
-    # A vector a line, so that a change to the protocol makes a small diff.
+    # Each vector has its own line, so that a change to the protocol makes a small diff.
     lists = (
         f'"{name}": [\n' + ",\n".join(f" {json.dumps(row)}" for row in rows) + "\n]"
         for name, rows in sections.items()
@@ -124,7 +128,7 @@ def _pattern_vector(index: int) -> dict[str, Any]:
 
 
 def with_tables(page: str) -> str:
-    """The page, with each marked block written afresh."""
+    """Return the page with each marked block regenerated."""
     marked = sorted(match[2] for match in _BLOCK.finditer(page))
     if marked != sorted(_BLOCKS):
         raise InputError(f"the page must mark each of these blocks once: {', '.join(_BLOCKS)}")
@@ -144,7 +148,13 @@ def _overhead_table() -> str:
         overhead = f"{100 * (size / len(data.samples) - 1):.2f} %"
         return count, size, overhead, per_second, per_second * _BITS_PER_SERIAL_BYTE
 
-    heading = ("Samples a frame", "Frame, bytes", "Overhead", "Bytes a second", "Least baud rate")
+    heading = (
+        "Samples per frame",
+        "Frame, bytes",
+        "Overhead",
+        "Bytes per second",
+        "Minimum baud rate",
+    )
     return _table(heading, map(row, (1, 8, 32, codes.MAX_SAMPLES_PER_FRAME)))
 
 

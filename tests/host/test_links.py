@@ -155,7 +155,7 @@ def test_tcp_is_on_loopback_unless_told():
 def test_a_failed_opening_releases_the_port():
     with make_link("tcp://:0") as link:
         url = link.url
-    with pytest.raises(LinkError, match="no unit dialled"):
+    with pytest.raises(LinkError, match="no unit connected"):
         open_link(url, 0.01)
     make_link(url).close()
 

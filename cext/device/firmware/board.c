@@ -22,7 +22,7 @@
 #define NVIC_ENABLE WORD(0xE000E100u)
 /* The board has no source of randomness, so QEMU's loader puts a seed here. */
 #define BOOT_SEED WORD(0x21000000u)
-#define RESETS WORD(0x21000004u) /* a reset leaves it alone */
+#define RESETS WORD(0x21000004u) /* survives a reset */
 
 #define TIMER_ON 0x1u
 #define UART_TX 0x1u
@@ -49,7 +49,7 @@ void board_start_interrupts(void) {
 
 uint32_t board_boot_id(void) { return BOOT_SEED + RESETS; }
 
-/* The timer counts down and wraps in 171 s. The tick looks at it far more often. */
+/* The timer counts down and wraps every 171 s. The tick reads it far more often than that. */
 uint64_t board_clock_us(void) {
     static uint64_t cycles;
     cycles += (uint32_t)(~TIMER_VALUE - (uint32_t)cycles);

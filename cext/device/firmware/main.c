@@ -1,4 +1,4 @@
-/* The reference sensor unit: samples and input by interrupt, replies and frames from the loop. */
+/* The reference sensor unit. Interrupts take samples and input, and the main loop sends frames. */
 #include "board.h"
 #include "soft_rhd2132.h"
 #include "wbsn_rhd2132.h"
@@ -24,8 +24,8 @@ static void delay_us(void *context, uint32_t us) {
 
 static const wbsn_rhd chip = {.context = &silicon, .transfer = spi_transfer, .delay_us = delay_us};
 
-/* QEMU merges interrupts that it delivers late, so the clock says how many samples are due. On a
- * real board a timer interrupts once for each. Returns the time caught up to. */
+/* Takes the samples that are due by the clock, and returns the time that it read. QEMU merges late
+ * interrupts; on a real board a timer interrupts once for each sample. */
 static uint64_t take_due_samples(void) {
     static uint64_t taken;
     uint64_t now_us = board_clock_us();
@@ -36,7 +36,7 @@ static uint64_t take_due_samples(void) {
 
 void on_tick(void) { take_due_samples(); }
 
-/* QEMU's UART is as fast as the host. A byte that does not fit is held, which holds up the rest. */
+/* QEMU's UART is as fast as the host. A byte that does not fit is kept, which pauses the input. */
 void on_byte(void) {
     static uint8_t byte;
     static bool held;
@@ -46,7 +46,7 @@ void on_byte(void) {
     }
 }
 
-/* Catches up first, so that a Pong's counter and clock belong together. */
+/* Takes the due samples first, so that a Pong's counter and clock are consistent. */
 static uint64_t clock_us(void *context) {
     (void)context;
     return take_due_samples();

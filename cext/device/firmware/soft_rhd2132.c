@@ -1,4 +1,4 @@
-/* Its numbers come from the data sheet, not from the library's headers, which it is to check. */
+/* These constants come from the data sheet, so that this model can check the library's headers. */
 #include "soft_rhd2132.h"
 
 #define AMPLIFIERS 32u

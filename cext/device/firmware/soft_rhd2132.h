@@ -20,7 +20,7 @@ typedef struct {
 
 void soft_rhd_power_up(soft_rhd *chip);
 uint16_t soft_rhd_transfer(soft_rhd *chip, uint16_t word);
-/* Whether the triangle rises from the next scan to the one after. Wired to the digital input. */
+/* Returns whether the triangle rises between the next two scans. This drives the digital input. */
 bool soft_rhd_rising(const soft_rhd *chip);
 
 #endif

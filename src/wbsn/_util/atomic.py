@@ -43,7 +43,7 @@ def open_text(path: Path, encoding: str = "utf-8") -> Iterator[TextIO]:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Return only when `text` is on disk under `path`."""
+    """Write `text` to `path` atomically, and return once it is on disk."""
     with open_text(path) as file:
         file.write(text)
 
@@ -60,6 +60,7 @@ def create_files(paths: Sequence[Path], overwrite: bool) -> Iterator[dict[Path, 
 
 
 def require_free(path: Path, overwrite: bool) -> None:
+    """Raise InputError unless `path` can be created. An existing file needs `overwrite`."""
     with creating(path):
         if not path.parent.is_dir() or (path.exists() and not path.is_file()):
             raise InputError(f"cannot create {path}; name a file in a folder that exists")

@@ -1,4 +1,4 @@
-"""Late imports of the packages that are installed only on request."""
+"""Late imports of optional dependencies."""
 
 import importlib
 from types import ModuleType
@@ -7,7 +7,7 @@ from wbsn.errors import InputError
 
 
 def require(module: str, extra: str) -> ModuleType:
-    """Import `module`, or say which extra of wbsn brings it."""
+    """Import `module`, or raise InputError that names the extra of wbsn that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,4 +1,4 @@
-"""JSON that any parser reads."""
+"""Standard JSON output, with no NaN or Infinity."""
 
 import json
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 
 def strict_json(value: Any, *, indent: int | None = None) -> str:
-    """With NumPy's types made plain, and null for what is not finite."""
+    """Return `value` as JSON. NumPy types are converted, and non-finite numbers become null."""
     return json.dumps(_plain(value), indent=indent, default=str, allow_nan=False)
 
 

@@ -1,4 +1,4 @@
-"""Text as people save it: any byte-order mark, UTF-16 without one, code pages, any line ends."""
+"""Reads text files with any byte-order mark or line ending, in UTF-8, UTF-16/32 or a code page."""
 
 import codecs
 import io
@@ -26,7 +26,7 @@ _ESCAPED_FORMULA = re.compile(rf"^'(?=[{_FORMULA_SIGNS}'])")
 
 
 def read_text(path: str | PathLike[str]) -> str:
-    """The whole of a small file, with "\\n" line ends and no byte-order mark."""
+    """Return the text of a small file, with LF line endings and no byte-order mark."""
     blocks, size = [], 0
     for block in read_blocks(path):
         blocks.append(block)
@@ -37,7 +37,7 @@ def read_text(path: str | PathLike[str]) -> str:
 
 
 def read_blocks(path: str | PathLike[str]) -> Iterator[str]:
-    """A file of any size in pieces, each but the last ending at a line end."""
+    """Yield the text of a file of any size in blocks. All but the last end at a line ending."""
     try:
         with Path(path).open("rb") as file:
             wide = _wide_encoding(file.peek(4096)[:4096])
@@ -53,13 +53,13 @@ def read_blocks(path: str | PathLike[str]) -> Iterator[str]:
 
 
 def bytes_per_character(path: str | PathLike[str]) -> int:
-    """Of ASCII text in the file's encoding."""
+    """Return the size of an ASCII character in the file's encoding."""
     with Path(path).open("rb") as file:
         return len(" ".encode(_wide_encoding(file.read(4096)) or "ascii"))
 
 
 def printable(text: str) -> str:
-    """`text` on one line, with nothing in it that a terminal would obey."""
+    """Return `text` on one line, with control characters escaped for safe use in a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -98,7 +98,7 @@ def _wide_encoding(head: bytes) -> str | None:
 
 
 def _decode(data: bytes) -> str:
-    """UTF-8, else this computer's code page, else the Western one."""
+    """Decode as UTF-8, falling back to this computer's code page and then to Windows-1252."""
     try:
         return data.decode()
     except UnicodeDecodeError:  # by line, so that one stray byte does not garble the rest

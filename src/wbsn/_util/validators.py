@@ -1,4 +1,4 @@
-"""Checks of a caller's numbers, made before anything is sent or waited for."""
+"""Validation of numeric arguments, done before any I/O."""
 
 import math
 

@@ -338,7 +338,7 @@ def test_a_reboot_is_an_error_until_the_same_unit_is_reconnected(connect):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (altering(Data, first_index=5000), "sent numbers 5000"),
+        (altering(Data, first_index=5000), "sent samples 5000"),
         (
             lambda m: Data.from_arrays(0, np.zeros((4, 3)), stream=1) if isinstance(m, Data) else m,
             "sent 3 channels",
@@ -373,7 +373,7 @@ def test_a_hello_without_a_scale_is_refused(plug):
 def test_a_silent_unit_fails_to_open(plug):
     mock, link = plug()
     mock.outgoing = lambda _: b"AT+OK\r\n"
-    with pytest.raises(LinkError, match=r"did not answer Identify|no unit dialled"):
+    with pytest.raises(LinkError, match=r"did not answer Identify|no unit connected"):
         SensorUnit.open(link, timeout_s=0.1)
 
 

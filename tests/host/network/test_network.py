@@ -124,7 +124,7 @@ def losing(*indices):
 @pytest.fixture
 def make_lab(tmp_path, monkeypatch):
     monkeypatch.setattr(client, "RETRY_S", 0.05)
-    monkeypatch.setattr(connection_manager, "_COLD_SHOULDER_S", 0.05)
+    monkeypatch.setattr(connection_manager, "_REJECT_DELAY_S", 0.05)
     with contextlib.ExitStack() as stack:
         yield lambda *urls, **options: Lab(stack, tmp_path / "a.wbsn", *urls, **options)
 
@@ -306,7 +306,7 @@ def test_a_slow_subscriber_costs_only_itself(lab):
 def test_a_disk_that_stands_still_leaves_a_gap_that_says_so(make_lab, monkeypatch):
     monkeypatch.setattr(writer, "BACKLOG_BYTES", 20_000)
     moving = threading.Event()
-    monkeypatch.setattr(Recorder, "_gather", lambda _: moving.wait(30))
+    monkeypatch.setattr(Recorder, "_wait_for_batch", lambda _: moving.wait(30))
     lab = make_lab()
     mock = lab.unit()
     lab.start(mock)
@@ -367,7 +367,7 @@ def test_a_stall_is_an_event_and_the_battery_is_reported(make_lab):
     until(lambda: lab.status().counts["stalls"])
     stream = lab.finish()["U1"]
     assert (stream.gaps, stream.details["dropouts"]) == ((Gap(0, 192, "stall"),), 0)
-    assert "samples come again" in texts(stream)
+    assert "samples arrive again" in texts(stream)
     assert (lab.status().battery_mv, lab.status().rssi_dbm) == (3700, -50)
 
 
@@ -415,7 +415,7 @@ def test_silence_that_ends_in_a_new_connection_is_a_dropout(make_lab):
     assert (lab.status().lost, lab.status().counts["dropouts"]) == ({"dropout": 192}, 1)
 
 
-def test_a_unit_that_redials_past_its_dead_connection_is_taken_back(lab, monkeypatch):
+def test_a_unit_that_reconnects_past_its_dead_connection_is_taken_back(lab, monkeypatch):
     monkeypatch.setattr(connection_manager, "PROBE_S", 0.05)
     mock = lab.unit()
     lab.start(mock)
@@ -482,13 +482,13 @@ def test_samples_that_overtake_a_lost_reply_to_start_are_resent(lab):
     assert (lab.finish()["U1"].received_samples, mock.device.stream) == (96, 1)
 
 
-def test_strangers_do_not_disturb_a_unit(make_lab):
+def test_unidentified_connections_do_not_disturb_a_unit(make_lab):
     lab = make_lab(serials=["U1", "U2", "TX"])
     mock = lab.unit()
     lab.start(mock)
     lab.unit("U9"), lab.unit("TX", MockSync)
     address, hello = address_of(lab.network.url), Hello(1, 0, "U2", "", 1, 0, 1, 32, 2048, 1, 1)
-    for _ in range(connection_manager.MAX_STRANGERS + 10):
+    for _ in range(connection_manager.MAX_UNIDENTIFIED + 10):
         lab.stack.enter_context(socket.create_connection(address))
     for data in (
         b"GET / HTTP/1.1\r\n\r\n",
@@ -511,7 +511,7 @@ def test_strangers_do_not_disturb_a_unit(make_lab):
 @pytest.mark.parametrize("boot_id", [7, 1], ids=["own boot id", "same boot id"])
 def test_a_duplicate_serial_cannot_take_a_units_place(lab, monkeypatch, boot_id):
     monkeypatch.setattr(connection_manager, "PROBE_S", 60)
-    monkeypatch.setattr(connection_manager, "_COLD_SHOULDER_S", 0.02)
+    monkeypatch.setattr(connection_manager, "_REJECT_DELAY_S", 0.02)
     mock = lab.unit()
     lab.start(mock)
     twin = lab.unit(boot_id=boot_id)

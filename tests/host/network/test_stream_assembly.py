@@ -27,17 +27,17 @@ def samples(position, count):
 
 def play(first_index, steps):
     items = []
-    track = StreamAssembler(
+    assembler = StreamAssembler(
         began(first_index), Started(1, first_index), 200, UnitCounters(), items.append
     )
     for action, (start, count) in steps:
         values = np.arange(start, start + count, dtype=np.int16)[:, None]
         if action == "data":
             block = Block((first_index + start) % 2**32, values, values[:, 0] % 2 == 1, 1, False, 1)
-            track.take(block, 0.0, Cause.LINK)
+            assembler.add_block(block, 0.0, Cause.LINK)
         else:
-            track.give_up(start, start + count)
-    track.end(200, Cause.DROPOUT)
+            assembler.give_up(start, start + count)
+    assembler.end(200, Cause.DROPOUT)
     return items
 
 
