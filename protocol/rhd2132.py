@@ -55,7 +55,7 @@ class _ResistorLadder(NamedTuple):
         return self.base_ohms + fine * self.fine_ohms + coarse * self.coarse_ohms
 
 
-class _CutoffFit(NamedTuple):
+class _ResistanceFit(NamedTuple):
     """A fit of log10(ohms / scale) as a polynomial in log10(hertz)."""
 
     scale: float
@@ -72,12 +72,18 @@ class _CutoffFit(NamedTuple):
         return math.pow(10, (-b - math.sqrt(discriminant)) / (2 * a))
 
 
-_RH1, _RH1_FIT = _ResistorLadder(2200, 600, 29400), _CutoffFit(0.9730, (8.0968, -1.1892, 0.04767))
-_RH2, _RH2_FIT = _ResistorLadder(8700, 763, 38400), _CutoffFit(1.0191, (8.1009, -1.0821, 0.03383))
+_RH1, _RH1_FIT = (
+    _ResistorLadder(2200, 600, 29400),
+    _ResistanceFit(0.9730, (8.0968, -1.1892, 0.04767)),
+)
+_RH2, _RH2_FIT = (
+    _ResistorLadder(8700, 763, 38400),
+    _ResistanceFit(1.0191, (8.1009, -1.0821, 0.03383)),
+)
 _RL = _ResistorLadder(3500, 175, 12700, max_fine=127, max_coarse=63)
-_RL_FIT = _CutoffFit(1.0061, (4.7351, -0.5916, 0.08482))
-_RL_FIT_UNDER_4_HZ = _CutoffFit(1.0061, (4.9391, -1.2088, 0.5698, 0.1442))
-_RL_FIT_OVER_30_KOHM = _CutoffFit(1.0061, (4.9873, -1.2100, 0.3303))
+_RL_FIT = _ResistanceFit(1.0061, (4.7351, -0.5916, 0.08482))
+_RL_FIT_UNDER_4_HZ = _ResistanceFit(1.0061, (4.9391, -1.2088, 0.5698, 0.1442))
+_RL_FIT_OVER_30_KOHM = _ResistanceFit(1.0061, (4.9873, -1.2100, 0.3303))
 
 
 def band_registers(low_hz: float, high_hz: float) -> bytes:

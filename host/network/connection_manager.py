@@ -98,7 +98,7 @@ class ConnectionManager:
 
     def remove_disconnected(self) -> None:
         """Remove the units that left before the recording starts. They may still join again."""
-        self.sessions = {serial: m for serial, m in self.sessions.items() if m.connection}
+        self.sessions = {serial: each for serial, each in self.sessions.items() if each.connection}
 
     def close(self) -> None:
         for connection in list(self._owners):

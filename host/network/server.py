@@ -205,7 +205,10 @@ class Network:
             self._loop.deliver()
             assemblers = [session.assembler for session in self._loop.sessions if session.assembler]
             subscription.put(
-                [dataclasses.replace(t.began, position=t.tracker.next_position) for t in assemblers]
+                [
+                    dataclasses.replace(each.began, position=each.tracker.next_position)
+                    for each in assemblers
+                ]
             )
             self._loop.subscriptions.append(subscription)
             if self._loop.closing:
@@ -249,7 +252,9 @@ class Network:
         while True:
             self._check()
             with self._loop.lock:
-                if self._context.admission_closed and all(m.finished for m in self._loop.sessions):
+                if self._context.admission_closed and all(
+                    each.finished for each in self._loop.sessions
+                ):
                     return True
             if time.monotonic() >= deadline:
                 return False

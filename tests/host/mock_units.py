@@ -50,7 +50,7 @@ def altering(kind, **fields):
 
 
 class Mock:
-    """Dials `url`, or without one serves a pty. Hold `lock` to change several things at once.
+    """Connects to `url`, or without one serves a pty. Hold `lock` to change several things at once.
 
     `outgoing` and `incoming` map a message to a message, to bytes, or to None to lose it.
     """
@@ -96,7 +96,7 @@ class Mock:
             self._hang_up()
 
     def abandon(self):
-        """Dial again, and leave the host with an old connection that says nothing. Returns it."""
+        """Reconnect, and return the old connection, which stays open but silent."""
         with self.lock:
             old, self._fd, self._unsent = self._fd, None, b""
         return contextlib.closing(socket.socket(fileno=old))

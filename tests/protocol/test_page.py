@@ -94,7 +94,7 @@ def test_the_pages_crc_has_the_published_check_value():
 
 
 def test_the_page_gives_the_revision_and_the_rom_that_conform_expects():
-    assert f"Of the protocol: {REVISION} for this page" in PAGE
+    assert f"Protocol revision: {REVISION} for this page" in PAGE
     name, *numbers = re.search(
         r"`(\w+)` in (\d+) to \d+, (\d+) in (\d+) and (\d+) in (\d+)", PAGE
     ).groups()

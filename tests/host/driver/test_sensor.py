@@ -308,7 +308,8 @@ def test_a_stall_is_a_link_error(connect):
     mock.paused = True
     with pytest.raises(LinkError, match=r"stalled|did not answer"):
         unit.capture(10)
-    mock.frozen = True
+    with mock.lock:  # or a step that has already begun could still answer
+        mock.frozen = True
     with pytest.raises(LinkError, match="did not answer GetStatus"):
         unit.status()
 
