@@ -6,8 +6,18 @@ from wbsn._util.lazy import lazy_names
 
 if TYPE_CHECKING:
     from wbsn.hil.sim.bench import SimulatedBench
+    from wbsn.hil.sim.frontend.amplifier import ADS1299 as ADS1299
+    from wbsn.hil.sim.frontend.amplifier import AmplifierModel as AmplifierModel
+    from wbsn.hil.sim.frontend.amplifier import Butterworth as Butterworth
     from wbsn.hil.sim.network import SimulatedNetwork
 else:
-    __getattr__ = lazy_names(__name__, {"bench": "SimulatedBench", "network": "SimulatedNetwork"})
+    __getattr__ = lazy_names(
+        __name__,
+        {
+            "bench": "SimulatedBench",
+            "frontend.amplifier": "ADS1299 AmplifierModel Butterworth",
+            "network": "SimulatedNetwork",
+        },
+    )
 
 __all__ = ["SimulatedBench", "SimulatedNetwork"]

@@ -36,6 +36,7 @@ class Crystal:
 
     boot_s: float
     error_ppm: float
+    rate_hz: float = NOMINAL_RATE_HZ
 
     @property
     def tick_s(self) -> float:
@@ -44,7 +45,7 @@ class Crystal:
 
     @property
     def step_s(self) -> float:
-        return self.tick_s * 1e6 / NOMINAL_RATE_HZ
+        return self.tick_s * 1e6 / self.rate_hz
 
     def microseconds(self, time_s: float) -> int:
         return math.floor((time_s - self.boot_s) / self.tick_s + _ROUNDING)

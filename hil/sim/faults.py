@@ -3,9 +3,10 @@
 import difflib
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from wbsn.errors import InputError
+from wbsn.hil.sim.frontend.registers import CHANNELS
 
 MAX_UNITS = 64
 
@@ -33,8 +34,6 @@ class _FaultSyntax:
     value: _Range | None = None
 
 
-_INPUT = _Range("an input", 1, 32, whole=True)
-_ANY_INPUT = _Range("an input", 1, 32, whole=True, optional=True)
 _ARTIFACT = _Range("a size in µVpp", 0, 100_000)
 _RECEIVER = _Range("a receiver", 1, 3, whole=True)
 _UNIT = _Range("a unit", 1, MAX_UNITS, whole=True, optional=True)
@@ -47,18 +46,31 @@ def _by_kind(*forms: _FaultSyntax) -> dict[str, _FaultSyntax]:
     return {re.split("[:=]", form.example)[0]: form for form in forms}
 
 
-BENCH_FAULTS = _by_kind(
-    _FaultSyntax("noise:7=4.5", _INPUT, _Range("an RMS noise in µV", 0, 10_000)),
-    _FaultSyntax("gain:7=185", _INPUT, _Range("a gain in V/V", 0, 10_000)),
-    _FaultSyntax("distortion:7=1.5", _INPUT, _Range("a THD in % at 8 mVpp", 0, 8)),
-    _FaultSyntax("open:7", _INPUT),
-    _FaultSyntax("short:7=8", _INPUT, _Range("another input", 1, 32, whole=True)),
-    _FaultSyntax("swap:7=8", _INPUT, _Range("another input", 1, 32, whole=True)),
-    _FaultSyntax("low-corner:7=1", _INPUT, _Range("a frequency in Hz", 0.001, 1000)),
-    _FaultSyntax("high-corner:7=400", _INPUT, _Range("a frequency in Hz", 1, 30_000)),
-    _FaultSyntax("cmrr:7=60", _INPUT, _Range("a rejection in dB", 0, 200)),
+def amplifier_faults(channels: int) -> dict[str, _FaultSyntax]:
+    """Return the faults that apply to any amplifier with this many inputs, and to its bench."""
+    one = _Range("an input", 1, channels, whole=True)
+    other = replace(one, what="another input")
+    return _by_kind(
+        _FaultSyntax("noise:7=4.5", one, _Range("an RMS noise in µV", 0, 10_000)),
+        _FaultSyntax("gain:7=185", one, _Range("a gain in V/V", 0, 10_000)),
+        _FaultSyntax("distortion:7=1.5", one, _Range("a THD in % at 8 mVpp", 0, 8)),
+        _FaultSyntax("open:7", one),
+        _FaultSyntax("short:7=8", one, other),
+        _FaultSyntax("swap:7=8", one, other),
+        _FaultSyntax("low-corner:7=1", one, _Range("a frequency in Hz", 0.001, 1000)),
+        _FaultSyntax("high-corner:7=400", one, _Range("a frequency in Hz", 1, 30_000)),
+        _FaultSyntax("cmrr:7=60", one, _Range("a rejection in dB", 0, 200)),
+        _FaultSyntax("clock=550", None, _PPM),
+        _FaultSyntax("generator-off"),
+        _FaultSyntax("generator-load"),
+        _FaultSyntax("relay-stuck", replace(one, optional=True)),
+    )
+
+
+_ANY_INPUT = _Range("an input", 1, CHANNELS, whole=True, optional=True)
+
+BENCH_FAULTS = amplifier_faults(CHANNELS) | _by_kind(
     _FaultSyntax("stuck-bit=3", None, _Range("a bit", 0, 15, whole=True)),
-    _FaultSyntax("clock=550", None, _PPM),
     _FaultSyntax("loss=1", None, _PERCENT),
     _FaultSyntax("sync-delay:2=20", _RECEIVER, _Range("a delay in µs", -300, 100_000)),
     _FaultSyntax("sync-jitter:2=10", _RECEIVER, _Range("a standard deviation in µs", 0, 100)),
@@ -68,10 +80,7 @@ BENCH_FAULTS = _by_kind(
     _FaultSyntax("cable-motion:7=2500", _ANY_INPUT, _ARTIFACT),
     _FaultSyntax("mains-motion:7=3", _ANY_INPUT, _Range("an imbalance in kΩ", 0, 1000)),
     _FaultSyntax("corruption=1", None, _PERCENT),
-    _FaultSyntax("generator-off"),
-    _FaultSyntax("generator-load"),
     _FaultSyntax("scope-unplugged", _Range("a probe", 1, 4, whole=True, optional=True)),
-    _FaultSyntax("relay-stuck", _ANY_INPUT),
 )
 
 NETWORK_FAULTS = _by_kind(
@@ -86,12 +95,12 @@ NETWORK_FAULTS = _by_kind(
 )
 
 
-def parse_fault(spec: str, *, network: bool = False) -> Fault:
-    """Read one fault of the bench, or of the network. Raises InputError."""
+def parse_fault(spec: str, known: Mapping[str, _FaultSyntax] = BENCH_FAULTS) -> Fault:
+    """Parse one fault of the kinds in `known`, or raise InputError."""
     head, equals, value = spec.partition("=")
     kind, colon, channel = head.partition(":")
     kind = kind.strip().lower()
-    form = _syntax_of(kind, network)
+    form = _syntax_of(kind, known)
     try:
         number = _number(channel if colon else None, form.channel, ":")
         amount = _number(value if equals else None, form.value, "=")
@@ -102,13 +111,31 @@ def parse_fault(spec: str, *, network: bool = False) -> Fault:
     return Fault(kind, None if number is None else int(number), amount)
 
 
-def _syntax_of(kind: str, network: bool) -> _FaultSyntax:
-    known: Mapping[str, _FaultSyntax] = NETWORK_FAULTS if network else BENCH_FAULTS
+def _parse_faults(spec: str, known: Mapping[str, _FaultSyntax]) -> list[Fault]:
+    """Parse a fault, expanding `short:33-64` into shorts from the first input to each other."""
+    if not (span := re.fullmatch(r"\s*short\s*:\s*(\d{1,9})-(\d{1,9})\s*", spec, re.IGNORECASE)):
+        return [parse_fault(spec, known)]
+    first, last = sorted(map(int, span.groups()))
+    _syntax_of("short", known)
+    try:
+        parse_fault(f"short:{first}={last}", known)
+    except InputError as error:
+        raise InputError(f"the range in {spec!r} is not valid: {error}") from None
+    return [Fault("short", first, other) for other in range(first + 1, last + 1)]
+
+
+def _syntax_of(kind: str, known: Mapping[str, _FaultSyntax]) -> _FaultSyntax:
     if kind in known:
         return known[kind]
-    if kind in BENCH_FAULTS or kind in NETWORK_FAULTS:
-        home = "the bench, not" if network else "the network, only"
-        hint = f"it is a fault of {home} for `wbsn sim --connect`"
+    if kind in BENCH_FAULTS and known is not NETWORK_FAULTS:
+        raise InputError(
+            f"fault {kind!r} does not apply to this amplifier; it needs the wbsn sensor unit's "
+            f"bench\nExpected one of {', '.join(known)}"
+        )
+    if kind in BENCH_FAULTS:
+        hint = "it is a fault of the bench, not for `wbsn sim --connect`"
+    elif kind in NETWORK_FAULTS:
+        hint = "it is a fault of the network, only for `wbsn sim --connect`"
     elif close := difflib.get_close_matches(kind, list(known), n=1):
         hint = f"did you mean {known[close[0]].example}?"
     else:
@@ -138,9 +165,11 @@ def _number(text: str | None, wanted: _Range | None, mark: str) -> float | None:
 class Faults:
     """The faults of one simulation. Where two set the same thing, the later holds."""
 
-    def __init__(self, specs: Iterable[str | Fault] = (), *, network: bool = False) -> None:
+    def __init__(
+        self, specs: Iterable[str | Fault] = (), known: Mapping[str, _FaultSyntax] = BENCH_FAULTS
+    ) -> None:
         specs = [specs] if isinstance(specs, str) else specs
-        self.all = [parse_fault(_as_text(spec), network=network) for spec in specs]
+        self.all = [fault for spec in specs for fault in _parse_faults(_as_text(spec), known)]
 
     def of(self, kind: str) -> list[Fault]:
         return [fault for fault in self.all if fault.kind == kind]

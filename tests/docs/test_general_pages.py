@@ -30,6 +30,7 @@ def test_simulator(page, free_port):
     with page.running("--connect"):
         page.run("wbsn record")
     assert len(wbsn.read_all("trial.wbsn")) == 9
+    assert page.python("AmplifierModel").count("demo://127.0.0.1:") == 2
     page.python("SimulatedBench")
     assert page.names["recording"].microvolts()[:, 6].std() == pytest.approx(4.5, rel=0.1)
 

@@ -4,45 +4,63 @@ import json
 from collections.abc import Mapping, Sequence
 
 from wbsn.hil.sim.frontend import truth as bench
+from wbsn.hil.sim.frontend.amplifier import AmplifierTruth
 
 HEADING = "# Written by the wbsn simulator, and good for as long as it runs."
 
 
 def bench_toml(
-    addresses: Mapping[str, str], fixture: str, boards: Sequence[tuple[str, int]]
+    truth: bench.Truth | AmplifierTruth,
+    addresses: Mapping[str, str],
+    fixture: str,
+    boards: Sequence[tuple[str, int]],
 ) -> str:
-    """`addresses` has every unit's link, every instrument, and "meter-tx" and so on."""
-    sections = [
-        _table(HEADING, name="simulated bench", simulated=True),
-        _table("[unit]", link=addresses["unit"], battery_mah=bench.BATTERY_MAH),
-        _table("[partner]", link=addresses["partner"]),
+    """Return the text of the bench file, which holds only nominal values.
+
+    `addresses` has every unit's link and every instrument's address, including "meter-tx".
+    """
+    relays = {"common_relay": truth.common_relay, "series_relay": truth.series_relay}
+    if isinstance(truth, AmplifierTruth):
+        sections = [
+            _table("[unit]", link=addresses["unit"]),
+            *_stimulus(addresses, truth.model.attenuator_ratio),
+            *_fixture(fixture, boards, relays),
+        ]
+    else:
+        sections = [
+            _table("[unit]", link=addresses["unit"], battery_mah=bench.BATTERY_MAH),
+            _table("[partner]", link=addresses["partner"]),
+            *_stimulus(addresses, bench.ATTENUATOR_RATIO),
+            _table("[scope]", address=addresses["scope"]),
+            _table("[scope.probes]", **{name: n for n, name in enumerate(bench.SYNC_UNITS, 1)}),
+            *_fixture(fixture, boards, relays | {"sync_relay": truth.sync_relay}),
+            *_sync_units(addresses),
+            *_supply(addresses),
+        ]
+    return "\n".join([_table(HEADING, name="simulated bench", simulated=True), *sections])
+
+
+def _stimulus(addresses: Mapping[str, str], attenuator_ratio: float) -> list[str]:
+    return [
         _table("[generator]", address=addresses["generator"]),
         _table(
             "[attenuator]",
-            ratio=bench.ATTENUATOR_RATIO,
+            ratio=attenuator_ratio,
             ratio_uncertainty_percent=bench.RATIO_UNCERTAINTY_PERCENT,
             input_ohms=bench.ATTENUATOR_OHMS,
             common_ratio=bench.COMMON_RATIO,
         ),
         _table("[meter]", address=addresses["meter"]),
-        _table("[scope]", address=addresses["scope"]),
-        _table("[scope.probes]", **{name: n for n, name in enumerate(bench.SYNC_UNITS, 1)}),
-        *_fixture(fixture, boards),
-        *_sync_units(addresses),
-        *_supply(addresses),
     ]
-    return "\n".join(sections)
 
 
-def _fixture(kind: str, boards: Sequence[tuple[str, int]]) -> list[str]:
+def _fixture(kind: str, boards: Sequence[tuple[str, int]], relays: Mapping[str, int]) -> list[str]:
     if kind == "none":
         return []
     head = _table(
         "[fixture]",
         kind=kind,
-        common_relay=bench.COMMON_RELAY,
-        series_relay=bench.SERIES_RELAY,
-        sync_relay=bench.SYNC_RELAY,
+        **relays,
         line_ohms=bench.LINE_OHMS,
         series_ohms=bench.SERIES_OHMS,
         stray_pf=bench.STRAY_PF,

@@ -1,66 +1,46 @@
-"""The bench's wires: what every instrument's terminals lead to."""
+"""The part of the bench that does not depend on the device: clock, generator wiring and relays."""
 
-from collections.abc import Mapping
+import math
+import time
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
 
-from wbsn.hil.sim import sync_unit
-from wbsn.hil.sim.bench.sensor_units import BenchSensorUnit
-from wbsn.hil.sim.clock import SimulatedClock
-from wbsn.hil.sim.faults import Faults
-from wbsn.hil.sim.frontend import truth as bench
+from wbsn.hil.sim.clock import Crystal, SimulatedClock
+from wbsn.hil.sim.frontend.truth import ATTENUATOR_OHMS, FrontEndTruth
+from wbsn.hil.sim.sensor_unit import CHUNK
 from wbsn.hil.sim.signals import LogicTrace, PulseTrain, Signal
-from wbsn.hil.sim.sync_unit import SimulatedSyncUnit
-from wbsn.hil.sim.transport.ports import Port
+from wbsn.hil.sim.sync_unit import logic_trace
+from wbsn.hil.sim.transport.sequencer import CommandSequencer
 
 SWITCH_S = 0.020
-_LOADED = bench.ATTENUATOR_OHMS / (bench.ATTENUATOR_OHMS + 50.0)  # by the generator's 50 Ω
-_BROWN_OUT_V = {"tx": 2.7, "rx1": 1.8, "unit": 3.0}
-_LOADS = {channel: name for name, (channel, _, _) in bench.RAILS.items()}
+_LOADING = ATTENUATOR_OHMS / (ATTENUATOR_OHMS + 50.0)  # the divider with the generator's 50 Ω
 
 
-class BenchModel:
-    """Implements `Terminals`. `ports` has one for "unit" and for each sync unit."""
+class BenchModel(ABC):
+    """Implements `Terminals` for the instruments. A subclass adds the device under test.
 
-    def __init__(
-        self, truth: bench.Truth, seed: int, serials: Mapping[str, str], ports: Mapping[str, Port]
-    ) -> None:
+    The scope's probes lead nowhere and there is no supply, unless the subclass connects them.
+    """
+
+    def __init__(self, truth: FrontEndTruth, speed: float | None) -> None:
         self.clock = SimulatedClock()
+        self.sequencer = CommandSequencer(self.finish_switching)
         self.coils: set[int] = set()
-        self._truth = truth
+        self._speed = speed
         self._signal: Signal | None = None
-        self._contacts = truth.stuck_relays
+        self._contacts = self._stuck_relays = truth.stuck_relays
         self._switching = False
-        self.sync = self._sync_units(seed, serials, ports)
-        self.board = BenchSensorUnit(
-            serials["unit"], seed, truth, self.clock, ports["unit"], self.sync["rx1"].output
-        )
-        self.partner: BenchSensorUnit | None = None
-        self.units: dict[str, BenchSensorUnit | SimulatedSyncUnit] = {
-            **self.sync,
-            "unit": self.board,
-        }
-        for unit in self.units.values():
-            unit.boot()
-        self._rewire()
+        self._next_chunk_s = 0.0  # on the wall clock
 
-    def _sync_units(
-        self, seed: int, serials: Mapping[str, str], ports: Mapping[str, Port]
-    ) -> dict[str, SimulatedSyncUnit]:
-        senders = {name: sync_unit.RadioTransmitter(seed, name) for name in bench.SYNC_UNITS}
-        healthy = bench.draw_radio(seed, Faults(), 1)  # for a transmitter that is told to receive
-        units = {}
-        for number, (name, sender) in enumerate(senders.items()):
-            others = [other for other in senders.values() if other is not sender]
-            receiver = sync_unit.RadioReceiver(
-                seed, self._truth.radio if number else healthy, max(number - 1, 0), others
-            )
-            error_ppm = self._truth.sync_clock_ppm[name]
-            units[name] = SimulatedSyncUnit(
-                serials[name], seed, error_ppm, self.clock, ports[name], (sender, receiver)
-            )
-        return units
+    @abstractmethod
+    def run(self) -> float | None:
+        """Deliver waiting commands and take due samples. Return the seconds until more is due."""
+
+    @abstractmethod
+    def _rewire(self) -> None:
+        """Present the current signal and relay contacts to the device."""
 
     @property
     def now_s(self) -> float:
@@ -68,25 +48,27 @@ class BenchModel:
 
     @property
     def powered(self) -> frozenset[str]:
-        return frozenset(name for name, unit in self.units.items() if unit.powered)
+        return frozenset({"unit"})
 
     def advance_to(self, time_s: float) -> None:
         self.finish_switching()
         self.clock.advance_to(time_s)
 
     def set_generator(self, signal: Signal | None) -> None:
-        self._signal = signal and _scaled(signal, _LOADED)
+        self._signal = signal and _scaled(signal, _LOADING)
         self._rewire()
 
     def attenuator_input(self) -> Signal | None:
         return self._signal
 
     def probe(self, channel: int, start_s: float, stop_s: float) -> LogicTrace:
-        self.finish_switching()
-        if channel in self._truth.unplugged_probes:
-            return sync_unit.logic_trace(np.empty((0, 2)), start_s, stop_s)
-        pulses_s = self.sync[bench.SYNC_UNITS[channel - 1]].output(start_s, stop_s)
-        return sync_unit.logic_trace(pulses_s, start_s, stop_s)
+        return logic_trace(np.empty((0, 2)), start_s, stop_s)
+
+    def set_rail(self, channel: int, volts: float) -> None:
+        raise ValueError("this bench has no supply")
+
+    def rail_amps(self, channel: int) -> float:
+        raise ValueError("this bench has no supply")
 
     def set_relay(self, relay: int, closed: bool) -> None:
         if (relay in self.coils) != closed:
@@ -94,37 +76,26 @@ class BenchModel:
             self._switching = True
 
     def finish_switching(self) -> None:
-        """Spend the time of the relays set since the last call. They move at its end."""
+        """If any relay was set since the last call, let its switching time pass and move it."""
         if self._switching:
             self._switching = False
             self.clock.advance_to(self.now_s + SWITCH_S)
-            self._contacts = frozenset(self.coils) | self._truth.stuck_relays
+            self._contacts = frozenset(self.coils) | self._stuck_relays
             self._rewire()
 
-    def set_rail(self, channel: int, volts: float) -> None:
-        name = _LOADS[channel]
-        unit, enough = self.units[name], volts >= _BROWN_OUT_V[name]
-        if unit.powered and not enough:
-            unit.power_off()
-        elif enough and not unit.powered:
-            unit.boot()
-            unit.receive(b"")  # a serial port carries its greeting at once
-        if unit is self.board:
-            self.board.device.battery_mv = round(volts * 1e3)
+    def _advance_capture(self, crystal: Crystal, first: int, wanted: int) -> tuple[int, float]:
+        """Advance the clock over the next chunk of a bounded capture, from sample `first`.
 
-    def rail_amps(self, channel: int) -> float:
-        name = _LOADS[channel]
-        return self._truth.supply_amps[name] * self.units[name].powered
-
-    def add_partner(self, partner: BenchSensorUnit) -> None:
-        self.partner = partner
-        partner.connect(self._signal, self._contacts)
-
-    def _rewire(self) -> None:
-        self.board.connect(self._signal, self._contacts)
-        if self.partner:
-            self.partner.connect(self._signal, self._contacts)
-        self.sync["tx"].plug(self._signal if bench.SYNC_RELAY in self._contacts else None)
+        Return the chunk's length and 0, or 0 and the wall time that the speed requires first.
+        """
+        speed = self._speed or math.inf
+        if (early_s := self._next_chunk_s - time.monotonic()) > 0:
+            return 0, early_s
+        count = math.ceil(min(wanted, CHUNK, 32 * speed))
+        wait_s = count * crystal.step_s / speed
+        self._next_chunk_s = max(self._next_chunk_s, time.monotonic() - wait_s) + wait_s
+        self.advance_to(crystal.sample_s(first + count))
+        return count, 0.0
 
 
 def _scaled(signal: Signal, factor: float) -> Signal:

@@ -1,16 +1,18 @@
 """The sensor unit on the bench, with the whole model of its front end."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from wbsn.hil.sim import sync_unit
+from wbsn.hil.sim.bench.model import BenchModel
 from wbsn.hil.sim.clock import SimulatedClock
 from wbsn.hil.sim.faults import Faults
 from wbsn.hil.sim.frontend.registers import RegisterSettings, read_settings
 from wbsn.hil.sim.frontend.rhd2132 import OperatingConditions, Rhd2132, staircase_slope
-from wbsn.hil.sim.frontend.truth import Truth, draw_truth
+from wbsn.hil.sim.frontend.truth import RAILS, SYNC_UNITS, Truth, draw_radio, draw_truth
 from wbsn.hil.sim.rng import Floats, random_stream
 from wbsn.hil.sim.sensor_unit import (
     RING_SAMPLES,
@@ -19,9 +21,14 @@ from wbsn.hil.sim.sensor_unit import (
     LinkImpairments,
     SimulatedSensorUnit,
 )
-from wbsn.hil.sim.signals import Signal
-from wbsn.hil.sim.transport.ports import Port
+from wbsn.hil.sim.signals import LogicTrace, Signal
+from wbsn.hil.sim.sync_unit import SimulatedSyncUnit
+from wbsn.hil.sim.transport.ports import Port, TcpClient
 from wbsn.protocol import impedance_dac_codes
+
+_MAX_STEP_S = 0.5  # the clock's largest step when running faster than real time
+_BROWN_OUT_V = {"tx": 2.7, "rx1": 1.8, "unit": 3.0}
+_LOADS = {channel: name for name, (channel, _, _) in RAILS.items()}
 
 
 class BenchSensorUnit(SimulatedSensorUnit):
@@ -91,9 +98,6 @@ class BenchSensorUnit(SimulatedSensorUnit):
         return read_settings(self.registers.registers), period, phase
 
 
-PARTNER_RECEIVER = "rx2"
-
-
 def partner_truth(unit_seed: int, bench: Truth) -> Truth:
     return replace(
         draw_truth(_partner_seed(unit_seed), Faults()), attenuator_ratio=bench.attenuator_ratio
@@ -137,3 +141,128 @@ class PartnerUnit(BenchSensorUnit):
 
 def _partner_seed(seed: int) -> int:
     return int(random_stream(seed, "partner").integers(2**31))
+
+
+class SensorUnitBench(BenchModel):
+    """The bench with the sensor unit, its partner and the sync units.
+
+    `serials` and `ports` have entries for "unit", "partner" and each sync unit.
+    """
+
+    def __init__(
+        self,
+        truth: Truth,
+        partner: Truth,
+        seed: int,
+        speed: float | None,
+        serials: Mapping[str, str],
+        ports: Mapping[str, Port],
+    ) -> None:
+        super().__init__(truth, speed)
+        self._truth = truth
+        self.sync = self._sync_units(seed, serials, ports)
+        self.board = BenchSensorUnit(
+            serials["unit"], seed, truth, self.clock, ports["unit"], self.sync["rx1"].output
+        )
+        self.partner = PartnerUnit(
+            serials["partner"], seed, partner, self.clock, ports["partner"], self.sync["rx2"].output
+        )
+        self.units: dict[str, BenchSensorUnit | SimulatedSyncUnit] = {
+            **self.sync,
+            "unit": self.board,
+        }
+        for unit in self.units.values():
+            unit.boot()
+            self.sequencer.add_unit(unit.port, unit.receive)
+            if isinstance(unit.port, TcpClient):
+                unit.port.may_connect = lambda unit=unit: unit.powered  # type: ignore[misc]
+        self.sequencer.add_unit(self.partner.port, self.partner.receive)
+        self._rewire()
+
+    def _sync_units(
+        self, seed: int, serials: Mapping[str, str], ports: Mapping[str, Port]
+    ) -> dict[str, SimulatedSyncUnit]:
+        senders = {name: sync_unit.RadioTransmitter(seed, name) for name in SYNC_UNITS}
+        healthy = draw_radio(seed, Faults(), 1)  # for a transmitter that is told to receive
+        units = {}
+        for number, (name, sender) in enumerate(senders.items()):
+            others = [other for other in senders.values() if other is not sender]
+            receiver = sync_unit.RadioReceiver(
+                seed, self._truth.radio if number else healthy, max(number - 1, 0), others
+            )
+            error_ppm = self._truth.sync_clock_ppm[name]
+            units[name] = SimulatedSyncUnit(
+                serials[name], seed, error_ppm, self.clock, ports[name], (sender, receiver)
+            )
+        return units
+
+    @property
+    def powered(self) -> frozenset[str]:
+        return frozenset(name for name, unit in self.units.items() if unit.powered)
+
+    def probe(self, channel: int, start_s: float, stop_s: float) -> LogicTrace:
+        self.finish_switching()
+        if channel in self._truth.unplugged_probes:
+            return super().probe(channel, start_s, stop_s)
+        pulses_s = self.sync[SYNC_UNITS[channel - 1]].output(start_s, stop_s)
+        return sync_unit.logic_trace(pulses_s, start_s, stop_s)
+
+    def set_rail(self, channel: int, volts: float) -> None:
+        name = _LOADS[channel]
+        unit, enough = self.units[name], volts >= _BROWN_OUT_V[name]
+        if unit.powered and not enough:
+            unit.power_off()
+        elif enough and not unit.powered:
+            unit.boot()
+            unit.receive(b"")  # a serial port carries its greeting at once
+        if unit is self.board:
+            self.board.device.battery_mv = round(volts * 1e3)
+
+    def rail_amps(self, channel: int) -> float:
+        name = _LOADS[channel]
+        return self._truth.supply_amps[name] * self.units[name].powered
+
+    def _rewire(self) -> None:
+        self.board.connect(self._signal, self._contacts)
+        self.partner.connect(self._signal, self._contacts)
+        self.sync["tx"].plug(self._signal if self._truth.sync_relay in self._contacts else None)
+
+    def run(self) -> float | None:
+        board, partner = self.board, self.partner
+        self._pace()
+        if board.wanted and board.has_room and self._speed is None:
+            self.sequencer.deliver_to(board.port)  # the rest waits for the capture's end
+        else:
+            self.sequencer.deliver(everything=board.wanted is None)
+        if board.wanted is None:  # in real time, no later command need come to move the contacts
+            self.finish_switching()
+        board.catch_up()
+        partner.catch_up()
+        self._pace()
+        if board.wanted is None:
+            return None if self._waits_for_host else board.frame_due_s / (self._speed or 1.0)
+        if partner.wanted and not partner.has_room:
+            return None
+        if board.wanted:
+            return self._capture(board) if board.has_room else None
+        return self._capture(partner) if partner.wanted and partner.awaited else None
+
+    @property
+    def _waits_for_host(self) -> bool:
+        """Only in real time can a slow host be blamed for an overrun."""
+        return (self._speed or 1.0) > 1 and not self.board.has_room
+
+    def _pace(self) -> None:
+        """The wall clock moves the bench's during an open-ended stream, and at no other time."""
+        speed = self._speed or 1.0
+        if self.board.wanted is None and not self._waits_for_host:
+            self.clock.pace(speed, _MAX_STEP_S if speed > 1 else math.inf)
+        else:
+            self.clock.halt()
+
+    def _capture(self, board: BenchSensorUnit) -> float:
+        """Take the next chunk of a bounded capture, and return the seconds until more is due."""
+        count, wait_s = self._advance_capture(board.crystal, board.taken, board.wanted or 0)
+        if count:
+            board.catch_up()
+        return wait_s

@@ -5,16 +5,20 @@ the caller adds to meet its own starting state. Poles, feeds and states are chan
 a channel's output is the sum of its modes.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
+from wbsn.hil.sim.clock import Crystal
 from wbsn.hil.sim.rng import Floats
 from wbsn.hil.sim.signals import Complexes, PulseTrain, Signal, ToneGrid, Tones, turns
 
 _NEGLIGIBLE_AFTER = 20.0  # time constants, after which 2e-9 is left
+_LEGENDRE = np.polynomial.legendre.leggauss(12)
+_GAUSS_NODES, _GAUSS_WEIGHTS = (_LEGENDRE[0] + 1) / 2, _LEGENDRE[1] / 2  # moved to 0..1
 
 
 class Response(Protocol):
@@ -149,9 +153,6 @@ class _PulseResponse:
         return np.asarray((train.high_v - train.low_v) * steps)
 
 
-_PIN, _BLOCKED, _OUT, _SLOPE, _BEND = range(5)
-
-
 @dataclass(frozen=True, eq=False)
 class Drive:
     """A signal, and how much of it reaches each channel by either way in."""
@@ -161,72 +162,130 @@ class Drive:
     direct: Floats  # straight into the difference that is amplified
 
 
-class Rhd2132Circuit:
-    """Every channel's filters, split into modes that sum to the output."""
+@dataclass(frozen=True, eq=False)
+class ExponentialSum:
+    """Every channel's voltage over a span of time, as tones plus decaying exponentials."""
 
-    def __init__(self, source_s: Floats, low_hz: Floats, high_hz: Floats) -> None:
-        # Equal poles have no separate modes; a part in a million apart they have.
-        low, high = 2 * np.pi * low_hz * (1 - 1e-6), 2 * np.pi * high_hz
-        matrix = np.zeros((len(low), 5, 5))
-        matrix[:, _PIN, _PIN] = -1 / source_s
-        matrix[:, _BLOCKED, _PIN], matrix[:, _BLOCKED, _BLOCKED] = low, -low
-        matrix[:, _OUT, _SLOPE] = matrix[:, _SLOPE, _BEND] = high
-        matrix[:, _BEND] = high[:, None] * [1, -1, -1, -2, -2]
-        self._behind_source = np.zeros((len(low), 5))
-        self._behind_source[:, _PIN] = 1 / source_s
-        self._direct = matrix[:, :, _PIN].copy()
-        self._direct[:, _PIN] = 0
+    start_s: float
+    tones: list[tuple[Floats, Complexes]]  # frequencies in Hz, and phasors by channel at the start
+    poles: Complexes  # channels by terms; a pole of 0 is a constant
+    sizes: Complexes  # the terms' values at the start
 
-        corner = np.exp(2j * np.pi / 3)
-        self.poles = np.stack([-1 / source_s, -low, -high, high * corner, high / corner], axis=1)
-        self._shapes = self._mode_shapes(low, high)
+    def sample(self, first_s: float, step_s: float, count: int) -> Floats:
+        """Return the voltages at evenly spaced times, as samples by channels."""
+        sums = self._weighted(first_s, step_s, count, lambda s: np.ones((1, *s.shape), complex))
+        return np.asarray(sums[0])
 
-    def _mode_shapes(self, low: Floats, high: Floats) -> Complexes:
-        """The state that belongs to each mode when it puts one volt on the output."""
-        ratio = self.poles / high[:, None]
-        shapes = np.zeros((len(low), 5, 5), complex)
-        shapes[:, _OUT], shapes[:, _SLOPE], shapes[:, _BEND] = 1, ratio, ratio**2
-        passed = (ratio + 1) * (ratio**2 + ratio + 1)  # into the low-pass: pin less blocked
-        shapes[:, _BLOCKED, 1] = -passed[:, 1]
-        shapes[:, _BLOCKED, 0] = passed[:, 0] * low / self.poles[:, 0]
-        shapes[:, _PIN, 0] = passed[:, 0] + shapes[:, _BLOCKED, 0]
-        return shapes
+    def moments(
+        self, first_s: float, step_s: float, count: int, order: int, part: tuple[float, float]
+    ) -> Floats:
+        """Return the integrals of voltage × u^k for k < `order`, as k by intervals by channels.
 
-    def to_modes(self, state: Floats) -> Complexes:
-        # The pin's mode is solved first and alone: it can be 1e5 times quicker than the rest.
-        pin = state[:, _PIN] / self._shapes[:, _PIN, 0]
-        rest = state[:, 1:] - pin[:, None] * self._shapes[:, 1:, 0]
-        others = np.linalg.solve(self._shapes[:, 1:, 1:], rest[:, :, None])[:, :, 0]
-        return np.column_stack([pin, others])
+        u runs from 0 to 1 across each interval of `step_s`, and is integrated over `part`.
+        """
+        begin, width = part[0], part[1] - part[0]
+        # Expand (begin + width × v)^k, where v runs from 0 to 1 across the part.
+        expansion = np.zeros((order, order))
+        for k, i in zip(*np.tril_indices(order), strict=True):
+            expansion[k, i] = math.comb(k, i) * begin ** (k - i) * width ** (i + 1)
 
-    def from_modes(self, modes: Complexes) -> Floats:
-        return np.asarray(np.einsum("csm,cm->cs", self._shapes, modes).real)
+        def weights(exponents: Complexes) -> Complexes:
+            return np.tensordot(expansion, _unit_moments(exponents * step_s * width, order), 1)
 
-    def respond(self, drive: Drive) -> Response:
-        feeds = self._behind_source * drive.behind_source[:, None]
-        feeds += self._direct * drive.direct[:, None]
-        return forced_response(drive.signal, self.poles, self.to_modes(feeds))
+        return self._weighted(first_s + begin * step_s, step_s, count, weights)
+
+    def _weighted(
+        self, first_s: float, step_s: float, count: int, weights: Callable[[Complexes], Complexes]
+    ) -> Floats:
+        """Sum the terms once for each row of `weights`, which is a function of their exponents."""
+        ages_s = np.maximum(first_s - self.start_s + step_s * np.arange(count), 0.0)
+        decays = np.exp(self.poles * ages_s[:, None, None])
+        total = np.einsum("kcm,ncm->knc", weights(self.poles) * self.sizes, decays).real
+        for hz, phasors in self.tones:
+            grid = ToneGrid(hz)
+            for row, weight in zip(
+                total, weights(np.asarray(2j * np.pi * hz, complex)), strict=True
+            ):
+                row += grid(phasors * weight[:, None], first_s - self.start_s, step_s, count)
+        return np.asarray(total)
 
 
-class FilterBank:
-    """Time only runs forward: changes and readings come in order."""
+def _unit_moments(exponents: Complexes, order: int) -> Complexes:
+    """Return the integrals of v^k × exp(exponent × v) from 0 to 1, for k < `order`.
 
-    def __init__(self, circuit: Rhd2132Circuit, start_s: float) -> None:
-        self._circuit, self._since_s = circuit, start_s
-        self._parts: list[Response] = [FreeResponse(circuit.poles, 0 * circuit.poles, start_s)]
+    Integration by parts loses precision for small exponents, where quadrature is exact instead.
+    """
+    small = np.abs(exponents) < 2
+    large = np.where(small, -2, exponents)
+    integrands = np.exp(np.where(small, exponents, 0)[..., None] * _GAUSS_NODES) * _GAUSS_WEIGHTS
+    moments, by_parts = [], np.expm1(large) / large
+    for k in range(order):
+        moments.append(np.where(small, integrands @ _GAUSS_NODES**k, by_parts))
+        by_parts = (np.exp(large) - (k + 1) * by_parts) / large
+    return np.array(moments)
 
-    def change(self, time_s: float, circuit: Rhd2132Circuit, drives: Sequence[Drive]) -> None:
-        time_s = self._since_s = max(time_s, self._since_s)
-        modes = np.sum([part.state(time_s) for part in self._parts], axis=0)
-        modes = circuit.to_modes(self._circuit.from_modes(modes))
-        self._circuit, self._parts = circuit, [circuit.respond(drive) for drive in drives]
-        for part in self._parts:
-            modes -= part.state(time_s)
-        self._parts.append(FreeResponse(circuit.poles, modes, time_s))
 
-    def read(self, first_s: float, step_s: float, count: int, skew_s: Floats) -> Floats:
-        """Volts as at the input, samples by channels."""
-        volts = np.zeros((count, len(skew_s)))
-        for part in self._parts:
-            volts += part.output(first_s, step_s, count, skew_s)
+class Sampler:
+    """Samples a voltage that consists of successive `ExponentialSum`s, through a sinc filter.
+
+    A sinc filter of order N is N moving averages of one sample period each. Its impulse response
+    is a polynomial within each of the last N periods, so a sample is a weighted sum of the
+    voltage's moments over those periods. Order 0 takes instantaneous values.
+    """
+
+    def __init__(self, crystal: Crystal, order: int, channels: int) -> None:
+        self._crystal, self._order, self._channels = crystal, order, channels
+        self._spans: list[tuple[ExponentialSum, float]] = []  # each with the time of its end
+        self._kernel = np.zeros((order, order))  # the B-spline's coefficients, by period and power
+        for period, power in np.ndindex(order, order):
+            rest = order - 1 - power
+            self._kernel[period, power] = sum(
+                (-1) ** i * math.comb(order, i) * (period - i) ** rest for i in range(period + 1)
+            ) / (math.factorial(power) * math.factorial(rest))
+
+    def append(self, voltage: ExponentialSum, first_needed: int) -> None:
+        """End the previous span where this one starts, and drop spans that no sample needs."""
+        if self._spans:
+            self._spans[-1] = (self._spans[-1][0], voltage.start_s)
+        self._spans.append((voltage, math.inf))
+        while self._spans[0][1] < self._crystal.sample_s(first_needed - self._order - 1):
+            del self._spans[0]
+
+    def read(self, first: int, count: int) -> Floats:
+        """Return `count` samples from number `first` on, as samples by channels."""
+        if not self._order:
+            return self._instantaneous(first, count)
+        moments = self._moments(first - self._order, count + self._order - 1)
+        volts = np.zeros((count, self._channels))
+        for period, coefficients in enumerate(self._kernel):
+            volts += np.tensordot(coefficients, moments[:, period : period + count], 1)
         return volts
+
+    def _instantaneous(self, first: int, count: int) -> Floats:
+        crystal, volts = self._crystal, np.zeros((count, self._channels))
+        end_s = crystal.sample_s(first + count)
+        for voltage, stop_s in self._spans:
+            begin = max(crystal.samples_before(voltage.start_s), first)
+            end = crystal.samples_before(min(stop_s, end_s))
+            if begin < end:
+                volts[begin - first : end - first] = voltage.sample(
+                    crystal.sample_s(begin), crystal.step_s, end - begin
+                )
+        return volts
+
+    def _moments(self, first: int, count: int) -> Floats:
+        """Return the moments of the periods that start at samples `first`, `first + 1`, ..."""
+        crystal, moments = self._crystal, np.zeros((self._order, count, self._channels))
+        first_s, step_s = crystal.sample_s(first), crystal.step_s
+        for voltage, stop_s in self._spans:
+            at = max((voltage.start_s - first_s) / step_s, 0.0)
+            end = min((stop_s - first_s) / step_s, count)
+            while at < end:  # a partial period, then whole ones, then a partial one
+                period = math.floor(at)
+                periods = max(math.floor(end) - period, 1) if at == period else 1
+                part = (at - period, min(end - period, 1.0))
+                moments[:, period : period + periods] += voltage.moments(
+                    first_s + period * step_s, step_s, periods, self._order, part
+                )
+                at = period + periods
+        return moments

@@ -1,13 +1,19 @@
 """The RHD2132 on the bench: it follows its registers and whatever the fixture presents."""
 
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from wbsn.hil.sim.frontend.linear_response import Drive, FilterBank, Rhd2132Circuit
-from wbsn.hil.sim.frontend.noise import FrontEndNoise, SosFilter, thermal_volts
+from wbsn.hil.sim.frontend.linear_response import Drive, FreeResponse, Response, forced_response
+from wbsn.hil.sim.frontend.noise_and_distortion import (
+    FrontEndNoise,
+    Nonlinearity,
+    SosFilter,
+    thermal_volts,
+)
 from wbsn.hil.sim.frontend.registers import (
     CHANNELS,
     DAC_VOLTS_PER_STEP,
@@ -15,29 +21,98 @@ from wbsn.hil.sim.frontend.registers import (
     VOLTS_PER_COUNT,
     RegisterSettings,
 )
-from wbsn.hil.sim.frontend.truth import SERIES_RELAY, Truth
+from wbsn.hil.sim.frontend.truth import Truth
 from wbsn.hil.sim.frontend.wiring import pin_sources
 from wbsn.hil.sim.rng import Floats
-from wbsn.hil.sim.signals import Signal, Tones
+from wbsn.hil.sim.signals import Complexes, Signal, Tones
 
 _THD_PEAK_V = 4e-3  # THD is stated at 8 mVpp
 _GAIN_PEAK_V = 1e-3  # and gain at 2 mVpp
 _RAILS = (-32768, 32767)
+_SETTLE_HZ = 5000.0  # the high-pass's corner while the fast-settle switch is closed
+_DAC_SMOOTHING_HZ = 10_000.0  # two poles
+_ROUNDING = 1e-4  # of a sample: a change made at a sample's instant comes before it
+_ROWS = 512  # at once, so that the arrays stay in the cache
+_DAC_IMAGES = 8  # multiples of the sample rate; the low-pass leaves 1e-5 of the next
+
+_PIN, _BLOCKED, _OUT, _SLOPE, _BEND = range(5)
+
+
+class Rhd2132Circuit:
+    """Every channel's filters, split into modes that sum to the output."""
+
+    def __init__(self, source_s: Floats, low_hz: Floats, high_hz: Floats) -> None:
+        # Equal poles have no separate modes; a part in a million apart they have.
+        low, high = 2 * np.pi * low_hz * (1 - 1e-6), 2 * np.pi * high_hz
+        matrix = np.zeros((len(low), 5, 5))
+        matrix[:, _PIN, _PIN] = -1 / source_s
+        matrix[:, _BLOCKED, _PIN], matrix[:, _BLOCKED, _BLOCKED] = low, -low
+        matrix[:, _OUT, _SLOPE] = matrix[:, _SLOPE, _BEND] = high
+        matrix[:, _BEND] = high[:, None] * [1, -1, -1, -2, -2]
+        self._behind_source = np.zeros((len(low), 5))
+        self._behind_source[:, _PIN] = 1 / source_s
+        self._direct = matrix[:, :, _PIN].copy()
+        self._direct[:, _PIN] = 0
+
+        corner = np.exp(2j * np.pi / 3)
+        self.poles = np.stack([-1 / source_s, -low, -high, high * corner, high / corner], axis=1)
+        self._shapes = self._mode_shapes(low, high)
+
+    def _mode_shapes(self, low: Floats, high: Floats) -> Complexes:
+        """The state that belongs to each mode when it puts one volt on the output."""
+        ratio = self.poles / high[:, None]
+        shapes = np.zeros((len(low), 5, 5), complex)
+        shapes[:, _OUT], shapes[:, _SLOPE], shapes[:, _BEND] = 1, ratio, ratio**2
+        passed = (ratio + 1) * (ratio**2 + ratio + 1)  # into the low-pass: pin less blocked
+        shapes[:, _BLOCKED, 1] = -passed[:, 1]
+        shapes[:, _BLOCKED, 0] = passed[:, 0] * low / self.poles[:, 0]
+        shapes[:, _PIN, 0] = passed[:, 0] + shapes[:, _BLOCKED, 0]
+        return shapes
+
+    def to_modes(self, state: Floats) -> Complexes:
+        # The pin's mode is solved first and alone: it can be 1e5 times quicker than the rest.
+        pin = state[:, _PIN] / self._shapes[:, _PIN, 0]
+        rest = state[:, 1:] - pin[:, None] * self._shapes[:, 1:, 0]
+        others = np.linalg.solve(self._shapes[:, 1:, 1:], rest[:, :, None])[:, :, 0]
+        return np.column_stack([pin, others])
+
+    def from_modes(self, modes: Complexes) -> Floats:
+        return np.asarray(np.einsum("csm,cm->cs", self._shapes, modes).real)
+
+    def respond(self, drive: Drive) -> Response:
+        feeds = self._behind_source * drive.behind_source[:, None]
+        feeds += self._direct * drive.direct[:, None]
+        return forced_response(drive.signal, self.poles, self.to_modes(feeds))
+
+
+class FilterBank:
+    """Time only runs forward: changes and readings come in order."""
+
+    def __init__(self, circuit: Rhd2132Circuit, start_s: float) -> None:
+        self._circuit, self._since_s = circuit, start_s
+        self._parts: list[Response] = [FreeResponse(circuit.poles, 0 * circuit.poles, start_s)]
+
+    def change(self, time_s: float, circuit: Rhd2132Circuit, drives: Sequence[Drive]) -> None:
+        time_s = self._since_s = max(time_s, self._since_s)
+        modes = np.sum([part.state(time_s) for part in self._parts], axis=0)
+        modes = circuit.to_modes(self._circuit.from_modes(modes))
+        self._circuit, self._parts = circuit, [circuit.respond(drive) for drive in drives]
+        for part in self._parts:
+            modes -= part.state(time_s)
+        self._parts.append(FreeResponse(circuit.poles, modes, time_s))
+
+    def read(self, first_s: float, step_s: float, count: int, skew_s: Floats) -> Floats:
+        """Volts as at the input, samples by channels."""
+        volts = np.zeros((count, len(skew_s)))
+        for part in self._parts:
+            volts += part.output(first_s, step_s, count, skew_s)
+        return volts
 
 
 class Converter:
     def __init__(self, truth: Truth) -> None:
-        # Of v + square v² - cube v³, a sine of peak A keeps A - 3 cube A³ / 4, and gains
-        # harmonics of square A² / 2 and cube A³ / 4.
-        second = truth.thd_percent / 100 * truth.second_harmonic
-        third = truth.thd_percent / 100 * np.sqrt(1 - truth.second_harmonic**2)
-        kept = 1 / (1 + 3 * third)
-        self._square = 2 * second * kept / _THD_PEAK_V
-        self._cube = np.maximum(4 * third * kept / _THD_PEAK_V**2, 1e-9)
-        # Past its turning points the polynomial would fold back; an amplifier stays saturated.
-        reach = np.sqrt(self._square**2 + 3 * self._cube)
-        self._limits_v = [(self._square + side * reach) / (3 * self._cube) for side in (-1, 1)]
-        self._gain = truth.gain / NOMINAL_GAIN / (1 - 0.75 * self._cube * _GAIN_PEAK_V**2)
+        self._curve = Nonlinearity(truth.thd_percent, truth.second_harmonic, _THD_PEAK_V)
+        self._gain = truth.gain / NOMINAL_GAIN / self._curve.compression(_GAIN_PEAK_V)
         self._offset_v = truth.offset_uv * 1e-6
         self._stuck = sum({1 << int(bit) for bit in truth.faults.values("stuck-bit")})
         self._dsp: dict[int, SosFilter] = {}
@@ -47,8 +122,7 @@ class Converter:
         self, volts: Floats, noise_v: Floats, settings: RegisterSettings
     ) -> NDArray[np.uint16]:
         """The words that the chip would send."""
-        volts = np.clip(volts, *self._limits_v)
-        volts *= self._gain * (1 + volts * (self._square - self._cube * volts))
+        volts = self._curve.apply(volts, self._gain)
         volts += noise_v + self._offset_v
         volts *= settings.powered >> np.arange(CHANNELS) & 1
         counts = np.clip(np.rint(volts / VOLTS_PER_COUNT), *_RAILS)
@@ -81,13 +155,6 @@ class Converter:
         passed = dsp(counts)
         self._dsp_mean = -dsp.state[0]
         return np.asarray(np.clip(np.rint(passed), *_RAILS))
-
-
-_SETTLE_HZ = 5000.0  # the high-pass's corner while the fast-settle switch is closed
-_DAC_SMOOTHING_HZ = 10_000.0  # two poles
-_ROUNDING = 1e-4  # of a sample: a change made at a sample's instant comes before it
-_ROWS = 512  # at once, so that the arrays stay in the cache
-_DAC_IMAGES = 8  # multiples of the sample rate; the low-pass leaves 1e-5 of the next
 
 
 @dataclass(frozen=True)
@@ -155,7 +222,7 @@ class Rhd2132:
     def _prepare(self, conditions: OperatingConditions) -> tuple[Rhd2132Circuit, list[Drive]]:
         self._conditions, settings = conditions, conditions.settings
         sources = pin_sources(self._truth, conditions.signal, conditions.contacts)
-        low_hz, high_hz = self._truth.corners_hz(settings.low_hz, settings.high_hz)
+        low_hz, high_hz = self._truth.cutoffs_hz(settings.low_hz, settings.high_hz)
         if settings.fast_settle:
             low_hz = np.full(CHANNELS, _SETTLE_HZ)
         # The DAC drives its capacitor, which is thereby one more load on the pin.
@@ -172,7 +239,9 @@ class Rhd2132:
             self._band_hz = (settings.low_hz, settings.high_hz)
             self._noise = FrontEndNoise(*self._band_hz)
         self._thermal_v: Floats | None = None
-        if SERIES_RELAY in conditions.contacts:  # 1 kΩ alone adds 0.1 % to the stated noise
+        if (
+            self._truth.series_relay in conditions.contacts
+        ):  # 1 kΩ alone adds 0.1 % to the stated noise
             self._thermal_v = thermal_volts(sources.ohms, source_s, low_hz, high_hz)
         return Rhd2132Circuit(source_s, low_hz, high_hz), drives
 

@@ -17,7 +17,6 @@ LINE_OHMS = 1000.0
 SERIES_OHMS = 10e6
 STRAY_PF = 1.0
 BATTERY_MAH = 360.0  # three hours
-COMMON_RELAY, SERIES_RELAY, SYNC_RELAY = 32, 33, 34
 RAILS = {"tx": (1, 5.0, 0.1), "rx1": (2, 3.3, 0.1), "unit": (3, 3.7, 0.5)}  # channel, V, limit A
 SYNC_UNITS = ("tx", "rx1", "rx2", "rx3")  # in the order of the scope's probes
 
@@ -40,46 +39,75 @@ class RadioTruth:
 
 
 @dataclass(frozen=True, eq=False)
-class Truth:
-    """An array holds one value for each channel, from channel 1 at index 0. Faults are in it."""
+class FrontEndTruth:
+    """The true values that every simulated amplifier and its fixture have, with faults applied.
 
-    gain: Floats  # in the pass band, at 2 mVpp
-    noise_uv: Floats  # RMS, at the nominal scale, in any band
+    An array holds one value for each channel, with channel 1 at index 0.
+    """
+
+    gain: Floats  # V/V in the pass band
+    noise_uv: Floats  # RMS at the nominal scale
     offset_uv: Floats
-    thd_percent: Floats  # in the pass band, at 8 mVpp
-    second_harmonic: Floats  # its amplitude as a signed part of the THD; the rest is the third
+    thd_percent: Floats  # in the pass band
+    second_harmonic: Floats  # its amplitude as a signed fraction of the THD; the rest is the third
     cmrr_db: Floats
-    common_sign: Floats
-    crosstalk_db: Floats  # between a channel and the next, either way: 31 values
+    common_sign: Floats  # the polarity of the common-mode leakage
+    crosstalk_db: Floats  # between a channel and the next in either direction, so one value fewer
     capacitance_pf: Floats
-    corner_errors: Floats  # low and high by channel, as factors on what the registers set
     clock_error_ppm: float
-    sync_clock_ppm: dict[str, float]
-    radio: RadioTruth
     attenuator_ratio: float
-    supply_amps: dict[str, float]
     stuck_relays: frozenset[int]  # welded shut, counted from 0
-    unplugged_probes: frozenset[int]
     faults: Faults
 
-    def corners_hz(self, low_hz: float, high_hz: float) -> tuple[Floats, Floats]:
+    @property
+    def channels(self) -> int:
+        return len(self.gain)
+
+    # The fixture has one relay for each input, followed by these.
+    @property
+    def common_relay(self) -> int:
+        return self.channels
+
+    @property
+    def series_relay(self) -> int:
+        return self.channels + 1
+
+
+@dataclass(frozen=True, eq=False)
+class Truth(FrontEndTruth):
+    """The true values of the sensor unit and its bench.
+
+    The gain is that at 2 mVpp and the THD that at 8 mVpp. The noise is the same in every band.
+    """
+
+    cutoff_errors: Floats  # rows for the low and high cutoff, as factors on the registers' values
+    sync_clock_ppm: dict[str, float]
+    radio: RadioTruth
+    supply_amps: dict[str, float]
+    unplugged_probes: frozenset[int]
+
+    @property
+    def sync_relay(self) -> int:
+        return self.channels + 2
+
+    def cutoffs_hz(self, low_hz: float, high_hz: float) -> tuple[Floats, Floats]:
         """Every channel's corners when the registers ask for these."""
-        low, high = self.corner_errors * [[low_hz], [high_hz]]
-        return _with_faults(low, self.faults, "low-corner"), _with_faults(
+        low, high = self.cutoff_errors * [[low_hz], [high_hz]]
+        return with_faults(low, self.faults, "low-corner"), with_faults(
             high, self.faults, "high-corner"
         )
 
     def cutoff_low_hz(self, band: str) -> Floats:
         """The high-pass's pole in the band "eeg" or "emg"."""
-        return self.corners_hz(*_BAND_HZ[band.lower()])[0]
+        return self.cutoffs_hz(*_BAND_HZ[band.lower()])[0]
 
     def cutoff_high_hz(self, band: str) -> Floats:
-        return self.corners_hz(*_BAND_HZ[band.lower()])[1]
+        return self.cutoffs_hz(*_BAND_HZ[band.lower()])[1]
 
 
 def draw_truth(unit_seed: int, faults: Faults) -> Truth:
     def each(name: str, mean: float, sd: float, count: int = CHANNELS) -> Floats:
-        return _with_faults(
+        return with_faults(
             draw_spread(random_stream(unit_seed, name), mean, sd, count), faults, name
         )
 
@@ -87,8 +115,6 @@ def draw_truth(unit_seed: int, faults: Faults) -> Truth:
     crystals_ppm = rng.uniform(-CRYSTAL_PPM, CRYSTAL_PPM, 1 + len(SYNC_UNITS)).tolist()
     signs = rng.choice([-1.0, 1.0], (2, CHANNELS))
     any_input = int(rng.integers(CHANNELS)) + 1
-    # Cut at its expanded uncertainty, so that the calibration in the bench file is true.
-    ratio_error = each("attenuator", 0, RATIO_UNCERTAINTY_PERCENT / 100 / 3, 1)[0]
     amps = np.array([6.5e-3, 6.5e-3, 0.12]) * each("current", 1, 0.03, len(RAILS))
     return Truth(
         gain=each("gain", NOMINAL_GAIN, 1.0),
@@ -100,16 +126,22 @@ def draw_truth(unit_seed: int, faults: Faults) -> Truth:
         common_sign=signs[1],
         crosstalk_db=each("crosstalk", -68.0, 1.0, CHANNELS - 1),
         capacitance_pf=each("capacitance", 12.0, 0.3),
-        corner_errors=np.stack([each("low", 1.0, 0.015), each("high", 1.0, 0.01)]),
+        cutoff_errors=np.stack([each("low", 1.0, 0.015), each("high", 1.0, 0.01)]),
         clock_error_ppm=faults.value("clock", crystals_ppm[0]),
         sync_clock_ppm=dict(zip(SYNC_UNITS, crystals_ppm[1:], strict=True)),
         radio=draw_radio(unit_seed, faults, receivers=len(SYNC_UNITS) - 1),
-        attenuator_ratio=ATTENUATOR_RATIO * (1 + float(ratio_error)),
+        attenuator_ratio=draw_attenuator_ratio(unit_seed, ATTENUATOR_RATIO),
         supply_amps=dict(zip(RAILS, amps.tolist(), strict=True)),
         stuck_relays=frozenset((f.channel or any_input) - 1 for f in faults.of("relay-stuck")),
         unplugged_probes=frozenset(f.channel for f in faults.of("scope-unplugged") if f.channel),
         faults=faults,
     )
+
+
+def draw_attenuator_ratio(unit_seed: int, nominal: float) -> float:
+    """Draw the true ratio. It lies within the uncertainty that the bench file states."""
+    sd = RATIO_UNCERTAINTY_PERCENT / 100 / 3
+    return nominal * (1 + float(draw_spread(random_stream(unit_seed, "attenuator"), 0, sd, 1)[0]))
 
 
 def draw_radio(unit_seed: int, faults: Faults, receivers: int) -> RadioTruth:
@@ -124,7 +156,7 @@ def draw_radio(unit_seed: int, faults: Faults, receivers: int) -> RadioTruth:
     return RadioTruth(latency_us, own_jitter_us, np.array(misses))
 
 
-def _with_faults(values: Floats, faults: Faults, kind: str) -> Floats:
+def with_faults(values: Floats, faults: Faults, kind: str) -> Floats:
     for index, value in faults.by_index(kind).items():
         values[index] = value
     return values

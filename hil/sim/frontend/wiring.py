@@ -5,12 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wbsn.hil.sim.frontend import truth as bench
 from wbsn.hil.sim.frontend.linear_response import Drive
 from wbsn.hil.sim.frontend.registers import CHANNELS
-from wbsn.hil.sim.frontend.truth import Truth
+from wbsn.hil.sim.frontend.truth import (
+    COMMON_RATIO,
+    LINE_OHMS,
+    SERIES_OHMS,
+    STRAY_PF,
+    FrontEndTruth,
+)
 from wbsn.hil.sim.rng import Floats
 from wbsn.hil.sim.signals import Signal, Tones
+
+_OPEN_OHMS = 1e11  # the leakage of a pin that is connected to nothing
+_MAINS = Tones(np.array([50.0, 150.0]), np.array([60e-6, 9e-6j]))  # on an open pin
 
 STEP_HZ = 2.0
 _TIMES_S = np.arange(512) / 512 / STEP_HZ
@@ -20,7 +28,75 @@ _STEP_PHASE = 2 * np.pi * STEP_HZ * _TIMES_S
 _MAINS_HZ, _MAINS_VRMS, _COUPLING_F, _INPUT_OHMS = 50.0, 110.0, 10e-12, 80e6
 
 
-def motion_drives(truth: Truth) -> Iterator[Drive]:
+@dataclass(frozen=True, eq=False)
+class PinSources:
+    """What each amplifier's pin is connected to."""
+
+    ohms: Floats
+    farads: Floats
+    drives: list[Drive]
+
+
+def pin_sources(
+    truth: FrontEndTruth,
+    signal: Signal | None,
+    contacts: frozenset[int],
+    *,
+    differential: bool = False,
+) -> PinSources:
+    """Return what each pin sees, given the attenuator's input and the closed relay `contacts`.
+
+    A `differential` amplifier has the same line resistance and capacitance on its reference
+    input, so the lines turn no common mode into signal unless the series resistors are in.
+    """
+    joined = _board_wiring(truth)
+    lines = np.count_nonzero(joined, axis=1)  # how many of the fixture's lines reach each pin
+    series = truth.series_relay in contacts
+    line_ohms = LINE_OHMS + series * SERIES_OHMS
+    ohms = np.where(lines, line_ohms / np.maximum(lines, 1), _OPEN_OHMS)
+    shorted = (joined @ joined.T > 0) | np.eye(truth.channels, dtype=bool)
+    farads = (shorted @ truth.capacitance_pf + series * lines * STRAY_PF) * 1e-12
+
+    drives = list(motion_drives(truth))
+    if signal is not None:
+        reference = (truth.common_relay in contacts) / COMMON_RATIO
+        driven = np.array([relay in contacts for relay in range(truth.channels)])
+        pins = joined @ np.where(driven, 1 / truth.attenuator_ratio, reference)
+        # The amplifier's common mode is the reference, so a monopolar input's gain stays as stated.
+        leak = reference * truth.common_sign * 10 ** (-truth.cmrr_db / 20)
+        if reference or pins.any():
+            matched = reference * (lines > 0) * (differential and not series)
+            direct = leak - (reference - matched) + _crosstalk(truth, pins)
+            drives.append(Drive(signal, pins - matched, direct))
+    if not lines.all():
+        floating = (lines == 0).astype(float)
+        drives.append(
+            Drive(_MAINS, np.zeros(truth.channels), floating + _crosstalk(truth, floating))
+        )
+    return PinSources(ohms, farads, drives)
+
+
+def _board_wiring(truth: FrontEndTruth) -> Floats:
+    """Pins by the fixture's lines: the share that each line has in each pin's voltage."""
+    joined = np.eye(truth.channels)
+    for fault in truth.faults.all:
+        pair = [(fault.channel or 0) - 1, int(fault.value or 0) - 1]
+        if fault.kind == "swap":
+            joined[pair] = joined[pair[::-1]]
+        elif fault.kind == "short":
+            lines = joined[pair].any(axis=0)
+            joined[joined[:, lines].any(axis=1)] = lines / lines.sum()
+    joined[list(truth.faults.by_index("open"))] = 0
+    return joined
+
+
+def _crosstalk(truth: FrontEndTruth, pins: Floats) -> Floats:
+    """Neighbours pull each other: nothing passes between two that carry the same voltage."""
+    pull = 10 ** (truth.crosstalk_db / 20) * np.diff(pins)
+    return np.diff(pull, prepend=0.0, append=0.0)
+
+
+def motion_drives(truth: FrontEndTruth) -> Iterator[Drive]:
     for fault in truth.faults.of("electrode-motion"):
         # With no input named it is the reference that moves, which every channel subtracts.
         sign = 1 if fault.channel else -1
@@ -56,61 +132,3 @@ def _drive(volts: Floats, shares: Floats) -> Drive:
     phasors = np.fft.rfft(volts)[1:-1] * 2 / len(volts)
     kept = np.flatnonzero(np.abs(phasors) >= 1e-5 * np.abs(phasors).max())
     return Drive(Tones(STEP_HZ * (kept + 1.0), phasors[kept]), np.zeros(CHANNELS), shares)
-
-
-_OPEN_OHMS = 1e11  # the leakage of a pin that is connected to nothing
-_MAINS = Tones(np.array([50.0, 150.0]), np.array([60e-6, 9e-6j]))  # on an open pin
-
-
-@dataclass(frozen=True, eq=False)
-class PinSources:
-    """What each amplifier's pin is connected to."""
-
-    ohms: Floats
-    farads: Floats
-    drives: list[Drive]
-
-
-def pin_sources(truth: bench.Truth, signal: Signal | None, contacts: frozenset[int]) -> PinSources:
-    """`signal` is at the attenuator's input, and `contacts` are the relays that are closed."""
-    joined = _board_wiring(truth)
-    lines = np.count_nonzero(joined, axis=1)  # how many of the fixture's lines reach each pin
-    series = bench.SERIES_RELAY in contacts
-    line_ohms = bench.LINE_OHMS + series * bench.SERIES_OHMS
-    ohms = np.where(lines, line_ohms / np.maximum(lines, 1), _OPEN_OHMS)
-    shorted = (joined @ joined.T > 0) | np.eye(CHANNELS, dtype=bool)
-    farads = (shorted @ truth.capacitance_pf + series * lines * bench.STRAY_PF) * 1e-12
-
-    drives = list(motion_drives(truth))
-    if signal is not None:
-        reference = (bench.COMMON_RELAY in contacts) / bench.COMMON_RATIO
-        driven = np.array([relay in contacts for relay in range(CHANNELS)])
-        pins = joined @ np.where(driven, 1 / truth.attenuator_ratio, reference)
-        # The amplifier's common mode is the reference, so a monopolar input's gain stays as stated.
-        leak = reference * truth.common_sign * 10 ** (-truth.cmrr_db / 20)
-        if reference or pins.any():
-            drives.append(Drive(signal, pins, leak - reference + _crosstalk(truth, pins)))
-    if not lines.all():
-        floating = (lines == 0).astype(float)
-        drives.append(Drive(_MAINS, np.zeros(CHANNELS), floating + _crosstalk(truth, floating)))
-    return PinSources(ohms, farads, drives)
-
-
-def _board_wiring(truth: bench.Truth) -> Floats:
-    """Pins by the fixture's lines: the share that each line has in each pin's voltage."""
-    joined = np.eye(CHANNELS)
-    for fault in truth.faults.all:
-        pair = [(fault.channel or 0) - 1, int(fault.value or 0) - 1]
-        if fault.kind == "swap":
-            joined[pair] = joined[pair[::-1]]
-        elif fault.kind == "short":
-            lines = joined[pair].any(axis=0)
-            joined[joined[:, lines].any(axis=1)] = lines / lines.sum()
-    joined[list(truth.faults.by_index("open"))] = 0
-    return joined
-
-
-def _crosstalk(truth: bench.Truth, pins: Floats) -> Floats:
-    """Neighbours pull each other: nothing passes between two that carry the same voltage."""
-    pull = 10 ** (truth.crosstalk_db / 20) * np.diff(pins)
-    return np.diff(pull, prepend=0.0, append=0.0)

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from wbsn.errors import InputError
 from wbsn.hil.sim.clock import SimulatedClock, checked_speed
-from wbsn.hil.sim.faults import MAX_UNITS, Fault, Faults
+from wbsn.hil.sim.faults import MAX_UNITS, NETWORK_FAULTS, Fault, Faults
 from wbsn.hil.sim.frontend.truth import CRYSTAL_PPM, draw_radio
 from wbsn.hil.sim.network.unit import NetworkUnit, serial_of
 from wbsn.hil.sim.rng import Floats, checked_seed, random_stream
@@ -57,7 +57,7 @@ class SimulatedNetwork(Simulation):
             raise InputError(f"the network has 1 to {MAX_UNITS} units, not {units}")
         if not 0 <= eeg_units <= units:
             raise InputError(f"0 to {units} of the units can be EEG units, not {eeg_units}")
-        self._faults = Faults(faults, network=True)
+        self._faults = Faults(faults, NETWORK_FAULTS)
         for fault in self._faults.all:
             if (fault.channel or 1) > units:
                 raise InputError(f"{fault.kind} names unit {fault.channel}, but there are {units}")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from wbsn.hil.sim import sync_unit
 from wbsn.hil.sim.clock import Crystal, SimulatedClock
 from wbsn.hil.sim.faults import Faults
-from wbsn.hil.sim.frontend.linear_response import Drive, Rhd2132Circuit
+from wbsn.hil.sim.frontend.linear_response import Drive
 from wbsn.hil.sim.frontend.registers import (
     CHANNELS,
     NOMINAL_RATE_HZ,
@@ -19,7 +19,7 @@ from wbsn.hil.sim.frontend.registers import (
     RegisterSettings,
     read_settings,
 )
-from wbsn.hil.sim.frontend.rhd2132 import staircase_slope
+from wbsn.hil.sim.frontend.rhd2132 import Rhd2132Circuit, staircase_slope
 from wbsn.hil.sim.frontend.truth import CRYSTAL_PPM
 from wbsn.hil.sim.rng import Floats, random_stream
 from wbsn.hil.sim.sensor_unit import (
@@ -116,7 +116,7 @@ class NetworkUnit(SimulatedSensorUnit):
         self._outage: str | None = None
         self._outage_s = (0.0, 0.0)
         self._unheard = bytearray()
-        port.may_dial = lambda: self._outage is None
+        port.may_connect = lambda: self._outage is None
         port.on_disconnect = self._unheard.clear
 
     def boot(self) -> None:

@@ -15,7 +15,7 @@ from collections.abc import Callable
 LOOPBACK = "127.0.0.1"
 HAS_PTYS = sys.platform != "win32"
 
-_RECONNECT_S = 0.02
+RECONNECT_S = 0.02
 _CONNECT_DEADLINE_S = 3.0
 _READ_BYTES = 1 << 16
 _MAX_UNSENT_BYTES = 1 << 25  # beyond this a client that only writes is no longer heard
@@ -220,18 +220,18 @@ class TcpClient(_Tcp):
         selector: selectors.BaseSelector,
         host: str,
         number: int,
-        retry_s: float = _RECONNECT_S,
+        retry_s: float = RECONNECT_S,
         buffer_bytes: int | None = None,
     ) -> None:
         super().__init__(selector)
-        self.may_dial: Callable[[], bool] = lambda: True
+        self.may_connect: Callable[[], bool] = lambda: True
         self._addresses = socket.getaddrinfo(host, number, type=socket.SOCK_STREAM)
         self._retry_s, self._buffer_bytes = retry_s, buffer_bytes
         self._attempt: socket.socket | None = None
         self._due_s = 0.0
 
     def upkeep(self) -> float | None:
-        if self.connected or not self.may_dial():
+        if self.connected or not self.may_connect():
             return None
         if time.monotonic() >= self._due_s:
             self._give_up()

@@ -18,7 +18,7 @@ _MAX_HELD_BYTES = 1 << 20
 class Priority(IntEnum):
     RELAYS = 0
     SOURCE = 1
-    WATCHER = 2
+    OBSERVER = 2
     UNIT = 3
 
 
@@ -46,12 +46,17 @@ class CommandSequencer:
         self._lines: dict[Port, _PortQueue] = {}
         self._finish_switching = finish_switching
 
-    def add_unit(self, port: Port, receive: Callable[[bytes], None]) -> None:
+    def add_unit(
+        self,
+        port: Port,
+        receive: Callable[[bytes], None],
+        disconnected: Callable[[], None] = lambda: None,
+    ) -> None:
         def handle(data: bytes) -> None:
             self._finish_switching()
             receive(data)
 
-        self._add(port, _PortQueue(Priority.UNIT, handle), lambda: None)
+        self._add(port, _PortQueue(Priority.UNIT, handle), disconnected)
 
     def add_instrument(self, port: Port, endpoint: Endpoint, rank: Priority) -> None:
         def handle(data: bytes) -> None:
@@ -79,7 +84,7 @@ class CommandSequencer:
         waiting = sorted((line for line in self._lines.values() if line.held), key=_order)
         everything = everything or any(line.awaited for line in waiting)
         for line in waiting:
-            if everything or line.rank is not Priority.WATCHER or len(line.held) > _MAX_HELD_BYTES:
+            if everything or line.rank is not Priority.OBSERVER or len(line.held) > _MAX_HELD_BYTES:
                 line.deliver()
 
     def deliver_to(self, port: Port) -> None:

@@ -24,7 +24,7 @@ def rises(levels):
 
 def probed_rises_s(bench, stop_s):
     """What each of the scope's probes touches."""
-    probe = bench.sim._world.probe
+    probe = bench.sim._model.probe
     return [bench.sim._call(lambda n=n: probe(n, 0, stop_s)).toggles_s[::2] for n in (1, 2, 3, 4)]
 
 

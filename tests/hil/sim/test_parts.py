@@ -12,7 +12,7 @@ from scipy import signal, stats
 from wbsn.errors import InputError
 from wbsn.hil.sim.clock import Crystal
 from wbsn.hil.sim.faults import BENCH_FAULTS, NETWORK_FAULTS, Fault, Faults, parse_fault
-from wbsn.hil.sim.frontend.noise import SosFilter
+from wbsn.hil.sim.frontend.noise_and_distortion import SosFilter
 from wbsn.hil.sim.frontend.truth import draw_truth
 from wbsn.hil.sim.rng import IndexedDraws, truncated_normal
 from wbsn.hil.sim.signals import ToneGrid
@@ -74,9 +74,9 @@ def test_a_fault_leaves_the_rest_of_the_board_alone():
     assert np.array_equal(healthy.noise_uv, faulty.noise_uv)
 
 
-@pytest.mark.parametrize(("forms", "network"), [(BENCH_FAULTS, False), (NETWORK_FAULTS, True)])
-def test_every_example_of_a_fault_is_read(forms, network):
-    assert [parse_fault(form.example, network=network).kind for form in forms.values()] == [*forms]
+@pytest.mark.parametrize("forms", [BENCH_FAULTS, NETWORK_FAULTS])
+def test_every_example_of_a_fault_is_read(forms):
+    assert [parse_fault(form.example, forms).kind for form in forms.values()] == [*forms]
     assert parse_fault(" Noise:7=4.5") == Fault("noise", 7, 4.5)
 
 

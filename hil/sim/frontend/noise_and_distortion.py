@@ -53,7 +53,7 @@ class SosFilter:
 
 _FLICKER_CORNER_HZ = 5.0
 _CONVERTER_SHARE = 0.15  # of the power is added after the filters, flat up to Nyquist
-_FOUR_KT = 4 * 1.380649e-23 * 296.0
+FOUR_KT = 4 * 1.380649e-23 * 296.0
 
 
 class _ColouredNoise:
@@ -92,7 +92,7 @@ def thermal_volts(ohms: Floats, source_s: Floats, low_hz: Floats, high_hz: Float
     hz = np.geomspace(1e-4, 1e5, 600)[:, None]
     passed = 1 / (1 + (low_hz / hz) ** 2) / (1 + (hz / high_hz) ** 6)
     passed /= 1 + (2 * np.pi * hz * source_s) ** 2
-    return np.asarray(np.sqrt(_FOUR_KT * ohms * np.trapezoid(passed, hz, axis=0)))
+    return np.asarray(np.sqrt(FOUR_KT * ohms * np.trapezoid(passed, hz, axis=0)))
 
 
 def _band(low_hz: float, high_hz: float) -> list[Section]:
@@ -116,3 +116,50 @@ def _flicker() -> list[Section]:
     zeros_hz = np.sort(np.sqrt(-np.roots(power).real))[::-1]
     roots = np.exp(-2 * np.pi * np.column_stack([zeros_hz, poles_hz]) / NOMINAL_RATE_HZ)
     return [(1, -zero, 0, -pole, 0) for zero, pole in roots.tolist()]
+
+
+class FirNoise:
+    """Gaussian noise with an RMS of 1 on each channel, shaped by an FIR filter.
+
+    `power` is the wanted spectrum at evenly spaced frequencies from 0 to Nyquist.
+    """
+
+    def __init__(self, power: Floats, channels: int, rng: np.random.Generator) -> None:
+        taps = np.fft.fftshift(np.fft.irfft(np.sqrt(power)))
+        self._taps, self._rng = taps / np.linalg.norm(taps), rng
+        self._history = rng.standard_normal((len(taps) - 1, channels))
+
+    def draw(self, count: int) -> Floats:
+        """Return the next samples by channels."""
+        fresh = self._rng.standard_normal((count, self._history.shape[1]))
+        white = np.concatenate([self._history, fresh])
+        self._history = white[count:]
+        return np.column_stack([np.convolve(column, self._taps, "valid") for column in white.T])
+
+
+class Nonlinearity:
+    """The transfer curve v + square × v² - cube × v³ that gives a THD at a peak voltage."""
+
+    def __init__(
+        self, thd_percent: Floats, second_harmonic: Floats, peak_v: Floats | float
+    ) -> None:
+        # A sine of peak A keeps a fundamental of A - 3 cube A³ / 4, and gains harmonics of
+        # square A² / 2 and cube A³ / 4.
+        second = thd_percent / 100 * second_harmonic
+        third = thd_percent / 100 * np.sqrt(1 - second_harmonic**2)
+        kept = 1 / (1 + 3 * third)
+        self._square = 2 * second * kept / peak_v
+        self._cube = np.maximum(4 * third * kept / peak_v**2, 1e-9)
+        # Past its turning points the polynomial would fold back; an amplifier stays saturated.
+        reach = np.sqrt(self._square**2 + 3 * self._cube)
+        self._limits_v = [(self._square + side * reach) / (3 * self._cube) for side in (-1, 1)]
+
+    def compression(self, peak_v: float) -> Floats:
+        """Return the gain for a sine of this peak, relative to the small-signal gain."""
+        return np.asarray(1 - 0.75 * self._cube * peak_v**2)
+
+    def apply(self, volts: Floats, gain: Floats) -> Floats:
+        """Return the distorted voltages times the small-signal `gain`."""
+        volts = np.clip(volts, *self._limits_v)
+        volts *= gain * (1 + volts * (self._square - self._cube * volts))
+        return np.asarray(volts)
