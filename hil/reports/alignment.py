@@ -1,8 +1,8 @@
 """Conversion of alignments to a record, so that they print like every other result."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 
+from wbsn.hil.metrology import Estimate
 from wbsn.hil.results.record import Contribution, Measurement, Record
 from wbsn.host.alignment import Alignment
 from wbsn.host.alignment.files import AlignedFiles
@@ -19,26 +19,17 @@ def alignment_record(aligned: AlignedFiles, notes: Sequence[str] = ()) -> Record
 
 
 def _rows(alignment: Alignment) -> Iterator[Measurement]:
+    def row(name: str, estimate: Estimate, unit: str, budget: Mapping[str, float]) -> Measurement:
+        lines = [Contribution(source=source, uncertainty=each) for source, each in budget.items()]
+        return Measurement.from_estimate(name, alignment.name, estimate, unit, {}, lines)
+
     flags = ("pulse_times",) * alignment.used_pulse_times
-    common = Measurement(name="", channel=alignment.name, value=None, unit="count")
-    rows: dict[str, dict[str, object]] = {
-        "time_offset": _estimate(alignment.offset_s, "s", alignment.offset_budget_s),
-        "clock_drift": _estimate(alignment.drift_ppm, "ppm", alignment.drift_budget_ppm),
-        "alignment_error": {
-            "value": alignment.worst_error_s * 1e6,
-            "unit": "us",
-            "bound": "upper",
-            "flags": flags,
-        },
-        "pulses_matched": {"value": alignment.matched},
-        "pulses_missed": {"value": alignment.missed},
-        "pulses_extra": {"value": alignment.extra},
-    }
-    for name, fields in rows.items():
-        yield common.model_copy(update={"name": name, **fields})
-
-
-def _estimate(value: float, unit: str, budget: Mapping[str, float]) -> dict[str, object]:
-    lines = tuple(Contribution(source=name, uncertainty=each) for name, each in budget.items())
-    uncertainty = math.hypot(*budget.values())
-    return {"value": value, "unit": unit, "uncertainty": uncertainty, "budget": lines}
+    worst_error_us = Estimate(alignment.worst_error_s * 1e6, bound="upper", flags=flags)
+    yield row("time_offset", Estimate(alignment.offset_s), "s", alignment.offset_budget_s)
+    yield row("clock_drift", Estimate(alignment.drift_ppm), "ppm", alignment.drift_budget_ppm)
+    yield row("alignment_error", worst_error_us, "us", {})
+    # model_copy skips validation, which would turn the counts into floats in the JSON.
+    count = Measurement(name="", channel=alignment.name, value=None, unit="count")
+    yield count.model_copy(update={"name": "pulses_matched", "value": alignment.matched})
+    yield count.model_copy(update={"name": "pulses_missed", "value": alignment.missed})
+    yield count.model_copy(update={"name": "pulses_extra", "value": alignment.extra})
