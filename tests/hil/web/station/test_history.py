@@ -3,7 +3,7 @@ import pytest
 from wbsn.hil.results.directory import RunDirectory
 from wbsn.hil.web.station.history import History
 
-from ..store.made_runs import rename_schema_key, row, write_run
+from ...store.made_runs import rename_schema_key, row, write_run
 
 
 @pytest.mark.parametrize("has_database", [True, False])

@@ -12,9 +12,9 @@ from wbsn.hil.runs import Run
 from wbsn.hil.store import Index
 from wbsn.hil.web.station.station import StationConfig
 
-from ...host.mock_units import until
-from ..store.made_runs import row, write_run
-from .conftest import PATIENCE_S, SHORT_PLAN, Line
+from ....host.mock_units import until
+from ...store.made_runs import row, write_run
+from ..conftest import PATIENCE_S, SHORT_PLAN, Line
 
 STYLE = "e => { const s = getComputedStyle(e); return [s.backgroundColor, s.borderImageSource] }"
 

@@ -25,8 +25,8 @@ from wbsn.host.driver.sync import SyncUnit
 from wbsn.host.network import Network
 from wbsn.protocol import GetSettings
 
-from ...host.mock_units import MockSensor, until
-from .conftest import PATIENCE_S
+from ....host.mock_units import MockSensor, until
+from ..conftest import PATIENCE_S
 
 PICTURES = "[...document.querySelectorAll('.tile canvas')].map(canvas => canvas.toDataURL())"
 MOVED = f"before => {PICTURES}.every((picture, index) => picture !== before[index])"

@@ -16,8 +16,8 @@ from wbsn.hil import reports
 from wbsn.hil.config.bench import Bench
 from wbsn.hil.sim.transport.ports import reserve_port
 
-from ...host.mock_units import MockSensor, until
-from .conftest import SHORT_PLAN
+from ....host.mock_units import MockSensor, until
+from ..conftest import SHORT_PLAN
 
 NOISY = "noise:7=9"
 OWN_STEP = """
