@@ -1,4 +1,7 @@
-"""Arrays in, estimates out. Samples are samples by channels, and NaN is a lost sample."""
+"""Signal analysis that turns arrays into estimates with uncertainties. It does no I/O.
+
+Sample arrays are samples by channels, and NaN marks a lost sample.
+"""
 
 from wbsn.hil.metrology.bits import Bits, find_stuck_bits
 from wbsn.hil.metrology.cutoffs import Corners, corners_from_multisine, corners_from_sweep

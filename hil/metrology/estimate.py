@@ -1,4 +1,4 @@
-"""A value with its uncertainty, and the rules that make one."""
+"""The `Estimate` type, a value with its uncertainty, and the statistics that produce one."""
 
 import math
 from collections.abc import Sequence
@@ -16,10 +16,10 @@ ONE_SIDED = 0.97725  # the probability below +2 standard deviations
 DB_PER_NEPER = 20 / math.log(10)
 
 _INVERSE_DOF = np.linspace(1e-9, 1, 401)
-_LOG_FACTORS = np.log(special.stdtrit(1 / _INVERSE_DOF, ONE_SIDED))  # slow, so tabulated
+_LOG_FACTORS = np.log(special.stdtrit(1 / _INVERSE_DOF, ONE_SIDED))  # tabulated for speed
 
 
-# Never changed, but frozen ones are 4 times dearer to make.
+# Instances are never modified. The class is not frozen because that makes creation 4 times slower.
 @dataclass(slots=True, unsafe_hash=True)
 class Estimate:
     """A value and its expanded uncertainty (95.45 %), from the data alone.
@@ -35,25 +35,27 @@ class Estimate:
 
     @classmethod
     def missing(cls, *flags: str) -> Self:
+        """Return the estimate of something that could not be measured. The flags say why."""
         return cls(math.nan, flags=tuple(dict.fromkeys(flags)))
 
     @property
     def is_value(self) -> bool:
-        """Neither a bound nor missing."""
+        """Whether this is a measured value, and neither a bound nor missing."""
         return self.bound is None and math.isfinite(self.value)
 
     def flagged(self, *flags: str) -> "Estimate":
+        """Return the estimate with these flags added."""
         if not flags:
             return self
         merged = tuple(dict.fromkeys(self.flags + flags))
         return Estimate(self.value, self.uncertainty, self.bound, merged)
 
     def scaled(self, factor: float) -> "Estimate":
-        """In another unit. The factor is positive."""
+        """Return the estimate multiplied by a positive factor."""
         return Estimate(self.value * factor, self.uncertainty * factor, self.bound, self.flags)
 
     def over(self, other: "Estimate") -> "Estimate":
-        """The ratio of two independent, positive estimates."""
+        """Return the ratio of two independent, positive estimates."""
         flags = self.flagged(*other.flags).flags
         if not other.value > 0 or (self.bound and self.bound == other.bound):
             return Estimate.missing(*flags)
@@ -69,7 +71,7 @@ class Estimate:
         return Estimate(ratio, spread, flags=flags)
 
     def decibels(self) -> "Estimate":
-        """An amplitude ratio in dB. The uncertainty is that of the longer side, the lower."""
+        """Convert an amplitude ratio to dB, with the uncertainty of the lower, longer side."""
         if not self.value > 0:
             return Estimate.missing(*self.flags)
         if self.uncertainty >= self.value:
@@ -78,12 +80,13 @@ class Estimate:
         return Estimate(20 * math.log10(self.value), spread, self.bound, self.flags)
 
     def covers(self, truth: float) -> bool:
+        """Return whether the interval or the bound includes `truth`."""
         if self.bound is None:
             return abs(truth - self.value) <= self.uncertainty
         return truth <= self.value if self.bound == "upper" else truth >= self.value
 
     def towards(self, sign: int) -> float:
-        """The upper (1) or lower (-1) end of the interval; a bound is its own end."""
+        """Return the upper (1) or lower (-1) end of the interval. A bound returns its value."""
         return self.value if self.bound else self.value + sign * self.uncertainty
 
 
@@ -91,12 +94,12 @@ _TOO_FEW = Estimate.missing("too_few")
 
 
 def coverage_factor(dof: ArrayLike) -> Any:
-    """Student's factor for 95.45 %: 2 for many degrees of freedom, more for few."""
+    """Return Student's t for 95.45 % coverage, which tends to 2 for many degrees of freedom."""
     return np.exp(np.interp(1 / np.maximum(dof, 1.0), _INVERSE_DOF, _LOG_FACTORS))
 
 
 def mean_of(values: ArrayLike) -> Estimate:
-    """The mean of independent readings."""
+    """Return the mean of independent readings."""
     readings = np.asarray(values, float)
     if readings.size < 2:
         return Estimate(float(readings[0]) if readings.size else math.nan, flags=("too_few",))
@@ -105,7 +108,11 @@ def mean_of(values: ArrayLike) -> Estimate:
 
 
 def pool(parts: Sequence[Estimate], steady: float = math.inf) -> Estimate:
-    """The mean. Parts that differ by more than their noise and the share `steady` are flagged."""
+    """Return the mean of the estimates from equal parts of one long record.
+
+    The result is flagged `unsteady` if a part differs from the mean by more than its noise explains
+    and by more than the fraction `steady`.
+    """
     flags = tuple(dict.fromkeys(flag for part in parts for flag in part.flags))
     known = [part for part in parts if math.isfinite(part.value)]
     if len(known) <= 1:
@@ -125,9 +132,10 @@ def pool(parts: Sequence[Estimate], steady: float = math.inf) -> Estimate:
 def magnitudes(
     vectors: Floats, covariances: Floats, dof: Floats, false_alarm: float | Floats
 ) -> list[Estimate]:
-    """The length of each noisy vector, less what the noise adds; a bound where noise explains it.
+    """Return the length of each noisy vector, corrected for the bias that noise adds.
 
-    `false_alarm` is how often pure noise is taken for a value.
+    A length that noise could explain is returned as an upper bound. `false_alarm` is the
+    probability that pure noise is reported as a value.
     """
     raw = np.einsum("ci,ci->c", vectors, vectors)
     noise = np.einsum("cii->c", covariances)

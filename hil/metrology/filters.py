@@ -1,4 +1,4 @@
-"""Models of an amplifier's filters. The caller chooses one; the metrology assumes none."""
+"""Models of an amplifier's filters, which the caller passes to the analysis."""
 
 import math
 from dataclasses import dataclass
@@ -156,7 +156,10 @@ def _split(each: Filter) -> tuple[Filter | None, Filter | None]:
 
 
 def front_end_response(frequency_hz: ArrayLike, low_hz: ArrayLike, high_hz: ArrayLike) -> Complex:
-    """The complex gain, relative to the passband's. The arguments broadcast."""
+    """Return the complex gain of a first-order high-pass and a third-order Butterworth low-pass.
+
+    This is the RHD2132's response, relative to its passband. The arguments broadcast.
+    """
     jf = 1j * np.asarray(frequency_hz, float)
     s = jf / np.asarray(high_hz, float)
     return np.asarray(jf / (jf + np.asarray(low_hz, float)) / ((1 + s) * (1 + s + s * s)))

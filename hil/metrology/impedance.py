@@ -1,4 +1,4 @@
-"""The amplifier's input impedance, and that of the electrode on it."""
+"""The amplifier's input impedance and the impedance of an electrode."""
 
 import cmath
 import math
@@ -13,12 +13,16 @@ from wbsn.hil.metrology.samples import positive
 
 @dataclass(frozen=True)
 class InputImpedance:
+    """An input's capacitance, and the impedance that it presents."""
+
     capacitance_f: Estimate
     ohms: Estimate  # at the test's frequency
 
 
 @dataclass(frozen=True)
 class ElectrodeImpedance:
+    """An electrode's impedance, as magnitude and phase."""
+
     ohms: Estimate
     phase_rad: Estimate
 
@@ -26,10 +30,11 @@ class ElectrodeImpedance:
 def input_impedance(
     direct: Estimate, through: Estimate, frequency_hz: float, series_ohms: float, stray_f: float = 0
 ) -> InputImpedance:
-    """From a tone's amplitude without and with a series resistor, taking the input as a capacitor.
+    """Compute the input impedance from a tone's amplitude without and with a series resistor.
 
-    `stray_f` is the fixture's own capacitance behind the resistor. Where the resistor drops too
-    little to see, the impedance is a lower bound.
+    The input is modelled as a capacitor. `stray_f` is the fixture's own capacitance behind the
+    resistor. If the drop across the resistor is too small to measure, the impedance is a lower
+    bound.
     """
     omega = 2 * math.pi * positive("the frequency", frequency_hz)
     per_farad = omega * positive("the series resistance", series_ohms)
@@ -61,11 +66,12 @@ def electrode_impedance(
     response: complex = 1,
     parasitic_f: float = 12e-12,
 ) -> ElectrodeImpedance:
-    """From the voltage that the chip's test current makes: a DAC's sine through a capacitor.
+    """Compute an electrode's impedance from the voltage that the chip's test current produces.
 
-    Both amplitudes are peak, or both peak-to-peak. `phase_rad` is the voltage's lead over the DAC's
-    sine, and `response` is the complex gain of the filters and of the DAC's steps. Without a phase
-    the input's `parasitic_f` cannot be taken off, and goes into the uncertainty.
+    The current is a DAC's sine through a capacitor. Both amplitudes must be peak, or both
+    peak-to-peak. `phase_rad` is the voltage's lead over the DAC's sine, and `response` is the
+    complex gain of the filters and of the DAC's steps. Without a phase, the input's `parasitic_f`
+    cannot be removed, and is added to the uncertainty.
     """
     omega = 2 * math.pi * positive("the frequency", frequency_hz)
     current = 1j * omega * positive("the capacitor", capacitor_f) * response
@@ -87,10 +93,11 @@ def electrode_impedance(
 def _without_shunt(
     total: complex, shunt: float, seen: Estimate, phase_rad: Estimate
 ) -> ElectrodeImpedance:
+    """Return the impedance that remains when the input's susceptance is taken from `total`."""
     own, flags = total - 1j * shunt, seen.flags
     by_size, by_phase = seen.uncertainty / seen.value, phase_rad.uncertainty
-    if abs(own) <= 2 * (doubt := abs(total) * math.hypot(by_size, by_phase)):
-        least = Estimate(1 / (abs(own) + doubt), bound="lower", flags=flags)
+    if abs(own) <= 2 * (error := abs(total) * math.hypot(by_size, by_phase)):
+        least = Estimate(1 / (abs(own) + error), bound="lower", flags=flags)
         return ElectrodeImpedance(least, Estimate.missing(*flags))
     lever = total / own
     size = math.hypot(lever.real * by_size, lever.imag * by_phase) / abs(own)
@@ -103,10 +110,10 @@ def _without_shunt(
 def staircase_response(
     frequency_hz: float, rate_hz: float, low_hz: float, high_hz: float, lag_s: float
 ) -> complex:
-    """The gain for the impedance test's current, whose DAC steps once a sample.
+    """Return the gain for the impedance test's current, whose DAC steps once per sample.
 
-    The steps' images alias back on to the tone, so the result depends on `lag_s`: the time from
-    a DAC step to the conversion that bears the same number. The DAC has two poles at 10 kHz.
+    The images of the steps alias back on to the tone, so the result depends on `lag_s`, the time
+    from a DAC step to the conversion with the same sample number. The DAC has two poles at 10 kHz.
     """
     images_hz = frequency_hz + rate_hz * np.arange(-16, 17)
     passed = front_end_response(images_hz, low_hz, high_hz) / (1 + 1j * images_hz / 1e4) ** 2

@@ -1,7 +1,11 @@
-"""Fits a model's lines to every channel, and its free frequencies to all channels together.
+"""The least-squares fit of a sine model to all channels, with its uncertainties.
 
-The amplitudes are linear, so they are projected out and Gauss-Newton moves only the frequencies.
-Each channel counts by its own residual: a dead or noisy one has no say.
+The amplitudes are fitted to each channel, and the free frequencies to all channels together. The
+amplitudes are linear, so they are projected out and Gauss-Newton moves only the frequencies. Each
+channel is weighted by its own residual, so a dead or noisy one has little influence.
+
+The noise under each line is read from the residual's spectrum beside it, because amplifier noise is
+coloured and the residual's overall variance would misstate it.
 """
 
 from dataclasses import dataclass, replace
@@ -14,11 +18,12 @@ from wbsn.hil.metrology.estimate import Estimate, Floats, magnitudes
 from wbsn.hil.metrology.samples import CACHE_CELLS, ChannelGroup, PreparedSamples
 from wbsn.hil.metrology.sine_model import SineModel, folded
 
-_ENOUGH_BINS = 24
+_MIN_FLOOR_BINS = 24
 _EXTRAPOLATED_DOF = 12.0
 
 
 def power_spectrum(rows: Floats) -> Floats:
+    """Return the squared magnitude of each row's one-sided FFT."""
     spectrum = fft.rfft(rows)
     return np.asarray(spectrum.real**2 + spectrum.imag**2)
 
@@ -40,56 +45,59 @@ class NoiseFloor:
         inverse: Floats,
         coefficients: Floats,
     ) -> "NoiseFloor":
-        """The fit is subtracted in the frequency domain, where the samples already are."""
+        """Build the floor by subtracting the fit from the samples' cached spectra."""
         fitted = fft.rfft(design).view(float)
-        spectra, power = samples.spectra.view(float), samples.room_for_power(group)
-        mine = group.channels if len(group.channels) < len(spectra) else slice(None)
+        spectra, power = samples.spectra.view(float), samples.power_scratch(group)
+        rows_index = group.channels if len(group.channels) < len(spectra) else slice(None)
         taken, step = np.empty(fitted.shape[1]), max(CACHE_CELLS // len(power), 128)
         for at in range(0, power.shape[1], step):
             band = slice(2 * at, 2 * (at + step))
             parts = coefficients @ fitted[:, band]
-            parts -= spectra[mine, band]
+            parts -= spectra[rows_index, band]
             parts *= parts
             np.add(parts[:, 0::2], parts[:, 1::2], out=power[:, at : at + step])
             taken[band] = np.einsum("ik,ik->k", inverse @ fitted[:, band], fitted[:, band])
         return cls(power, np.maximum(group.count - taken[0::2] - taken[1::2], 0), samples.length)
 
     def energies(self) -> Floats:
-        """Each residual's sum of squares, by Parseval's theorem."""
+        """Return each residual's sum of squares, by Parseval's theorem."""
         unpaired = self.power[:, 0] + (self.length % 2 == 0) * self.power[:, -1]
         return np.asarray((2 * self.power.sum(axis=1) - unpaired) / self.length)
 
-    def at(self, place: float) -> tuple[Floats, Floats]:
-        """The variance of white noise as dense as the noise here, and its degrees of freedom."""
-        centre = round(place)
-        reach = min(max(_ENOUGH_BINS // 2 + 2, centre // 8), 256)
-        while self._bins(self._around(centre, reach)) < _ENOUGH_BINS and reach < len(self.left):
+    def at(self, bin_index: float) -> tuple[Floats, Floats]:
+        """Return the equivalent white-noise variance at a bin, and its degrees of freedom."""
+        centre = round(bin_index)
+        reach = min(max(_MIN_FLOOR_BINS // 2 + 2, centre // 8), 256)
+        while self._bins(self._around(centre, reach)) < _MIN_FLOOR_BINS and reach < len(self.left):
             reach += reach // 2
         near = self._around(centre, reach)
         level = self._level(near)
         dof = np.full(len(level), max(2 * self._bins(near), 1))
         if centre <= 2 * reach and 4 * near.stop <= len(self.left):
-            steep = self._extrapolated(near, place)
+            steep = self._extrapolated(near, bin_index)
             return np.maximum(level, steep), np.where(steep > level, _EXTRAPOLATED_DOF, dof)
         return level, dof
 
-    def skirt(self, place: float, reach: int = 6) -> Floats:
-        """The mean square of what crowds a line, where that stands out of the noise beyond it."""
-        near, wide = self._around(round(place), reach), self._around(round(place), 8 * reach)
+    def skirt(self, bin_index: float, reach: int = 6) -> Floats:
+        """Return the mean square of the sidebands around a line, or 0 if noise explains them."""
+        near, wide = (
+            self._around(round(bin_index), reach),
+            self._around(round(bin_index), 8 * reach),
+        )
         inner, outer = self._bins(near), self._bins(wide) - self._bins(near)
         if min(inner, outer) < 1:
             return np.zeros(len(self.power))
-        crowd = self.power[:, near].sum(axis=1)
-        expected = (self.power[:, wide].sum(axis=1) - crowd) * inner / outer
-        stands_out = special.fdtrc(2 * inner, 2 * outer, crowd / (expected + 1e-200)) < 1e-6
-        return np.where(stands_out, 2 * (crowd - expected) / self.length**2, 0)
+        sidebands = self.power[:, near].sum(axis=1)
+        expected = (self.power[:, wide].sum(axis=1) - sidebands) * inner / outer
+        stands_out = special.fdtrc(2 * inner, 2 * outer, sidebands / (expected + 1e-200)) < 1e-6
+        return np.where(stands_out, 2 * (sidebands - expected) / self.length**2, 0)
 
-    def _extrapolated(self, near: slice, place: float) -> Floats:
-        """White plus 1/f noise, through this band and the next: the lowest bins are fitted away."""
+    def _extrapolated(self, near: slice, bin_index: float) -> Floats:
+        """Extrapolate white plus 1/f noise from two bands, as the fit removes the lowest bins."""
         far = slice(near.stop, 4 * near.stop)
         level, beyond = self._level(near), self._level(far)
         slope = (level - beyond) / (self._mean_period(near) - self._mean_period(far))
-        return np.maximum(slope, 0) * (1 / max(place, 1) - self._mean_period(near)) + level
+        return np.maximum(slope, 0) * (1 / max(bin_index, 1) - self._mean_period(near)) + level
 
     def _around(self, centre: int, reach: int) -> slice:
         return slice(max(centre - reach, 1), min(centre + reach + 1, len(self.left)))
@@ -106,7 +114,7 @@ class NoiseFloor:
 
 
 FALSE_ALARM = 1e-3  # how often noise alone is taken for a line
-NO_TONE_FALSE_ALARM = 1e-6  # and for the tone itself
+NO_TONE_FALSE_ALARM = 1e-6  # the same for the fundamental
 
 _MAX_STEPS = 40
 _LONGEST_STEP_BINS = 0.3
@@ -116,7 +124,7 @@ _ROUNDING = 1e-22  # of a channel's power: the least noise that float64 lets a f
 
 @dataclass(frozen=True, eq=False)
 class SineFit:
-    """Arrays have a row for each channel. A channel with too few samples has NaN."""
+    """The result of a fit. Arrays have a row per channel, with NaN if it had too few samples."""
 
     model: SineModel
     free: Floats
@@ -125,19 +133,19 @@ class SineFit:
     covariance: Floats
     dof: Floats  # of the noise under each line
     variance: Floats  # of the noise, without its offset and drift
-    variance_spread: Floats  # the variance of that
+    variance_spread: Floats  # the variance of that estimate
     skirt: Floats  # mean square of the first line's wander
     converged: bool
 
     def magnitude(self, lines: list[int], false_alarm: float = FALSE_ALARM) -> list[Estimate]:
-        """For each channel, the root sum of squares of these lines' peak amplitudes."""
+        """Return each channel's root sum of squares of these lines' peak amplitudes."""
         rows = np.array([2 * line + part for line in lines for part in (0, 1)])
         covariance = self.covariance[:, rows[:, None], rows]
         dof = self.dof[:, lines].min(axis=1)
         return magnitudes(self.coefficients[:, rows], covariance, dof, false_alarm)
 
     def amplitudes_pp(self, false_alarms: list[float]) -> list[list[Estimate]]:
-        """Of the first lines, one for each false-alarm rate: by line, then by channel."""
+        """Return amplitudes by line and channel, for one line per false-alarm rate given."""
         count, channels = len(false_alarms), len(self.variance)
         rows = np.arange(2 * count).reshape(-1, 2)
         found = magnitudes(
@@ -149,24 +157,24 @@ class SineFit:
         return [found[line::count] for line in range(count)]
 
     def phasors(self) -> NDArray[np.complex128]:
-        """Channels by lines: peak amplitude, and a cosine's phase at the record's middle."""
+        """Return peak amplitude and cosine phase at the record's middle, as channels by lines."""
         waves = self.coefficients[:, : 2 * self.model.lines]
         return waves[:, ::2] - 1j * waves[:, 1::2]
 
     def variances(self) -> Floats:
-        """Channels by rows."""
+        """Return the coefficients' variances, as channels by design rows."""
         return self.covariance.diagonal(axis1=1, axis2=2)
 
 
 @dataclass(frozen=True, eq=False)
 class _Solution:
-    """The linear part, for one group at one set of frequencies."""
+    """The linear least-squares solution for one channel group at one set of frequencies."""
 
     group: ChannelGroup
     inverse: Floats
     coefficients: Floats
     weights: Floats  # one over each channel's residual variance
-    clarity: Floats  # each channel's signal over the standard error of an amplitude
+    snr: Floats  # each channel's signal over the standard error of an amplitude
     gradient: Floats  # channels by free frequencies
     curvature: Floats
     leverage: Floats  # how the coefficients move with the free frequencies
@@ -175,9 +183,10 @@ class _Solution:
 def fit_model(
     samples: PreparedSamples, model: SineModel, prior_bins: float, *, white: bool = False
 ) -> SineFit:
-    """`prior_bins` is how far the free frequencies may be from the model's, as one SD.
+    """Fit the model to every channel.
 
-    With `white`, the noise is taken to be the same under every line.
+    `prior_bins` is the standard deviation of the free frequencies about the model's. With `white`,
+    the noise is assumed to be the same under every line.
     """
     groups = [g for g in samples.groups if g.count >= model.used.sum() + _SPARE_SAMPLES]
     free, prior = model.free, np.eye(len(model.free)) / prior_bins**2
@@ -200,7 +209,7 @@ def fit_model(
             model.fill(rows[: len(model.used)], free)
             step *= 0
             break
-    fit = _blank(model, free, len(samples.values), converged)
+    fit = _empty_fit(model, free, len(samples.values), converged)
     for solution in solutions:
         _add_noise(fit, samples, solution, rows, white)
     _add_frequency_error(fit, solutions, np.asarray(np.linalg.inv(curvature), float), prior)
@@ -209,9 +218,9 @@ def fit_model(
 
 
 def _is_linear(step_bins: float, model: SineModel, solutions: list[_Solution]) -> bool:
-    """Whether a step's second-order effect is lost in the noise, so that no new solve is needed."""
-    clarity = max((float(each.clarity.max()) for each in solutions), default=0)
-    return step_bins < 3e-3 and bool(step_bins**2 * np.abs(model.orders).max() * clarity < 5e-3)
+    """Return whether a step's second-order effect is below the noise, so no new solve is needed."""
+    snr = max((float(each.snr.max()) for each in solutions), default=0)
+    return step_bins < 3e-3 and bool(step_bins**2 * np.abs(model.orders).max() * snr < 5e-3)
 
 
 def _masked(rows: Floats, group: ChannelGroup) -> Floats:
@@ -221,7 +230,7 @@ def _masked(rows: Floats, group: ChannelGroup) -> Floats:
 def _solve(values: Floats, group: ChannelGroup, model: SineModel, rows: Floats) -> _Solution:
     size, rows = len(model.used), _masked(rows, group)
     gram, projections = rows @ rows.T, values @ rows.T
-    # The slight ridge gives what the samples cannot determine a huge variance, not an error.
+    # With a slight ridge, an undetermined coefficient gets a huge variance and raises no error.
     ridged = gram[:size, :size] + 1e-13 * group.count * np.eye(size)
     inverse = np.asarray(np.linalg.inv(ridged) * np.outer(model.used, model.used), float)
     coefficients = projections[:, :size] @ inverse
@@ -233,12 +242,12 @@ def _solve(values: Floats, group: ChannelGroup, model: SineModel, rows: Floats) 
     absorbed = coupling @ inverse
     curvature = slopes @ (gram[size:, size:] - absorbed @ coupling.T) @ slopes.transpose(0, 2, 1)
     gradient = np.einsum("cfi,ci->cf", slopes, unexplained)
-    clarity, leverage = np.sqrt(energy * weights), slopes @ absorbed
-    return _Solution(group, inverse, coefficients, weights, clarity, gradient, curvature, leverage)
+    snr, leverage = np.sqrt(energy * weights), slopes @ absorbed
+    return _Solution(group, inverse, coefficients, weights, snr, gradient, curvature, leverage)
 
 
 def _slopes(model: SineModel, coefficients: Floats) -> Floats:
-    """Each channel's derivative by each free frequency, in terms of the rows times time."""
+    """Return each channel's derivative by each free frequency, on the time-weighted rows."""
     moving = model.moving_lines
     turned = np.empty((len(coefficients), 1, 2 * moving))
     turned[:, 0, 0::2] = coefficients[:, 1 : 2 * moving : 2]
@@ -246,7 +255,7 @@ def _slopes(model: SineModel, coefficients: Floats) -> Floats:
     return turned * np.repeat(model.orders[:moving].T, 2, axis=1)
 
 
-def _blank(model: SineModel, free: Floats, channels: int, converged: bool) -> SineFit:
+def _empty_fit(model: SineModel, free: Floats, channels: int, converged: bool) -> SineFit:
     size = len(model.used)
     shapes = [(size,), (size, size), (model.lines,), (), (), ()]
     coefficients, covariance, dof, variance, spread, skirt = (
@@ -261,6 +270,7 @@ def _blank(model: SineModel, free: Floats, channels: int, converged: bool) -> Si
 def _add_noise(
     fit: SineFit, samples: PreparedSamples, solution: _Solution, rows: Floats, white: bool
 ) -> None:
+    """Store a group's coefficients in the fit, with the covariance that its noise floor gives."""
     model, group = fit.model, solution.group
     design = _masked(rows[: len(model.used)], group)
     floor = NoiseFloor.of(samples, group, design, solution.inverse, solution.coefficients)
@@ -270,26 +280,30 @@ def _add_noise(
     levels = np.repeat(variance[:, None], len(model.used), axis=1)
     dof = np.full((len(variance), model.lines), spare)
     places = folded(model.bins(fit.free), model.length).tolist()
-    for line, place in enumerate([] if white else places):
-        level, dof[:, line] = floor.at(place)
+    for line, bin_index in enumerate([] if white else places):
+        level, dof[:, line] = floor.at(bin_index)
         levels[:, 2 * line : 2 * line + 2] = np.maximum(level, least)[:, None]
-    scale, mine = np.sqrt(levels), group.channels
-    fit.coefficients[mine] = solution.coefficients
-    fit.covariance[mine] = solution.inverse * scale[:, :, None] * scale[:, None, :]
-    fit.dof[mine] = np.minimum(dof, spare)
-    # The lines took the noise under them, which may be more or less than its average.
+    scale, rows_index = np.sqrt(levels), group.channels
+    fit.coefficients[rows_index] = solution.coefficients
+    fit.covariance[rows_index] = solution.inverse * scale[:, :, None] * scale[:, None, :]
+    fit.dof[rows_index] = np.minimum(dof, spare)
+    # The fitted lines absorbed the noise under them, which may differ from the average noise.
     excess = (levels - variance[:, None]) @ model.used
-    fit.variance[mine] = np.maximum(variance + excess / group.count, variance / 2)
+    fit.variance[rows_index] = np.maximum(variance + excess / group.count, variance / 2)
     # A periodogram's bin has a mean square of twice its squared mean.
     coloured = 2 * np.einsum("ck,ck->c", floor.power, floor.power) / (model.length * spare) ** 2
-    fit.variance_spread[mine] = np.maximum(coloured, 2 * variance**2 / spare)
-    fit.skirt[mine] = floor.skirt(places[0])
+    fit.variance_spread[rows_index] = np.maximum(coloured, 2 * variance**2 / spare)
+    fit.skirt[rows_index] = floor.skirt(places[0])
 
 
 def _add_frequency_error(
     fit: SineFit, solutions: list[_Solution], inverse: Floats, prior: Floats
 ) -> None:
-    """The weights came from broadband noise; the frequencies feel the noise under their lines."""
+    """Add the free frequencies' covariance to the fit, and its effect on the coefficients.
+
+    The channel weights came from broadband noise, but the frequency error depends on the noise
+    under the lines.
+    """
     moving, scatter = 2 * fit.model.moving_lines, prior.copy()
     for each in solutions:
         pull = np.square(_slopes(fit.model, each.coefficients)).sum(axis=1) + 1e-200
@@ -298,7 +312,7 @@ def _add_frequency_error(
         level = (levels * pull).sum(axis=1) / np.maximum(pull.sum(axis=1), 1e-200)
         scatter += each.curvature.T @ (each.weights * (each.weights * level))
     fit.free_covariance[:] = inverse @ scatter @ inverse
-    if (fit.free_covariance.diagonal() < 0).any():  # only rounding: the samples say nothing
+    if (fit.free_covariance.diagonal() < 0).any():  # rounding error: the samples hold no tone
         fit.free_covariance[:] = np.linalg.inv(prior)
     for each in solutions:
         moved = each.leverage.transpose(0, 2, 1) @ fit.free_covariance @ each.leverage

@@ -1,4 +1,4 @@
-"""What the link loses, and how late it delivers."""
+"""A link's frame loss and latency."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from wbsn.hil.metrology.estimate import ONE_SIDED, Estimate, Floats
 
 @dataclass(frozen=True, eq=False)
 class Latency:
-    """Each uncertainty is a hard bound on the error, not a statistical one."""
+    """A stream's latency. Each uncertainty is a hard limit of error, not a statistical one."""
 
     median_s: Estimate
     p99_s: Estimate
@@ -21,9 +21,9 @@ class Latency:
 
 
 def loss_percent(lost: int, sent: int) -> Estimate:
-    """The chance that a frame is lost, by Clopper and Pearson; an upper bound if none was.
+    """Return the frame loss with its Clopper-Pearson interval, or an upper bound if none was lost.
 
-    Count frames, not samples: the bound needs losses that are independent.
+    Count frames, not samples, because the interval assumes independent losses.
     """
     if not 0 <= lost <= sent:
         raise InputError(f"{lost} frames cannot be lost out of {sent}")
@@ -45,11 +45,11 @@ def stream_latency(
     resolution_s: float = 0.0,
     drift_ppm: float = 1000.0,
 ) -> Latency:
-    """From when samples were taken, on the unit's clock, to when they reached the host, on its.
+    """Return the latency from sample times on the unit's clock to arrivals on the host's clock.
 
-    A ping is a row of (sent, the unit's time, received). The unit read its clock somewhere between
-    the two, and up to `resolution_s` after the time that it gave. The clocks differ in rate by at
-    most `drift_ppm`. If the pings contradict that, the results are flagged `inconsistent`.
+    A ping is a row of (sent, the unit's time, received). The unit read its clock between the two
+    host times, and up to `resolution_s` after the time that it reported. The clocks differ in rate
+    by at most `drift_ppm`. If the pings contradict that, the results are flagged `inconsistent`.
     """
     sampled, arrived = np.asarray(sampled_s, float), np.asarray(arrived_s, float)
     pings = np.asarray(pings_s, float)
@@ -71,7 +71,7 @@ def stream_latency(
 
 
 def _envelope(at: Floats, known_at: Floats, limits: Floats, drift: float) -> Floats:
-    """The tightest of the upper limits, each loosened by the drift since or until its time."""
+    """Return the tightest upper limit at each time, after widening each limit by the drift."""
     past = np.minimum.accumulate(np.concatenate([[np.inf], limits - drift * known_at]))
     ahead = np.minimum.accumulate(np.concatenate([limits + drift * known_at, [np.inf]])[::-1])[::-1]
     before = np.searchsorted(known_at, at)

@@ -1,4 +1,4 @@
-"""A sum of sines for measuring a response in one period."""
+"""The design of a multisine, which measures a frequency response in one period."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,8 +13,8 @@ from wbsn.hil.metrology.estimate import Floats
 from wbsn.hil.metrology.samples import positive
 from wbsn.hil.metrology.sine_model import MAINS_HZ, folded
 
-_FEWEST_CYCLES = 3  # a slower tone is confused with the settling tail
-_MOST_CYCLES = 1 << 15
+_MIN_CYCLES = 3  # a slower tone is confused with the settling tail
+_MAX_CYCLES = 1 << 15
 _OVERSAMPLING = 32
 
 
@@ -36,11 +36,11 @@ class Multisine:
         return float(1 / (self.amplitude * np.sqrt(len(self.cycles) / 2)))
 
     def held(self, points: int) -> Floats:
-        """The gain at each tone of a generator that holds each of `points` until the next."""
+        """Return the gain at each tone of a zero-order hold with `points` steps per period."""
         return np.asarray(np.sinc(np.divide(self.cycles, points)))
 
     def waveform(self, points: int) -> Floats:
-        """One period, within ±1."""
+        """Return one period, with values from -1 to 1."""
         if points <= 2 * max(self.cycles):
             raise InputError(f"this multisine needs more than {2 * max(self.cycles)} points")
         wave = _wave(np.array(self.cycles), np.array(self.phases_rad), points)
@@ -51,18 +51,18 @@ class Multisine:
 def design_multisine(
     period_s: float, low_hz: float, high_hz: float, rate_hz: float, tones: int = 12
 ) -> Multisine:
-    """Tones from about `low_hz` to `high_hz`, closest together at the two ends.
+    """Choose tones from about `low_hz` to `high_hz`, spaced most closely at the two ends.
 
-    No product of the second or third order lands on a tone, even after aliasing, and neither
-    does the mains or a harmonic of it. The same arguments always give the same multisine.
+    No second- or third-order product lands on a tone, even after aliasing, and neither does the
+    mains or a harmonic of it. The same arguments always give the same multisine.
     """
     length = round(positive("the period", period_s) * positive("the sample rate", rate_hz))
-    first = max(round(positive("the lowest tone", low_hz) * period_s), _FEWEST_CYCLES)
+    first = max(round(positive("the lowest tone", low_hz) * period_s), _MIN_CYCLES)
     last = round(positive("the highest tone", high_hz) * period_s)
-    if tones < 4 or not first < last < min(length / 2, _MOST_CYCLES):
+    if tones < 4 or not first < last < min(length / 2, _MAX_CYCLES):
         raise InputError(
-            f"a multisine needs at least 4 tones, from {_FEWEST_CYCLES} cycles a period to under"
-            f" half the sample rate and {_MOST_CYCLES} cycles a period"
+            f"a multisine needs at least 4 tones, from {_MIN_CYCLES} cycles a period to under"
+            f" half the sample rate and {_MAX_CYCLES} cycles a period"
         )
     upper = np.linspace(0.3 * last + 0.7 * first, last, tones // 2)
     targets = np.concatenate([np.geomspace(first, upper[0], tones - len(upper) + 1)[:-1], upper])
@@ -80,6 +80,7 @@ def design_multisine(
 def _nearest_clear(
     cycles: list[int], target: float, choices: NDArray[np.intp], hum: Floats, length: int
 ) -> int:
+    """Return the bin nearest to `target` that keeps all tones clear of products and mains."""
     taken = np.concatenate([hum, cycles])
     choices = choices[np.abs(choices[:, None] - taken).min(axis=1) >= 2]
     choices = choices[~np.isin(choices, _products(cycles, length))]
@@ -90,7 +91,10 @@ def _nearest_clear(
 
 
 def _products(cycles: list[int], length: int) -> Floats:
-    """Sums of two or three tones. Those with a tone and its own negative only compress the gain."""
+    """Return the bins of the second- and third-order products.
+
+    Products that contain a tone and its own negative only compress the gain, and are left out.
+    """
     signed = cycles + [-each for each in cycles]
     sums = [
         sum(terms)
@@ -108,15 +112,19 @@ def _wave(cycles: NDArray[np.intp], phases: Floats, points: int) -> Floats:
 
 
 def _low_crest(cycles: NDArray[np.intp]) -> tuple[Floats, float]:
-    """From Schroeder's phases, descend a norm that tends to the peak as its power rises."""
+    """Return phases with a low crest factor, and the peak that they give.
+
+    The search starts from Schroeder's phases and minimises a p-norm, which tends to the peak as p
+    rises.
+    """
     points = fft.next_fast_len(8 * int(cycles[-1]), real=True)
     phases = -np.pi * np.arange(len(cycles)) ** 2 / len(cycles)
     for power, step in [(8, 0.3), (16, 0.15), (32, 0.06), (64, 0.02)]:
         for _ in range(25):
             wave = _wave(cycles, phases, points)
             wave /= np.abs(wave).max()
-            pull = fft.rfft(wave * np.abs(wave) ** (power - 2))[cycles]
-            slope = np.imag(pull * np.exp(-1j * phases))
+            gradient = fft.rfft(wave * np.abs(wave) ** (power - 2))[cycles]
+            slope = np.imag(gradient * np.exp(-1j * phases))
             phases -= step * slope / (np.abs(slope).max() + 1e-30)
     peak = np.abs(_wave(cycles, phases, _OVERSAMPLING * points)).max()
     return phases, float(peak) * (1 + 1e-4)  # the true peak may lie between these points

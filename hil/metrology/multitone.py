@@ -1,4 +1,4 @@
-"""Complex amplitudes at known frequencies."""
+"""Fits of several tones at once: amplitudes at known frequencies, and intermodulation."""
 
 import math
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ from wbsn.hil.metrology.tone import UNSTEADY, whole_cycles
 
 @dataclass(frozen=True, eq=False)
 class Lines:
-    """Arrays and lists are indexed by line, then by channel."""
+    """The sines fitted at known frequencies. Arrays and lists are indexed by line, then channel."""
 
     frequencies_hz: Floats  # as fitted, on the sample clock
     phasors: NDArray[np.complex128]  # peak amplitude; a cosine's phase at the record's middle
@@ -60,16 +60,19 @@ def fit_lines(
         if model.owner[line] != line or model.on_nyquist(line):
             raise InputError(
                 f"in {1 / bin_hz:.3g} s at {rate_hz:g} samples a second, {each:g} Hz cannot be told"
-                " from another line, from 0 Hz or from half the rate; move it or record for longer"
+                " apart from another tone, 0 Hz or half the rate; move it or record for longer"
             )
     fit = fit_model(data, model, prior_bins=min(tolerance * top, 0.5))
-    return _lines(fit, data, bin_hz, delays)
+    return _line_results(fit, data, bin_hz, delays)
 
 
 def _clock_factor(data: PreparedSamples, bins: Floats, tolerance: float) -> float:
-    """In a long record the clock's error is several bins, too far for the fit to walk."""
+    """Estimate the clock's error from a spectral peak.
+
+    In a long record the error is several bins, which is too far for the fit to converge from.
+    """
     far = sorted(bins[tolerance * bins > 0.5].tolist(), reverse=True)
-    if not far or (len(far) < len(bins) and tolerance * far[0] < 2):  # the low lines lead it there
+    if not far or (len(far) < len(bins) and tolerance * far[0] < 2):  # the low lines suffice
         return 1.0
     for expected in far:
         if found := search.near(data, expected, tolerance * expected):
@@ -77,7 +80,7 @@ def _clock_factor(data: PreparedSamples, bins: Floats, tolerance: float) -> floa
     return 1.0
 
 
-def _lines(fit: SineFit, data: PreparedSamples, bin_hz: float, delays_s: Floats) -> Lines:
+def _line_results(fit: SineFit, data: PreparedSamples, bin_hz: float, delays_s: Floats) -> Lines:
     count = fit.model.moving_lines
     frequencies_hz = fit.model.bins(fit.free)[:count] * bin_hz
     turn = np.exp(-2j * math.pi * np.outer(frequencies_hz, delays_s))
@@ -96,16 +99,16 @@ def _lines(fit: SineFit, data: PreparedSamples, bin_hz: float, delays_s: Floats)
     )
 
 
-# The tones and the two products that are reported; then the rest up to the third order and the
-# close ones of the fifth, which would otherwise count as noise.
+# The first list has the tones and the two reported products. The second has the other products up
+# to the third order and the close ones of the fifth, which would otherwise count as noise.
 _ORDERS = [(1, 0), (0, 1), (2, -1), (-1, 2)]
-_OTHERS = [(-1, 1), (1, 1), (2, 0), (0, 2), (2, 1), (1, 2), (3, 0), (0, 3), (3, -2), (-2, 3)]
+_OTHER_ORDERS = [(-1, 1), (1, 1), (2, 0), (0, 2), (2, 1), (1, 2), (3, 0), (0, 3), (3, -2), (-2, 3)]
 _PRODUCTS = [2, 3]
 
 
 @dataclass(frozen=True)
 class Intermodulation:
-    """One channel. Pairs are the lower, then the upper; amplitudes are in the samples' unit."""
+    """One channel's two-tone result. Pairs are (lower, upper), in the samples' unit."""
 
     frequencies_hz: tuple[float, float]
     tones_pp: tuple[Estimate, Estimate]
@@ -114,7 +117,7 @@ class Intermodulation:
 
     @property
     def intercept_db(self) -> float:
-        """The mean square, in dB, at which a tone would equal its product; NaN under the floor."""
+        """The third-order intercept as a mean square in dB, or NaN if IMD3 is only a bound."""
         if self.imd3_db.bound:
             return math.nan
         power = sum(tone.value**2 for tone in self.tones_pp) / 16
@@ -130,15 +133,19 @@ def fit_two_tones(
     tail_s: ArrayLike | None = None,
     mains_hz: ArrayLike = MAINS_HZ,
 ) -> list[Intermodulation]:
-    """Each channel's IMD3, for the tones near `tones_hz` or else the two strongest."""
+    """Measure each channel's IMD3, for the tones near `tones_hz` or else the two strongest."""
     data = prepare(samples, rails)
     bin_hz = positive("the sample rate", rate_hz) / data.length
     mains = mains_bins(mains_hz, rate_hz, data.length)
-    start = _found(data, mains) if tones_hz is None else _given(data, tones_hz, bin_hz)
+    start = (
+        _find_two_tones(data, mains)
+        if tones_hz is None
+        else _locate_given_tones(data, tones_hz, bin_hz)
+    )
     if start is None:
         return [_without_tones((math.nan, math.nan), flags) for flags in data.flags]
     trend = trend_rows(data.length, rate_hz, True, tail_s)
-    model = build_model(_ORDERS + _OTHERS, start, mains, trend)
+    model = build_model(_ORDERS + _OTHER_ORDERS, start, mains, trend)
     if any(model.owner[line] != line or model.on_nyquist(line) for line in range(len(_ORDERS))):
         if tones_hz is None:  # one tone and its harmonic, most likely
             return [_without_tones((math.nan, math.nan), (*f, "collision")) for f in data.flags]
@@ -146,10 +153,12 @@ def fit_two_tones(
             f"a product of {start[0] * bin_hz:.4g} and {start[1] * bin_hz:.4g} Hz falls on a tone,"
             " on 0 Hz or on half the sample rate; choose other tones"
         )
-    return _results(fit_model(data, model, prior_bins=0.5), data, bin_hz)
+    return _intermodulation_results(fit_model(data, model, prior_bins=0.5), data, bin_hz)
 
 
-def _given(data: PreparedSamples, tones_hz: tuple[float, float], bin_hz: float) -> list[float]:
+def _locate_given_tones(
+    data: PreparedSamples, tones_hz: tuple[float, float], bin_hz: float
+) -> list[float]:
     low, high = sorted(whole_cycles(each, bin_hz) for each in tones_hz)
     if low == high:
         raise InputError("the two tones must differ")
@@ -164,7 +173,7 @@ def _given(data: PreparedSamples, tones_hz: tuple[float, float], bin_hz: float) 
     return [search.near(data, each, reach) or each for each in (low, high)]
 
 
-def _found(data: PreparedSamples, mains: Floats) -> list[float] | None:
+def _find_two_tones(data: PreparedSamples, mains: Floats) -> list[float] | None:
     if (first := search.strongest(data, mains)) is None:
         return None
     second = search.strongest(data, mains, besides=first)
@@ -176,7 +185,9 @@ def _without_tones(frequencies_hz: tuple[float, float], flags: tuple[str, ...]) 
     return Intermodulation(frequencies_hz, (none, none), (none, none), none)
 
 
-def _results(fit: SineFit, data: PreparedSamples, bin_hz: float) -> list[Intermodulation]:
+def _intermodulation_results(
+    fit: SineFit, data: PreparedSamples, bin_hz: float
+) -> list[Intermodulation]:
     model, frequencies_hz = fit.model, (float(fit.free[0] * bin_hz), float(fit.free[1] * bin_hz))
     lines = fit.amplitudes_pp([NO_TONE_FALSE_ALARM] * 2 + [FALSE_ALARM] * 2)
     shared = [other for line in range(len(_ORDERS)) for other in model.shared_with(line)]
@@ -186,7 +197,7 @@ def _results(fit: SineFit, data: PreparedSamples, bin_hz: float) -> list[Intermo
     results = []
     for channel, own in enumerate(data.flags):
         low, high, below, above = (each[channel] for each in lines)
-        # A lone tone's harmonic or a spur is no second tone.
+        # A lone tone's harmonic or a spur must not count as the second tone.
         if not (low.is_value and high.is_value and 0.1 < low.value / high.value < 10):
             results.append(_without_tones(frequencies_hz, own))
             continue

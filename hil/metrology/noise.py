@@ -1,4 +1,4 @@
-"""Noise with no stimulus: RMS, peak-to-peak and hum."""
+"""Noise with no stimulus: RMS, peak-to-peak value, mains hum and spectral density."""
 
 import math
 from collections.abc import Sequence
@@ -45,9 +45,9 @@ def measure_noise(
     rails: ArrayLike | None = None,
     mains_hz: ArrayLike = MAINS_HZ,
 ) -> list[Noise]:
-    """Each channel's noise about its mean, or about a fitted `drift` and settling tail.
+    """Measure each channel's noise about its mean, or about a fitted `drift` and settling tail.
 
-    With `band_hz`, all figures are of that band alone, cut out with vertical edges.
+    With `band_hz`, all figures are for that band alone, after a brick-wall filter.
     """
     data = prepare(samples, rails, keep_railed=True)
     trend = trend_rows(data.length, positive("the sample rate", rate_hz), drift, tail_s)
@@ -61,7 +61,7 @@ def measure_noise(
             if band_hz is not None:
                 row = _band_limited(row, valid, rate_hz, band_hz)
             fitted = len(trend) if band_hz is None else 0
-            results[channel] = _noise(data, channel, row, valid, fitted, mains)
+            results[channel] = _channel_noise(data, channel, row, valid, fitted, mains)
     return [results[channel] for channel in sorted(results)]
 
 
@@ -74,7 +74,7 @@ def _detrended(values: Floats, trend: Floats) -> Floats:
 def _band_limited(
     row: Floats, valid: _Mask, rate_hz: float, band_hz: tuple[float, float]
 ) -> Floats:
-    """By cosine transform, which does not join the record's end to its start."""
+    """Apply a brick-wall filter by cosine transform, which does not wrap the record around."""
     frequencies_hz = np.arange(len(row)) * rate_hz / (2 * len(row))
     inside = (frequencies_hz >= band_hz[0]) & (frequencies_hz <= band_hz[1])
     if inside.sum() < 4:
@@ -83,12 +83,12 @@ def _band_limited(
             f" band {band_hz[0]:g} to {band_hz[1]:g} Hz; widen it or record for longer"
         )
     if valid.any() and not valid.all():
-        # Zeros in a gap would make steps of whatever lies below the band. Nothing is read there.
+        # Zeros in a gap would turn slow drift into steps. The filled samples are masked afterwards.
         row = np.interp(np.arange(len(row)), np.flatnonzero(valid), row[valid])
     return np.asarray(fft.idct(fft.dct(row) * inside) * valid)
 
 
-def _noise(
+def _channel_noise(
     data: PreparedSamples, channel: int, row: Floats, valid: _Mask, fitted: int, mains: Floats
 ) -> Noise:
     kept, flags, mean = row[valid], data.flags[channel], float(data.means[channel])
@@ -96,16 +96,16 @@ def _noise(
         none = Estimate.missing(*flags, "too_few")
         return Noise(none, none, math.nan, mean, (math.nan, math.nan), len(kept))
     lowest, highest = float(kept.min()), float(kept.max())
-    if lowest == highest:  # a stuck converter is not a quiet one
+    if lowest == highest:  # a stuck ADC must not be reported as noise-free
         none = Estimate.missing(*flags, "flat")
         return Noise(none, none, 0.0, mean, (0.0, 0.0), len(kept))
     power = float(kept @ kept) / (len(kept) - fitted)
     bins, hum, hum_spread = _without_hum(row, valid, mains)
     # A bin's power is exponential, so its square averages twice the variance that it adds.
     coloured = float(bins @ bins) / 2
-    spread = coloured + hum_spread + _spikes(kept, power)
+    spread = coloured + hum_spread + _kurtosis_variance(kept, power)
     dof = max(float((bins @ bins) ** 2 / np.sum(np.square(bins * bins))), 1) + 3
-    flags += ("mains",) * (hum > _HUM_SHARE * power) + ("unsteady",) * _unsteady(kept, coloured)
+    flags += ("mains",) * (hum > _HUM_SHARE * power) + ("unsteady",) * _is_unsteady(kept, coloured)
     factor = float(coverage_factor(dof))
     rms = Estimate(math.sqrt(power), factor * math.sqrt(spread / power) / 2, flags=flags)
     scatter = _range_scatter(row, len(kept)) * math.sqrt(max(power - hum, 0))
@@ -118,7 +118,7 @@ def _bin_powers(row: Floats, count: int) -> Floats:
 
 
 def _without_hum(row: Floats, valid: _Mask, mains: Floats) -> tuple[Floats, float, float]:
-    """The spectrum less the mains' lines; their power; and the variance of that."""
+    """Return the spectrum without the mains lines, their power, and the variance of that power."""
     count, hum, spread = int(valid.sum()), 0.0, 0.0
     bins = _bin_powers(row, count)
     for place in np.outer(np.arange(1, 6), mains).ravel().tolist():
@@ -132,7 +132,7 @@ def _without_hum(row: Floats, valid: _Mask, mains: Floats) -> tuple[Floats, floa
         power = 0.0
         # A strong line's leakage would pass for noise in the bins around, unless the reach is long.
         if reach < 8 and bins[line].sum() > _HUM_SHARE * bins.sum():
-            rest = _less_line(row, valid, line.start + int(bins[line].argmax()))
+            rest = _subtract_line(row, valid, line.start + int(bins[line].argmax()))
             power, row, bins = (
                 float(row @ row - rest @ rest) / count,
                 rest,
@@ -145,21 +145,22 @@ def _without_hum(row: Floats, valid: _Mask, mains: Floats) -> tuple[Floats, floa
     return bins, hum, spread
 
 
-def _less_line(row: Floats, valid: _Mask, place: int) -> Floats:
-    """The line's envelope is a cubic, which covers half a bin either way."""
+def _subtract_line(row: Floats, valid: _Mask, place: int) -> Floats:
+    """Subtract a line with a cubic envelope, which covers half a bin on either side."""
     along = np.linspace(-1, 1, len(row))
     wave = np.exp(2j * np.pi * place / len(row) * np.arange(len(row))) * valid
     shapes = np.vander(along, 4).T * wave
     return _detrended(row, np.vstack([shapes.real, shapes.imag]))
 
 
-def _spikes(kept: Floats, power: float) -> float:
-    """What heavy tails add to the variance of the power."""
+def _kurtosis_variance(kept: Floats, power: float) -> float:
+    """Return what heavy tails add to the variance of the power."""
     squares = kept * kept
     return max(float(squares @ squares) / len(kept) - 3 * power**2, 0) / len(kept)
 
 
-def _unsteady(kept: Floats, coloured: float) -> bool:
+def _is_unsteady(kept: Floats, coloured: float) -> bool:
+    """Return whether the power differs between blocks by more than chance explains."""
     blocks = kept[: len(kept) // _BLOCKS * _BLOCKS].reshape(_BLOCKS, -1).var(axis=1)
     usual = float(np.median(blocks))
     if usual == 0:
@@ -170,24 +171,29 @@ def _unsteady(kept: Floats, coloured: float) -> bool:
 
 
 def _range_scatter(row: Floats, count: int) -> float:
-    """The SD of a Gaussian record's range over its RMS: two Gumbel extremes of its peaks."""
+    """Return the standard deviation of a Gaussian record's range, relative to its RMS.
+
+    The highest and the lowest peak each follow a Gumbel distribution.
+    """
     peaks = min(int(np.count_nonzero(np.diff(np.signbit(row)))), count) + 2
     return math.pi / math.sqrt(3 * (2 * math.log(peaks) + 1))
 
 
-_OVERLAP_WORTH = 18 / 19  # of a half-overlapped Hann segment, in independent ones
-_BIN_WORTH = 18 / 35  # of a Hann bin beside its neighbours
+_SEGMENT_EFFICIENCY = 18 / 19  # independent segments per half-overlapped Hann segment
+_BIN_EFFICIENCY = 18 / 35  # independent bins per bin of a Hann spectrum
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
+    """Each channel's noise density by frequency."""
+
     frequencies_hz: Floats
     densities: Floats  # frequencies by channels, one-sided, in the samples' unit per √Hz
     averages: Floats  # for each channel, as a number of independent segments
     flags: list[tuple[str, ...]]
 
     def density(self, low_hz: float, high_hz: float) -> list[Estimate]:
-        """Each channel's RMS density over a band."""
+        """Return each channel's RMS density over a band."""
         inside = (self.frequencies_hz >= low_hz) & (self.frequencies_hz <= high_hz)
         if not inside.any():
             raise InputError(
@@ -198,7 +204,7 @@ class Spectrum:
         with np.errstate(invalid="ignore", divide="ignore"):
             # A band with a slope or a line has fewer bins that count.
             bins = powers.sum(axis=0) ** 2 / (powers**2).sum(axis=0) * (1 + 1 / self.averages)
-            dof = 2 * self.averages * np.maximum(np.minimum(bins, len(powers)) * _BIN_WORTH, 1)
+            dof = 2 * self.averages * np.maximum(np.minimum(bins, len(powers)) * _BIN_EFFICIENCY, 1)
             values = np.sqrt(powers.mean(axis=0))
             rows = np.column_stack([values, coverage_factor(dof) * values / np.sqrt(2 * dof)])
         pairs = zip(rows.tolist(), self.flags, strict=True)
@@ -212,7 +218,7 @@ def noise_spectrum(
     *,
     rails: ArrayLike | None = None,
 ) -> Spectrum:
-    """The resolution is coarser than asked when the record is too short for it."""
+    """Estimate the noise density by Welch's method. A short record gives a coarser resolution."""
     data = prepare(samples, rails, keep_railed=True)
     wanted = round(positive("the sample rate", rate_hz) / positive("the resolution", resolution_hz))
     size = min(max(wanted, MIN_SAMPLES), data.length)
@@ -227,7 +233,7 @@ def noise_spectrum(
         for channel in group.channels:
             power = _mean_power(_segments(data.values[channel], size)[chosen], masks[chosen])
             densities[:, channel] = np.sqrt(power[inner] * 2 / rate_hz)
-        averages[group.channels] = max(masks[chosen].mean(axis=1).sum() * _OVERLAP_WORTH, 1)
+        averages[group.channels] = max(masks[chosen].mean(axis=1).sum() * _SEGMENT_EFFICIENCY, 1)
     return Spectrum(frequencies_hz, densities, averages, data.flags)
 
 
@@ -236,7 +242,10 @@ def _segments(row: np.ndarray, size: int) -> np.ndarray:
 
 
 def _usable(masks: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """A gap smears strong lines, so broken segments are used only when few are whole."""
+    """Choose the segments to average.
+
+    A gap smears strong lines, so segments with gaps are used only when few are complete.
+    """
     filled = masks.mean(axis=1)
     return np.asarray(filled == 1 if np.mean(filled == 1) >= 0.25 else filled >= 0.5)
 
@@ -248,10 +257,13 @@ def _mean_power(segments: Floats, masks: NDArray[np.bool_]) -> Floats:
 
 
 def pool_noise(parts: Sequence[Noise], *, wander: bool = True) -> Noise:
-    """With `wander`, the differences between the parts' means are noise too."""
+    """Combine the results from equal parts of a record that is too long to analyse whole.
+
+    With `wander`, the differences between the parts' means count as noise too.
+    """
     known = [part for part in parts if math.isfinite(part.extremes[0])]
-    heard = [part for part in known if part.rms.value > 0]
-    if len(parts) == 1 or not heard:
+    nonzero = [part for part in known if part.rms.value > 0]
+    if len(parts) == 1 or not nonzero:
         return (known or parts)[0]
     counts = np.array([part.samples for part in known])
     shares, means = counts / counts.sum(), np.array([part.mean for part in known])
@@ -264,7 +276,7 @@ def pool_noise(parts: Sequence[Noise], *, wander: bool = True) -> Noise:
     flags = [flag for part in parts for flag in part.rms.flags if flag != "too_few"]
     flags += ["unsteady"] * bool(rms.max() ** 2 > UNSTEADY_POWER * rms.min() ** 2)
     ends = np.array([part.extremes for part in known]) + offsets[:, None]
-    total, scatter = math.sqrt(within + between), max(p.peak_to_peak.uncertainty for p in heard)
+    total, scatter = math.sqrt(within + between), max(p.peak_to_peak.uncertainty for p in nonzero)
     return Noise(
         rms=Estimate(total, spread / total).flagged(*flags),
         peak_to_peak=Estimate(float(np.ptp(ends)), scatter).flagged(*flags),

@@ -1,4 +1,4 @@
-"""Checks the samples, and sets aside those that are lost or railed."""
+"""Validation of sample arrays, and masking of lost and clipped samples."""
 
 import math
 from dataclasses import dataclass
@@ -13,14 +13,14 @@ from wbsn.errors import InputError
 from wbsn.hil.metrology.estimate import Floats
 
 MIN_SAMPLES = 16
-CACHE_CELLS = 1 << 14  # at a time, so that temporaries stay in the cache
+CACHE_CELLS = 1 << 14  # values processed at a time, so that temporaries stay in the cache
 _FLAT_TOP_SAMPLES = 8
-_LEAST_SPAN = 1e-24  # flat in any unit, and the eighth powers in a variance would underflow
+_MIN_SPAN = 1e-24  # a smaller span counts as flat, because its eighth power would underflow
 
 
 @dataclass(frozen=True, eq=False)
 class ChannelGroup:
-    """Channels that lack the same samples, and so share a factorisation."""
+    """Channels that lack the same samples, and so can share a matrix factorisation."""
 
     channels: NDArray[np.intp]
     valid: NDArray[np.bool_] | None  # None when nothing is missing
@@ -29,13 +29,15 @@ class ChannelGroup:
 
 @dataclass(frozen=True, eq=False)
 class PreparedSamples:
+    """Samples with their means removed and their invalid samples set to 0."""
+
     values: Floats  # channels by samples, about each channel's mean; 0 where not valid
     means: Floats
     groups: list[ChannelGroup]
     flags: list[tuple[str, ...]]
-    # For the spectra, in one block with the values: an allocator keeps one large block between
-    # calls but hands several back to the system, and the page faults cost a third of a fit.
-    room: Floats
+    # Memory for the spectra, in one block with the values. The allocator keeps one large block
+    # between calls but frees several smaller ones, whose page faults cost a third of a fit.
+    scratch: Floats
 
     @property
     def length(self) -> int:
@@ -43,27 +45,29 @@ class PreparedSamples:
 
     @cached_property
     def spectra(self) -> NDArray[np.complex128]:
-        spectra = self.room[:, : 2 * (self.length // 2 + 1)].view(complex)
+        spectra = self.scratch[:, : 2 * (self.length // 2 + 1)].view(complex)
         for at in range(0, len(spectra), step := max(CACHE_CELLS // self.length, 1)):
             spectra[at : at + step] = fft.rfft(self.values[at : at + step])
         return spectra
 
-    def room_for_power(self, group: ChannelGroup) -> Floats:
-        """Channels by bins. Each call gives the same memory."""
-        return self.room[: len(group.channels), 2 * (self.length // 2 + 1) :]
+    def power_scratch(self, group: ChannelGroup) -> Floats:
+        """Return scratch memory of channels by bins. Every call returns the same memory."""
+        return self.scratch[: len(group.channels), 2 * (self.length // 2 + 1) :]
 
     def of(self, group: ChannelGroup) -> Floats:
+        """Return the values of a group's channels."""
         return self.values if len(self.groups) == 1 else self.values[group.channels]
 
 
 def positive(name: str, value: float) -> float:
+    """Return the value as a float, or raise InputError unless it is positive and finite."""
     if not (math.isfinite(value) and value > 0):
         raise InputError(f"{name} must be a positive number, not {value:g}")
     return float(value)
 
 
 def by_channel(samples: ArrayLike) -> Floats:
-    """A view as channels by samples, from one channel or from samples by channels."""
+    """Return a channels-by-samples view of one channel or of samples by channels."""
     array = np.asarray(samples, float)
     if array.ndim not in (1, 2) or 0 in array.shape[1:]:
         raise InputError(f"samples must be samples by channels, not of shape {array.shape}")
@@ -73,6 +77,7 @@ def by_channel(samples: ArrayLike) -> Floats:
 
 
 def per_channel(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    """Broadcast an argument that is given either once or for each channel."""
     try:
         return np.broadcast_to(np.asarray(values, float), shape)
     except ValueError:
@@ -82,8 +87,8 @@ def per_channel(name: str, values: ArrayLike, shape: tuple[int, ...]) -> Floats:
 def prepare(
     samples: ArrayLike, rails: ArrayLike | None, *, keep_railed: bool = False
 ) -> PreparedSamples:
-    """`rails` is (low, high) in the samples' unit, for all channels or for each."""
-    values, room = _copied(by_channel(samples))
+    """Copy, flag and mask the samples. `rails` is (low, high), for all channels or for each."""
+    values, scratch = _copy_with_scratch(by_channel(samples))
     count, length = values.shape
     ends = np.array([values.min(axis=1), values.max(axis=1)])
     lost = ~np.isfinite(ends).all(axis=0)
@@ -91,18 +96,18 @@ def prepare(
         row = values[channel]
         row[np.isinf(row)] = np.nan
         ends[:, channel] = np.fmin.reduce(row), np.fmax.reduce(row)
-    for channel in np.flatnonzero(ends[1] - ends[0] < _LEAST_SPAN):
+    for channel in np.flatnonzero(ends[1] - ends[0] < _MIN_SPAN):
         row = values[channel]
         row[~np.isnan(row)] = ends[1, channel] = ends[0, channel]
-    limits = _limits(values, ends, rails)
+    limits = _clipping_levels(values, ends, rails)
     clipped = (ends[0] <= limits[0]) | (ends[1] >= limits[1])
-    troubles = np.column_stack([lost, clipped, ends[0] == ends[1]]).tolist()
-    flags = [tuple(compress(("gaps", "clipped", "flat"), each)) for each in troubles]
+    problems = np.column_stack([lost, clipped, ends[0] == ends[1]]).tolist()
+    flags = [tuple(compress(("gaps", "clipped", "flat"), each)) for each in problems]
     if not (lost.any() or (clipped.any() and not keep_railed)):
         means = values.mean(axis=1)
         values -= means[:, None]
         return PreparedSamples(
-            values, means, [ChannelGroup(np.arange(count), None, length)], flags, room
+            values, means, [ChannelGroup(np.arange(count), None, length)], flags, scratch
         )
     valid = ~np.isnan(values)
     if not keep_railed:
@@ -110,7 +115,7 @@ def prepare(
     values[~valid] = 0
     means = values.sum(axis=1) / np.maximum(valid.sum(axis=1), 1)
     np.subtract(values, means[:, None], out=values, where=valid)
-    return PreparedSamples(values, means, _groups(valid), flags, room)
+    return PreparedSamples(values, means, _groups(valid), flags, scratch)
 
 
 def trend_rows(length: int, rate_hz: float, drift: bool, tail_s: ArrayLike | None) -> Floats:
@@ -134,7 +139,7 @@ def trend_rows(length: int, rate_hz: float, drift: bool, tail_s: ArrayLike | Non
     return np.array(rows)
 
 
-def _copied(rows: Floats) -> tuple[Floats, Floats]:
+def _copy_with_scratch(rows: Floats) -> tuple[Floats, Floats]:
     block = np.empty(rows.size + len(rows) * 3 * (rows.shape[1] // 2 + 1))
     values = block[: rows.size].reshape(rows.shape)
     for at in range(0, rows.shape[1], step := max(CACHE_CELLS // len(rows), 64)):
@@ -142,12 +147,12 @@ def _copied(rows: Floats) -> tuple[Floats, Floats]:
     return values, block[rows.size :].reshape(len(rows), -1)
 
 
-def _limits(values: Floats, ends: Floats, rails: ArrayLike | None) -> Floats:
-    """The low and the high level of each channel at which a sample is railed."""
+def _clipping_levels(values: Floats, ends: Floats, rails: ArrayLike | None) -> Floats:
+    """Return each channel's low and high clipping level."""
     limits = np.array([[-np.inf], [np.inf]]).repeat(len(values), axis=1)
     if rails is not None:
         limits = np.sort(per_channel("rails", rails, (len(values), 2)), axis=1).T
-        # Inwards by a hair, since scaling rounds the rails.
+        # Move the levels inwards slightly, because scaling rounds the rails.
         limits += np.where(np.isfinite(limits), np.abs(limits), 0) * [[1e-9], [-1e-9]]
     for side, sign in enumerate((-1, 1)):
         at_end = values == ends[side, :, None]
@@ -159,14 +164,13 @@ def _limits(values: Floats, ends: Floats, rails: ArrayLike | None) -> Floats:
 
 
 def _flat_topped(values: Floats) -> bool:
-    """Whether samples pile up on the highest value, as they do at a rail that nobody declared.
+    """Return whether samples pile up on the highest value, as they do at an undeclared rail.
 
-    A quantised sine visits its top code at most 2.5 times as often as the next.
+    A quantised sine visits its top code at most 2.5 times as often as the next one.
     """
     kept = values[np.isfinite(values)]
-    steps = (
-        (kept.max() - kept) / (np.ptp(kept) or 1) * 1e9
-    )  # a computed sine's rounding is no level
+    # Rounding to nine digits keeps floating-point error from counting as separate levels.
+    steps = (kept.max() - kept) / (np.ptp(kept) or 1) * 1e9
     levels, visits = np.unique(steps.round(), return_counts=True)
     return len(levels) > 8 and bool(visits[0] > 4 * visits[1:9].max())
 

@@ -1,4 +1,4 @@
-"""The sinusoids that a record is fitted with. Frequencies are in bins: cycles per record."""
+"""The model of sinusoids that a record is fitted with. Frequencies are in cycles per record."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,16 +15,18 @@ _BLOCK = 64
 
 
 def folded(bins: ArrayLike, length: int) -> Floats:
-    """Where lines appear after sampling: between 0 and half the length."""
+    """Return the bins at which lines appear after aliasing, between 0 and half the length."""
     wrapped = np.mod(np.asarray(bins, float), length)
     return np.asarray(np.minimum(wrapped, length - wrapped))
 
 
 @dataclass(frozen=True, eq=False)
 class SineModel:
-    """Line l lies at orders[l] @ free + fixed[l], where the fit may move the free frequencies.
+    """A set of sinusoids, called lines, and a trend.
 
-    Its cosine and sine, about the record's middle, are rows 2 l and 2 l + 1. The trend follows.
+    Line l lies at orders[l] @ free + fixed[l], and the fit may move the free frequencies. Its
+    cosine and sine, about the record's middle, are design rows 2 l and 2 l + 1. The trend's rows
+    follow.
     """
 
     orders: Floats
@@ -46,7 +48,7 @@ class SineModel:
         return self.orders @ free + self.fixed
 
     def fill(self, rows: Floats, free: Floats) -> None:
-        """Write the design, then the moving lines' rows times time, which give its derivative."""
+        """Write the design rows, then the moving lines' rows times time, for the derivatives."""
         size = len(self.used)
         _write_waves(rows, self.bins(free))
         rows[2 * self.lines : size] = self.trend
@@ -62,13 +64,13 @@ class SineModel:
         return bool(self.used[2 * line] != self.used[2 * line + 1])
 
     def shared_with(self, line: int) -> list[int]:
-        """The other lines that are fitted as one with this."""
+        """Return the other lines that are too close to this one to be fitted separately."""
         mine = self.owner[line]
         return [k for k, owner in enumerate(self.owner) if owner == mine >= 0 and k != line]
 
 
 def build_model(orders: ArrayLike, free: ArrayLike, fixed: ArrayLike, trend: Floats) -> SineModel:
-    """The moving lines, then the fixed ones. Of lines that collide, the first stands for all."""
+    """Build a model with the moving lines first. Lines that collide are fitted as the first one."""
     free, still = np.asarray(free, float), np.asarray(fixed, float)
     moving = np.asarray(orders, float).reshape(-1, len(free)) if len(free) else np.empty((0, 0))
     orders = np.vstack([moving, np.zeros((len(still), len(free)))])
@@ -85,19 +87,19 @@ def build_model(orders: ArrayLike, free: ArrayLike, fixed: ArrayLike, trend: Flo
         if owner[line] == line:
             kept.append(line)
             used[2 * line : 2 * line + 2] = True
-            if length - 2 * place < APART_BINS:  # it meets its own image: one of its rows vanishes
+            if length - 2 * place < APART_BINS:  # on Nyquist, its cosine or its sine vanishes
                 used[2 * line + (length % 2 == 1)] = False
     return SineModel(orders, fixed, free, trend, used, owner)
 
 
 def mains_bins(mains_hz: ArrayLike, rate_hz: float, length: int) -> Floats:
-    """The mains lines that the record can show."""
+    """Return the bins of the mains frequencies that the record can resolve."""
     bins = np.atleast_1d(np.asarray(mains_hz, float)) * length / rate_hz
     return np.asarray(bins[(bins >= 1) & (bins < length / 2)])
 
 
 def _write_waves(rows: Floats, bins: Floats) -> None:
-    """Each exp(iωt) is the product of two short tables, which takes far fewer exponentials."""
+    """Write each line's cosine and sine, as products of two short tables to save exponentials."""
     length = rows.shape[1]
     step = 2j * np.pi / length * bins[:, None]
     coarse = np.exp(step * (np.arange(0, length, _BLOCK) - (length - 1) / 2))

@@ -1,4 +1,4 @@
-"""A transmitter's pulses against its receivers', from edge times. Results are in seconds."""
+"""Timing measurements: pulse latency and jitter, clock error and stability, and trigger offset."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,16 +17,20 @@ _EARLY = 0.1  # of the shortest period: how far a receiver may lead and still be
 
 @dataclass(frozen=True, eq=False)
 class Receiver:
+    """One receiver's response to a train of pulses."""
+
     latency_s: Estimate  # the mean
     latency_max_s: Estimate
     jitter_s: Estimate  # the standard deviation
     missed: int
-    extra: int  # edges that answer no pulse
+    extra: int  # edges that match no pulse
     latencies_s: Floats  # for each pulse; NaN where it was missed or could not be seen
 
 
 @dataclass(frozen=True, eq=False)
 class PulseTiming:
+    """The timing of a transmitter's pulses at its receivers."""
+
     sent: int
     receivers: dict[str, Receiver]
     skew_s: Estimate  # the widest spread between receivers on one pulse
@@ -43,7 +47,7 @@ def measure_pulses(
 ) -> PulseTiming:
     """Pair each pulse sent with each receiver's first edge before the next pulse.
 
-    `resolution_s` is the step of the edge times. An edge later than `window_s` answers no pulse.
+    `resolution_s` is the step of the edge times. An edge later than `window_s` matches no pulse.
     `blind_s` gives rows of (from, to) in which a receiver was not recorded: a pulse whose answer
     was due there is not counted as missed.
     """
@@ -57,7 +61,7 @@ def measure_pulses(
 
 
 def edge_times(name: str, times_s: ArrayLike) -> Floats:
-    """In order, without the NaN that stands for an edge not seen."""
+    """Return the times in order, without the NaNs that mark missing edges."""
     times = np.asarray(times_s, float)
     if times.ndim != 1:
         raise InputError(f"the edge times of {name} must be a flat list")
@@ -65,7 +69,7 @@ def edge_times(name: str, times_s: ArrayLike) -> Floats:
 
 
 def deviation_of(values: Floats) -> Estimate:
-    """The standard deviation, with an uncertainty that assumes no particular distribution."""
+    """Return the standard deviation, with an uncertainty that assumes no distribution."""
     count = len(values)
     if count < 3:
         return Estimate.missing("too_few")
@@ -80,6 +84,7 @@ def deviation_of(values: Floats) -> Estimate:
 
 
 def _pair(sent: Floats, received: Floats, window_s: float | None) -> tuple[Floats, int]:
+    """Return each pulse's latency, and the number of received edges that match no pulse."""
     latencies = np.full(len(sent), np.nan)
     if not len(sent):
         return latencies, len(received)
@@ -113,7 +118,7 @@ def _receiver(
     mean, jitter = mean_of(seen), deviation_of(seen)
     if seen.size == 1:
         mean = Estimate(mean.value, 2 * rounding or math.nan, flags=mean.flags)
-    elif jitter.value < 1.5 * rounding:  # too steady to dither the time step away
+    elif jitter.value < 1.5 * rounding:  # too little jitter to average out the time step
         mean = Estimate(mean.value, math.hypot(mean.uncertainty, 2 * rounding))
         limit = math.hypot(jitter.value + jitter.uncertainty, resolution_s / 2)
         jitter = Estimate(limit, bound="upper")
@@ -125,10 +130,11 @@ def _receiver(
 
 
 def _maximum(values: Floats, rounding: float) -> Estimate:
-    """Uncertain by the time step, and by how the largest of so many scatters from run to run."""
+    """Return the maximum, whose uncertainty is the time step and its run-to-run scatter."""
     if len(values) < 2:
         return Estimate(float(values[0]), 2 * rounding, flags=("too_few",))
-    # Gumbel's law for normal values. Quantiles keep one late pulse from excusing itself.
+    # The maximum of normal values follows a Gumbel distribution. The spread comes from quantiles,
+    # so that one late pulse cannot widen its own uncertainty.
     spread = float(np.subtract(*np.percentile(values, [90, 50]))) / 1.2816
     scatter = spread * math.pi / math.sqrt(6 * (2 * math.log(len(values)) + 1))
     factor = float(coverage_factor(len(values) - 1))
@@ -141,13 +147,14 @@ def _overlaps(starts: Floats, stops: Floats, spans: Floats) -> np.ndarray:
 
 
 def _skew(receivers: dict[str, Receiver], resolution_s: float) -> tuple[Estimate, str | None]:
+    """Return the widest spread between receivers, and the receiver that deviates most."""
     table = np.array([each.latencies_s for each in receivers.values()])
     if len(table) < 2 or not (shared := np.isfinite(table).sum(axis=0) >= 2).any():
         return Estimate.missing("too_few"), None
     table = table[:, shared]
     spreads = np.nanmax(table, axis=0) - np.nanmin(table, axis=0)
-    # Each pulse's own median takes out the jitter that the receivers share. Of two, the later
-    # is named: a fault delays.
+    # Each pulse's own median takes out the jitter that the receivers share. Of two receivers the
+    # later one is named, because a fault adds delay.
     centres = np.nanmedian(table, axis=0) if len(table) > 2 else np.nanmin(table, axis=0)
     offsets = np.nan_to_num(np.abs(table - centres))
     outlier = list(receivers)[int(np.argmax((offsets**4).sum(axis=1)))]  # the widest count most
@@ -155,13 +162,16 @@ def _skew(receivers: dict[str, Receiver], resolution_s: float) -> tuple[Estimate
 
 
 def clock_error_ppm(seen_hz: Estimate, true_hz: float) -> Estimate:
-    """From a known tone as the sample clock saw it. A fast clock sees it low, and is positive."""
+    """Return the sample clock's error from the measured frequency of a known tone.
+
+    A fast clock measures the tone too low, and gives a positive error.
+    """
     ratio = Estimate(positive("the tone's frequency", true_hz), 0.0).over(seen_hz)
     return Estimate((ratio.value - 1) * 1e6, ratio.uncertainty * 1e6, flags=ratio.flags)
 
 
 def clock_error_from_times_ppm(own_s: ArrayLike, true_s: ArrayLike) -> Estimate:
-    """From the same events timed by the clock and by a reference. A fast clock is positive."""
+    """Return a clock's error from events timed by it and by a reference. Fast is positive."""
     own, true = np.asarray(own_s, float), np.asarray(true_s, float)
     if own.ndim != 1 or own.shape != true.shape:
         raise InputError("each event needs one time on each clock")
@@ -177,7 +187,10 @@ def clock_error_from_times_ppm(own_s: ArrayLike, true_s: ArrayLike) -> Estimate:
 def allan_deviation(
     readings: ArrayLike, factors: Sequence[int], *, overlapping: bool = True
 ) -> list[Estimate]:
-    """Of back-to-back frequency or period readings, averaged `factor` at a time; in their unit."""
+    """Return the Allan deviation of back-to-back frequency or period readings, in their unit.
+
+    Each result averages `factor` readings at a time.
+    """
     values = np.asarray(readings, float)
     if values.ndim != 1:
         raise InputError("the Allan deviation needs a flat list of readings")
@@ -193,7 +206,10 @@ def allan_deviation(
 
 
 def period_allan_deviation(times_s: ArrayLike, factors: Sequence[int]) -> list[Estimate]:
-    """Of a train's period, as a fraction of it, at τ = factor × period. Pulses may be lost."""
+    """Return the fractional Allan deviation of a pulse train's period, at τ = factor × period.
+
+    Pulses may be missing.
+    """
     times = np.unique(edge_times("the pulses", times_s))
     if len(times) < 3:
         return [Estimate.missing("too_few")] * len(factors)
@@ -215,7 +231,7 @@ def _second_differences(phase: Floats, factor: int) -> Floats:
 
 
 def _allan_estimate(steps: Floats, factor: int, overlapping: bool) -> Estimate:
-    """Takes the degrees of freedom of white phase or frequency noise, whichever has fewer."""
+    """Return the deviation, with the lower degrees of freedom of white phase or frequency noise."""
     steps = steps if overlapping else steps[::factor]
     kept = steps[np.isfinite(steps)]
     if len(kept) < 2:
@@ -239,7 +255,7 @@ _MIN_STEPS = 8
 def trigger_offset(
     samples: ArrayLike, trigger: ArrayLike, rate_hz: float, *, delays_s: ArrayLike = 0.0
 ) -> list[Estimate]:
-    """For each channel, in seconds: the trigger's rise less the half-way point of the step.
+    """Return each channel's time from the midpoint of an analog step to the trigger, in seconds.
 
     The step is timed between samples. The trigger rose within the sample before its first high
     one, so each pulse confines the offset to one sample, and pulses that sweep the sample clock
@@ -264,8 +280,8 @@ def _step_offset(steps: Floats, delay: float) -> Estimate:
         return Estimate.missing(*flags, "too_few")
     before, after = steps[:, :_LEVEL_SAMPLES].mean(axis=1), steps[:, -_LEVEL_SAMPLES:].mean(axis=1)
     height = float(np.median(after - before))
-    unrest = max(np.median(np.abs(steps[:, 1] - steps[:, 0])), 1e-12 * np.ptp(steps))
-    if not abs(height) > 20 * unrest:
+    noise = max(np.median(np.abs(steps[:, 1] - steps[:, 0])), 1e-12 * np.ptp(steps))
+    if not abs(height) > 20 * noise:
         return Estimate.missing(*flags, "no_step")
     shapes = (steps - before[:, None]) / height
     sag = (
@@ -280,7 +296,7 @@ def _step_offset(steps: Floats, delay: float) -> Estimate:
     if 2 * len(kept) < len(lags):  # the steps do not follow the triggers
         return Estimate.missing(*flags, "no_step")
     flags += ("outliers",) * (len(kept) < len(steps)) + ("droop",) * bool(sag > 0.05)
-    # The lags fill one sample. Less means phases not visited; more means jitter.
+    # The lags should span one sample. Less means that some phases were missed; more means jitter.
     slack = abs(1 - np.ptp(kept)) / 2
     flags += ("not_swept",) * bool(np.ptp(kept) < 0.9)
     spread = math.hypot(slack + 1 / len(kept), _INTERPOLATION_ERROR, sag)
@@ -288,7 +304,7 @@ def _step_offset(steps: Floats, delay: float) -> Estimate:
 
 
 def _crossings(shapes: Floats) -> Floats:
-    """Where each row first rises through 0, on the cubic through the four samples around."""
+    """Return where each row first rises through 0, by cubic interpolation of four samples."""
     first = (shapes > 0).argmax(axis=1)
     inside = (first >= _LEVEL_SAMPLES + 1) & (first < shapes.shape[1] - _LEVEL_SAMPLES - 1)
     near = np.take_along_axis(shapes[inside], first[inside, None] + np.arange(-2, 2), axis=1)

@@ -1,4 +1,4 @@
-"""One tone and its harmonics, on every channel at once."""
+"""The fit of one tone and its harmonics, on all channels at once."""
 
 import math
 from dataclasses import dataclass
@@ -41,9 +41,9 @@ class Tone:
     phase_rad: Estimate  # of a cosine, at the first sample
     harmonics_pp: tuple[Estimate, ...]  # from the second up
     thd_percent: Estimate
-    sinad_db: Estimate  # against all but offset, drift and settling tail
+    sinad_db: Estimate  # relative to everything but offset, drift and settling tail
     snr_db: Estimate  # the same without the fitted harmonics
-    noise_rms: Estimate  # the rest that `snr_db` refers to, hum included
+    noise_rms: Estimate  # the noise that `snr_db` refers to, hum included
 
     @property
     def flags(self) -> tuple[str, ...]:
@@ -61,7 +61,7 @@ def fit_tone(
     mains_hz: ArrayLike = MAINS_HZ,
     harmonics: int = 6,
 ) -> list[Tone]:
-    """A tone for each channel, near `frequency_hz` or else the strongest.
+    """Fit each channel's tone, near `frequency_hz` or else the strongest.
 
     `delays_s` are the channels' conversion delays, which are taken off the phase. `tail_s` is
     the time constant of a settling tail to fit. `harmonics` is the highest order in the THD.
@@ -74,18 +74,19 @@ def fit_tone(
     mains = mains_bins(mains_hz, rate_hz, data.length)
     trend = trend_rows(data.length, rate_hz, True, tail_s)
     if frequency_hz is None:
-        start = _unknown_tone(data, mains, trend)
+        start = _find_tone(data, mains, trend)
     else:
         start = whole_cycles(frequency_hz, bin_hz)
         if start >= 2:
             start = search.near(data, start, mains=mains) or start
     if start is None:
         return [_without_tone(Estimate.missing(*f, "no_tone"), harmonics) for f in data.flags]
-    fit = _settled_fit(data, start, harmonics, mains, trend)
+    fit = _fit_harmonics(data, start, harmonics, mains, trend)
     return _tones(data, fit, bin_hz, delays_s, harmonics)
 
 
 def whole_cycles(frequency_hz: float, bin_hz: float) -> float:
+    """Return the number of cycles in the record, or raise InputError if it is less than one."""
     cycles = positive("the frequency", frequency_hz) / bin_hz
     if cycles < 1 - 1e-9:
         raise InputError(
@@ -95,18 +96,18 @@ def whole_cycles(frequency_hz: float, bin_hz: float) -> float:
     return cycles
 
 
-def _unknown_tone(data: PreparedSamples, mains: Floats, trend: Floats) -> float | None:
+def _find_tone(data: PreparedSamples, mains: Floats, trend: Floats) -> float | None:
     start = search.strongest(data, mains)
     if start is None:
         lost = any("gaps" in flags for flags in data.flags)
         return _in_longest_run(data, mains) if lost else None
-    if start < 3:  # so low a peak is bent by its image, and harmonics could fit a wrong start
+    if start < 3:  # its image distorts so low a peak, and harmonics could fit a wrong start
         start = float(fit_model(data, build_model([1], [start], [], trend), 0.5).free[0])
     return start if start > 0.95 else None
 
 
 def _in_longest_run(data: PreparedSamples, mains: Floats) -> float | None:
-    """A long gap smears the tone's peak, but an unbroken stretch still shows it."""
+    """Find the tone in the longest run without gaps, because a long gap smears its peak."""
     group = max(data.groups, key=lambda each: len(each.channels))
     if group.valid is None or not group.count:
         return None
@@ -114,15 +115,15 @@ def _in_longest_run(data: PreparedSamples, mains: Floats) -> float | None:
     first, stop = runs[np.diff(runs).argmax()]
     if stop - first < MIN_SAMPLES:
         return None
-    # At this rate, hertz are the whole record's bins.
+    # With this sample rate, a frequency in hertz equals a bin of the whole record.
     tones = fit_tone(data.of(group)[:, first:stop].T, data.length, mains_hz=mains)
     return next((each.frequency_hz.value for each in tones if each.frequency_hz.is_value), None)
 
 
-def _settled_fit(
+def _fit_harmonics(
     data: PreparedSamples, start: float, harmonics: int, mains: Floats, trend: Floats
 ) -> SineFit:
-    """Which lines collide depends on the frequency, so a fit that moved far is made again."""
+    """Fit the model, and fit again if the frequency moved enough to change which lines collide."""
 
     def model_at(free: ArrayLike) -> SineModel:
         return build_model(np.arange(1, harmonics + 1), free, mains, trend)
@@ -145,7 +146,7 @@ def _tones(
     counted = [line for line in range(1, harmonics) if model.owner[line] == line]
     hum = [line for line in range(harmonics, model.lines) if model.owner[line] == line]
     line_flags = [_line_flags(model, line, fit.free[0]) for line in range(harmonics)]
-    sizes, *overtones = _sizes(fit, line_flags)
+    sizes, *overtones = _amplitudes(fit, line_flags)
     thd_flags = tuple(flag for flags in line_flags[1:] for flag in flags)
     distortion = fit.magnitude(counted) if counted else [Estimate.missing()] * len(sizes)
     noise, unwanted = _rms_with(fit, hum), _rms_with(fit, hum + counted)
@@ -191,8 +192,8 @@ def _line_flags(model: SineModel, line: int, tone_bin: float) -> tuple[str, ...]
     return tuple(flag for flag, holds in found.items() if holds)
 
 
-def _sizes(fit: SineFit, line_flags: list[tuple[str, ...]]) -> list[list[Estimate]]:
-    """A line that is fitted as another has no size of its own, nor has a tone on Nyquist."""
+def _amplitudes(fit: SineFit, line_flags: list[tuple[str, ...]]) -> list[list[Estimate]]:
+    """Return each line's amplitudes. They are missing for merged lines and a tone on Nyquist."""
     found = fit.amplitudes_pp([NO_TONE_FALSE_ALARM] + [FALSE_ALARM] * (len(line_flags) - 1))
     for line, flags in enumerate(line_flags):
         if fit.model.owner[line] != line or (line == 0 and "on_nyquist" in flags):
@@ -203,18 +204,18 @@ def _sizes(fit: SineFit, line_flags: list[tuple[str, ...]]) -> list[list[Estimat
 
 
 def _hum_flags(fit: SineFit, harmonics: int, hum: list[int]) -> list[tuple[str, ...]]:
-    """Where there is hum, its own harmonics may lie on the tone's."""
+    """Flag the channels with hum whose harmonics may coincide with the tone's."""
     bins = fit.model.bins(fit.free)
     places = folded(bins[1:harmonics], fit.model.length)[:, None]
     suspects = [k for k in hum if (np.abs(places - bins[k] * _HUM_MULTIPLES) < 1).any()]
     rows = [2 * line + part for line in suspects for part in (0, 1)]
     noise = fit.variances()[:, rows].sum(axis=1)
-    heard = (fit.coefficients[:, rows] ** 2).sum(axis=1) > _HUM_OVER_NOISE * noise
-    return [("on_mains",) * each for each in heard.tolist()]
+    has_hum = (fit.coefficients[:, rows] ** 2).sum(axis=1) > _HUM_OVER_NOISE * noise
+    return [("on_mains",) * each for each in has_hum.tolist()]
 
 
 def _rms_with(fit: SineFit, lines: list[int]) -> list[Estimate]:
-    """The RMS of the residual together with these lines."""
+    """Return the RMS of the residual together with these lines."""
     rows = [2 * line + part for line in lines for part in (0, 1)]
     share = np.array([1 if fit.model.on_nyquist(row // 2) else 0.5 for row in rows])
     variances = fit.variances()[:, rows]

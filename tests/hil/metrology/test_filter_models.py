@@ -160,8 +160,11 @@ def test_measured_points(measure):
     filters = FilterChain(
         (MeasuredResponse(tuple(hz), tuple(np.abs(butter((2, 20), (4, 450))(hz)))),)
     )
-    found = measure(butter((2, 22), (4, 410)), filters)
-    assert_measured(found, "low_hz", 22)
+    device = butter((2, 22), (4, 410))
+    found = measure(device, filters)
+    # Points divide at their peak, so the low cutoff is 3 dB below the peak, not the asymptote.
+    peak = np.abs(device(hz)).max()
+    assert_measured(found, "low_hz", half_power_hz(lambda hz: device(hz) / peak, 10, 100))
     assert_measured(found, "high_hz", 410)
 
 
