@@ -1,6 +1,6 @@
-"""Checks any unit against docs/protocol.md, with no instruments. See docs/conformance.md."""
+"""Checks a unit's firmware against docs/protocol.md, without instruments."""
 
 from wbsn.hil.conform.report import Conformance, Evidence, RuleResult
-from wbsn.hil.conform.run import conform
+from wbsn.hil.conform.runner import conform
 
 __all__ = ["Conformance", "Evidence", "RuleResult", "conform"]

@@ -1,4 +1,4 @@
-"""What checks do to a unit of each kind."""
+"""The operations that checks perform on a sensor unit or a sync unit."""
 
 import time
 from abc import ABC, abstractmethod
@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from wbsn.hil.conform.raw_client import RawClient
 from wbsn.hil.conform.rules import (
-    Line,
+    NotCheckable,
+    Transmission,
     Undecided,
-    Unreachable,
     Violation,
     require,
     require_equal,
     shown,
 )
-from wbsn.hil.conform.watcher import Stream
-from wbsn.hil.conform.wire import Wire
+from wbsn.hil.conform.stream_monitor import StreamMonitor
 from wbsn.protocol import (
     Band,
     Capability,
@@ -55,22 +55,24 @@ LOW_INDEX = 1000  # far from any wrap, so that a short counter breaks only its o
 POLL_S = 0.01
 
 Commands = list[Command[Any]]
-Snapshot = dict[str, tuple[object, Line]]  # each value with the reply that gave it
+Snapshot = dict[str, tuple[object, Transmission]]  # each value with the reply that gave it
 
 
 class Probe(ABC):
-    EXAMPLES: tuple[Command[Any], ...]  # of every command, valid in this order
-    REST_RULE: str  # what is broken if `rest` is refused
+    """The operations that are common to both kinds of unit."""
 
-    def __init__(self, wire: Wire, opening: Message | None, fresh: bool) -> None:
-        self.wire, self.ask = wire, wire.ask
-        self.greeted_unasked = isinstance(opening, Hello) and not opening.token
+    EXAMPLES: tuple[Command[Any], ...]  # one of every command, valid in this order
+    RESET_RULE: str  # the rule that is broken if `reset_state` is refused
+
+    def __init__(self, client: RawClient, opening: Message | None, fresh: bool) -> None:
+        self.client, self.ask = client, client.ask
+        self.sent_hello_first = isinstance(opening, Hello) and not opening.token
         # A UART's unit sends that Hello only after a reset.
-        self.fresh = fresh or (self.greeted_unasked and not wire.unit_dials)
+        self.fresh = fresh or (self.sent_hello_first and not client.unit_connects)
 
     @property
     def hello(self) -> Hello:
-        return self.wire.hello
+        return self.client.hello
 
     def can(self, command: Command[Any]) -> bool:
         return Capability(command.NEEDS) in self.hello.capabilities
@@ -80,24 +82,25 @@ class Probe(ABC):
 
     def require_fresh(self) -> None:
         if not self.fresh:
-            raise Unreachable("needs a unit that was just reset; reset it and give --fresh")
+            raise NotCheckable("needs a unit that was just reset; reset it and give --fresh")
 
     def pause(self, seconds: float) -> None:
-        self.wire.pause(seconds)
+        self.client.pause(seconds)
 
     def poll(self, done: Callable[[], object], problem: str) -> None:
-        deadline = time.monotonic() + self.wire.timeout_s
+        deadline = time.monotonic() + self.client.timeout_s
         while not done():
-            require(time.monotonic() < deadline, f"{problem} in {self.wire.timeout_s:g} s")
+            require(time.monotonic() < deadline, f"{problem} in {self.client.timeout_s:g} s")
             self.pause(POLL_S)
 
-    def clock_waits(self) -> bool:
-        """A simulated bench's time passes only while samples are taken."""
+    def clock_is_paused(self) -> bool:
+        """Return whether this is a simulated unit whose clock runs only while samples are taken."""
         before_us = self.ask(Ping()).clock_us
         self.pause(POLL_S)
         return self.hello.simulated and self.ask(Ping()).clock_us == before_us
 
-    def require_as(self, before: Snapshot, suspects: Sequence[Line] = ()) -> None:
+    def require_snapshot(self, before: Snapshot, suspects: Sequence[Transmission] = ()) -> None:
+        """Raise Violation if the state differs from `before`. `suspects` adds to the evidence."""
         for name, (value, line) in self.snapshot().items():
             expected, earlier = before[name]
             if value != expected:
@@ -106,38 +109,40 @@ class Probe(ABC):
 
     def _fields_of(self, query: Command[Any]) -> Snapshot:
         fields = vars(self.ask(query)).items()
-        return {name: (value, self.wire.latest) for name, value in fields if name != "token"}
+        return {name: (value, self.client.latest) for name, value in fields if name != "token"}
 
     @abstractmethod
-    def let_time_pass(self) -> None: ...
+    def start_simulated_clock(self) -> None: ...
 
     @abstractmethod
     def status(self) -> Status | SyncStatus: ...
 
     @abstractmethod
     def snapshot(self) -> Snapshot:
-        """What commands can change."""
+        """Return all of the state that commands can change."""
 
     @abstractmethod
     def change(self) -> Command[Any]:
-        """A valid command that would change the snapshot."""
+        """Return a valid command that would change the snapshot."""
 
     @abstractmethod
     def invalid(self) -> Commands:
-        """Commands with one value out of range, and others that would change the snapshot."""
+        """Return commands with one value out of range and others that would change the state."""
 
     @abstractmethod
-    def rest(self) -> None:
-        """Outputs off, and the settings of a unit that was just reset."""
+    def reset_state(self) -> None:
+        """Turn the outputs off, and restore the settings that the unit has after a reset."""
 
 
 class SensorProbe(Probe):
+    """The operations on a sensor unit."""
+
     EXAMPLES = (
         *(Identify(), Ping(), GetStatus(), GetSettings(), Configure(), ReadRegister(63)),
         *(WriteRegister(17, 0xFF), FastSettle(False), ImpedanceTest(False)),
         *(Start(1, True, LOW_INDEX), Stop(), Resend(0, 0, 0)),
     )
-    REST_RULE = "settings-applied"
+    RESET_RULE = "settings-applied"
     settings: Settings
 
     @property
@@ -152,32 +157,32 @@ class SensorProbe(Probe):
     def configure(self, **fields: Any) -> None:
         self.settings = self.ask(Configure(**fields))
 
-    def start(self, samples: int = 0, first_index: int | None = LOW_INDEX) -> Stream:
-        """A stream that is watched from here on. Without `samples` it is open-ended."""
+    def start(self, samples: int = 0, first_index: int | None = LOW_INDEX) -> StreamMonitor:
+        """Start a stream and monitor it. Without `samples`, it runs until it is stopped."""
         started = self.ask(Start(samples, first_index is not None, first_index or 0))
         if first_index is not None:
             require_equal("Started.first_index", started.first_index, first_index, "start")
-        self.wire.stream = Stream(self.hello, self.settings, started, samples)
-        return self.wire.stream
+        self.client.stream = StreamMonitor(self.hello, self.settings, started, samples)
+        return self.client.stream
 
-    def advance(self, stream: Stream, samples: int) -> None:
+    def advance(self, stream: StreamMonitor, samples: int) -> None:
         goal = stream.position + samples
-        self.wire.wait(lambda: goal - stream.position, "the next samples")
+        self.client.wait(lambda: goal - stream.position, "the next samples")
 
-    def capture(self, samples: int, first_index: int | None = LOW_INDEX) -> Stream:
+    def capture(self, samples: int, first_index: int | None = LOW_INDEX) -> StreamMonitor:
         stream = self.start(samples, first_index)
-        self.wire.wait(stream.due, "the rest of the stream, with End,", "bounded-stream")
+        self.client.wait(stream.remaining, "the rest of the stream, with End,", "bounded-stream")
         return stream
 
     def inputs(self, samples: int, first_index: int = LOW_INDEX) -> NDArray[np.int16]:
-        """Samples × channels, with none missing."""
+        """Capture samples by channels with none missing, in up to three attempts."""
         for _ in range(3):
             if not (stream := self.capture(samples, first_index)).overruns:
                 return stream.counts
         raise Undecided("the link does not keep up with the stream")
 
-    def let_time_pass(self) -> None:
-        if self.clock_waits():
+    def start_simulated_clock(self) -> None:
+        if self.clock_is_paused():
             self.configure(test_pattern=True, samples_per_frame=64)
             self.ask(Start())
 
@@ -206,8 +211,8 @@ class SensorProbe(Probe):
             *(ImpedanceTest(True, period=period) for period in (0, 2, 12, 512)),
         )
 
-    def rest(self) -> None:
-        self.wire.stream = None
+    def reset_state(self) -> None:
+        self.client.stream = None
         status = self.ask(Stop())
         if status.state == StreamState.DRAINING or status.resend_pending:
             self.ask(Start(1, True, LOW_INDEX))  # discards the backlog of a slow link
@@ -216,15 +221,17 @@ class SensorProbe(Probe):
 
 
 class SyncProbe(Probe):
+    """The operations on a sync unit."""
+
     EXAMPLES = (
         *(Identify(), Ping(), ConfigureSync(Role.RECEIVER)),
         *(GetSyncSettings(), GetSyncStatus(), GetPulseTimes()),
     )
-    REST_RULE = "sync-read-back"
+    RESET_RULE = "sync-read-back"
 
-    def let_time_pass(self) -> None:
-        if self.clock_waits():
-            raise Unreachable("its simulated clock runs only with a sensor unit; use --bench")
+    def start_simulated_clock(self) -> None:
+        if self.clock_is_paused():
+            raise NotCheckable("its simulated clock runs only with a sensor unit; use --bench")
 
     def status(self) -> SyncStatus:
         return self.ask(GetSyncStatus())
@@ -241,5 +248,5 @@ class SyncProbe(Probe):
             *(ConfigureSync(Role.TRANSMITTER, SyncMode(mode), 9000, 1000) for mode in (3, 255)),
         ]
 
-    def rest(self) -> None:
+    def reset_state(self) -> None:
         self.ask(ConfigureSync(Role.RECEIVER))

@@ -1,4 +1,4 @@
-"""What `wbsn conform` found, as a record and on the terminal."""
+"""The result of a conformance run, and how it is printed."""
 
 import re
 from collections import Counter
@@ -9,7 +9,7 @@ from typing import Literal, Self
 from pydantic import BaseModel
 from rich.console import Console
 
-from wbsn.hil.conform.rules import Line
+from wbsn.hil.conform.rules import Transmission
 from wbsn.hil.reports.terminal import STYLES, Screen
 from wbsn.hil.results.record import Record
 from wbsn.host.frame_dump import FrameSplitter, describe_damage, describe_frame, message_in
@@ -19,12 +19,14 @@ _LABELS: dict[str, str] = {"pass": "pass", "fail": "FAIL", "skipped": "skipped"}
 
 
 class Evidence(BaseModel, frozen=True):
+    """Bytes that were sent over the link, with their decoded meaning."""
+
     sender: Literal["host", "unit"]
     hex: str
     meaning: str
 
     @classmethod
-    def of(cls, line: Line) -> Self:
+    def of(cls, line: Transmission) -> Self:
         splitter = FrameSplitter()
         meanings = [
             describe_frame(piece.frame, message_in(piece.frame))
@@ -38,6 +40,8 @@ class Evidence(BaseModel, frozen=True):
 
 
 class RuleResult(BaseModel, frozen=True):
+    """The verdict on one rule for one unit."""
+
     unit: str  # its role
     rule: str
     verdict: Literal["pass", "fail", "skipped"]
@@ -47,6 +51,8 @@ class RuleResult(BaseModel, frozen=True):
 
 
 class Conformance(Record):
+    """The record of a conformance run, with a result for each rule and unit."""
+
     rules: tuple[RuleResult, ...] = ()
 
     @property
@@ -57,7 +63,7 @@ class Conformance(Record):
 def print_conformance(
     report: Conformance, console: Console | None = None, *, every_rule: bool = False
 ) -> None:
-    """Failures with their bytes, then what was left out, then the verdict."""
+    """Print the failures with their bytes, then what was not checked, then the verdict."""
     screen = Screen(console)
     for result in report.failures:
         screen.line(screen.text(f"FAIL {result.unit} {result.rule}", "bold red"))
@@ -85,7 +91,7 @@ def _hex_rows(text: str) -> Iterator[str]:
 
 
 def _remarks(report: Conformance, every_rule: bool) -> dict[tuple[str, str | None], str]:
-    """Rules with the same verdict and remark share a line, and so do units."""
+    """Group the results that have the same verdict and detail, so that they share a line."""
     groups: dict[tuple[str, str | None], list[RuleResult]] = {}
     for result in report.rules:
         if (

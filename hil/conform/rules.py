@@ -1,4 +1,4 @@
-"""How a rule of docs/protocol.md is checked, and how a check says that it is broken."""
+"""The types and assertions with which a check of a protocol rule is written."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,38 +10,40 @@ from wbsn.protocol import Capability, UnitKind
 SENSOR, SYNC = (UnitKind.SENSOR,), (UnitKind.SYNC,)
 BOTH = SENSOR + SYNC
 
-# A check returns nothing, what it `Measured`, or the part of its rule that it could not reach.
+# A check returns None, a `Measured` figure, or text that names the part it could not check.
 _Run = TypeVar("_Run", bound=Callable[[Any], str | None])
 
 
-class Line(NamedTuple):
-    """Bytes as they went over the link."""
+class Transmission(NamedTuple):
+    """Bytes that one side sent over the link."""
 
     sender: Literal["host", "unit"]
     data: bytes
 
 
 class Measured(str):
-    """A figure to show beside a rule that holds."""
+    """A measured figure to show beside a rule that passed."""
 
 
 class Violation(DeviceError):
-    """A broken rule: the one named, or else the one being checked.
+    """A broken rule. If `rule` is None, it is the rule that is being checked.
 
-    Without `lines`, the latest traffic is shown.
+    `lines` is the traffic to show as evidence, and defaults to the most recent.
     """
 
-    def __init__(self, problem: str, rule: str | None = None, lines: Sequence[Line] = ()) -> None:
+    def __init__(
+        self, problem: str, rule: str | None = None, lines: Sequence[Transmission] = ()
+    ) -> None:
         super().__init__(problem)
         self.rule, self.lines = rule, tuple(lines)
 
 
-class Unreachable(Exception):
+class NotCheckable(Exception):
     """The rule cannot be checked on this unit or link."""
 
 
-class Undecided(Unreachable):
-    """The rule could be checked, but this host or link was too inexact."""
+class Undecided(NotCheckable):
+    """The rule applies, but this host or link was too slow or irregular to decide it."""
 
 
 def require(holds: object, problem: str, rule: str | None = None) -> None:
@@ -64,21 +66,25 @@ def shown(value: object) -> str:
 
 @dataclass(frozen=True)
 class Check:
+    """The function that checks one rule, and the conditions for running it."""
+
     rule: str
     kinds: tuple[UnitKind, ...]
     run: Callable[[Any], str | None]
     needs: Capability
-    # Rules that it builds on. It is not run if one is broken. If one held until this check, then
-    # what this check adds is the cause, and its own rule takes the blame.
+    # The rules that this check depends on. It is skipped if one of them is broken. If one of them
+    # fails only during this check, the failure is attributed to this check's rule.
     after: tuple[str, ...]
 
 
-class Checks(list[Check]):
-    """A module's checks, in the order in which they are written."""
+class CheckList(list[Check]):
+    """A group of checks, in the order in which they are defined."""
 
     def of(
         self, rule: str, kinds: tuple[UnitKind, ...], *after: str, needs: int = 0
     ) -> Callable[[_Run], _Run]:
+        """Return a decorator that registers the check of `rule`, which depends on `after`."""
+
         def add(run: _Run) -> _Run:
             self.append(Check(rule, kinds, run, Capability(needs), after))
             return run

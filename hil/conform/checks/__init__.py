@@ -1,19 +1,15 @@
-"""A check for every rule of docs/protocol.md."""
+"""One check for every rule of docs/protocol.md."""
 
-from wbsn.hil.conform.checks import (
-    commands,
-    first,
-    recovery,
-    settings,
-    signals,
-    streams,
-    sync,
-    timing,
-)
+from wbsn.hil.conform.checks import commands, front_end, streams, timing
 
-# In the order of running: a check comes after those that it builds on.
+# The checks run in this order, so each must come after those that it depends on.
 CHECKS = [
-    check
-    for module in (first, commands, settings, streams, timing, recovery, signals, sync)
-    for check in module.checks
+    *commands.startup_checks,
+    *commands.command_checks,
+    *front_end.settings_checks,
+    *streams.stream_checks,
+    *timing.clock_checks,
+    *streams.recovery_checks,
+    *front_end.signal_checks,
+    *timing.sync_checks,
 ]

@@ -1,50 +1,169 @@
-"""How a unit of either kind takes commands apart, and which it refuses."""
+"""Checks of a unit's startup state, and of how it parses, answers and refuses commands.
+
+The startup checks run before any command has changed the unit's state.
+"""
 
 import time
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 from wbsn.hil.conform.probes import Probe, SensorProbe, SyncProbe
-from wbsn.hil.conform.rules import BOTH, Checks, Violation, require, require_equal
-from wbsn.hil.conform.wire import CLEARING, Request, name_of
-from wbsn.protocol import Command, Frame, Ping, Reason, Refusal, Resend, to_frame
-from wbsn.protocol.codes import LAST_COMMAND_TYPE, MAX_COMMAND_PAYLOAD
+from wbsn.hil.conform.raw_client import FLUSH_BYTES, Request, name_of
+from wbsn.hil.conform.rules import (
+    BOTH,
+    SENSOR,
+    SYNC,
+    CheckList,
+    NotCheckable,
+    Violation,
+    require,
+    require_equal,
+    require_fields,
+)
+from wbsn.protocol import (
+    Band,
+    Command,
+    ConfigureSync,
+    Frame,
+    GetSettings,
+    GetSyncSettings,
+    Identify,
+    Ping,
+    Reason,
+    Refusal,
+    Resend,
+    Role,
+    StreamState,
+    UnitKind,
+    to_frame,
+)
+from wbsn.protocol.codes import (
+    LAST_COMMAND_TYPE,
+    MAX_COMMAND_PAYLOAD,
+    MAX_SAMPLES_PER_FRAME,
+    REVISION,
+)
 from wbsn.protocol.frames import CRC_SIZE, HEADER_SIZE, MAGIC, VERSION
 
-checks = Checks()
+startup_checks = CheckList()
+_REPLY_S = 1.0
+
+
+@startup_checks.of("defaults", SENSOR)
+def defaults(unit: SensorProbe) -> None:
+    unit.require_fresh()
+    indices = dict.fromkeys(("first_index", "oldest_index", "sent_index", "end_index"), 0)
+    require_fields(unit.status(), state=StreamState.IDLE, stream=0, **indices)
+    settings = unit.ask(GetSettings())
+    expected = dict.fromkeys(vars(settings), 0) | {"band": Band.EMG, "samples_per_frame": 32}
+    require_fields(settings, **expected | {"token": settings.token})
+    if unit.can(resend := Resend(0, 0, 1)):  # the only time that the unit is idle
+        unit.client.require_refusal(resend, Reason.WRONG_STREAM, "resend-refusals")
+
+
+@startup_checks.of("sync-defaults", SYNC)
+def sync_defaults(unit: SyncProbe) -> None:
+    unit.require_fresh()
+    settings = unit.ask(GetSyncSettings())
+    require_fields(settings, **vars(ConfigureSync(Role.RECEIVER, token=settings.token)))
+    require_fields(unit.status(), running=False, pulses_sent=0)  # it may have heard others
+
+
+@startup_checks.of("identity", BOTH)
+def identity(unit: Probe) -> None:
+    hello = unit.hello
+    again = unit.ask(Identify())
+    require_fields(again, **vars(replace(hello, token=again.token)))
+    require(hello.serial, "the serial is empty")
+    if hello.kind == UnitKind.SENSOR:
+        require(hello.rate_hz and hello.adc_span_uv and hello.gain, "rate, span or gain is 0")
+        too_small = f"a ring of {hello.ring_samples} samples cannot hold the longest frame"
+        require(hello.ring_samples >= MAX_SAMPLES_PER_FRAME, too_small)
+        scan_ns = (hello.channels - 1) * hello.slot_ns
+        require(scan_ns * hello.rate_hz < 10**9, f"conversions take {scan_ns} ns, over a sample")
+
+
+@startup_checks.of("one-reply", BOTH)
+def one_reply(unit: Probe) -> None:
+    def in_time(request: Request) -> bool:
+        start_s = time.monotonic()
+        unit.client.exchange(request)
+        return time.monotonic() - start_s <= _REPLY_S
+
+    for command in unit.EXAMPLES:  # three tries, because the host too may be held up
+        prompt = any(in_time(command) for _ in range(3))
+        require(prompt, f"three replies to {name_of(command)} each took over {_REPLY_S:g} s")
+    for token in (0x00FF, 0x8000, 0xFFFF):
+        unit.client.send((frame := unit.client.with_token(Ping(), token)).to_bytes())
+        unit.client.reply_to(frame)
+
+
+@startup_checks.of("frame-format", BOTH, "one-reply")
+def frame_format(unit: Probe) -> None:
+    """Exchange every command. The client checks the format of all frames throughout the run."""
+    for command in unit.EXAMPLES:
+        unit.client.exchange(command)
+
+
+@startup_checks.of("message-format", BOTH, "one-reply")
+def message_format(unit: Probe) -> str | None:
+    frame_format(unit)
+    if (revision := unit.hello.revision) <= REVISION:
+        return None
+    return f"not checked: listed values, since it claims revision {revision}; wbsn knows {REVISION}"
+
+
+@startup_checks.of("hello-first", BOTH, "one-reply")
+def hello_first(unit: Probe) -> None:
+    if not (unit.client.unit_connects or unit.sent_hello_first):
+        raise NotCheckable(
+            "on a serial link, only a unit that starts while the port is open shows it"
+        )
+    unit.client.reconnect()
+    require(unit.sent_hello_first, "the first connection did not begin with Hello, token 0")
+
+
+@startup_checks.of("boot-id", BOTH, "one-reply")
+def boot_id(unit: Probe) -> str:
+    require_fields(unit.ask(Ping()), boot_id=unit.ask(Identify()).boot_id)
+    return "not checked: a new one after a reset"
+
+
+command_checks = CheckList()
 BURST_BYTES = 256
 _TOKEN = bytes(2)
 _GAP_S, _LONG_GAP_S = 0.002, 0.1
 
 
-def _ping_behind(unit: Probe, data: bytes) -> None:
-    """Replies come in order, so a Pong that comes next proves that `data` got none."""
-    ping = unit.wire.stamp(Ping())
-    unit.wire.forget()
-    unit.wire.send(data + ping.to_bytes() + CLEARING)
-    unit.wire.reply_to(ping)
+def _require_no_reply(unit: Probe, data: bytes) -> None:
+    """Send `data` and a Ping. Replies come in order, so a Pong proves that `data` got no reply."""
+    ping = unit.client.with_token(Ping())
+    unit.client.clear_log()
+    unit.client.send(data + ping.to_bytes() + FLUSH_BYTES)
+    unit.client.reply_to(ping)
 
 
-@checks.of("split-commands", BOTH, "one-reply")
+@command_checks.of("split-commands", BOTH, "one-reply")
 def split_commands(unit: Probe) -> None:
-    wire, size = unit.wire, len(to_frame(Ping()).to_bytes())
+    client, size = unit.client, len(to_frame(Ping()).to_bytes())
     halves = [([0, cut, size], _GAP_S) for cut in range(1, size)]
     for cuts, gap_s in [*halves, (list(range(size + 1)), _GAP_S), ([0, 9, size], _LONG_GAP_S)]:
-        data = (ping := wire.stamp(Ping())).to_bytes()
+        data = (ping := client.with_token(Ping())).to_bytes()
         for start, end in pairwise(cuts):
             time.sleep(gap_s if start else 0)
-            wire.send(data[start:end])
-        wire.reply_to(ping)
-    pings = [wire.stamp(Ping()) for _ in range(BURST_BYTES // size)]
-    wire.send(b"".join(ping.to_bytes() for ping in pings))
+            client.send(data[start:end])
+        client.reply_to(ping)
+    pings = [client.with_token(Ping()) for _ in range(BURST_BYTES // size)]
+    client.send(b"".join(ping.to_bytes() for ping in pings))
     for ping in pings:
-        wire.reply_to(ping)
+        client.reply_to(ping)
 
 
 def _damaged(unit: Probe, stride: int = 1) -> Iterator[bytes]:
-    frame = unit.wire.stamp(unit.change())
+    frame = unit.client.with_token(unit.change())
     data = frame.to_bytes()
     for at in range(0, len(data), stride):
         yield data[:at] + bytes([data[at] ^ 1 << at % 8]) + data[at + 1 :]
@@ -55,29 +174,29 @@ def _damaged(unit: Probe, stride: int = 1) -> Iterator[bytes]:
         yield data[:size]  # the next frame begins inside this one
 
 
-@checks.of("damaged-commands", BOTH, "one-reply")
+@command_checks.of("damaged-commands", BOTH, "one-reply")
 def damaged_commands(unit: Probe) -> None:
     before = unit.snapshot()
     for data in _damaged(unit):
-        _ping_behind(unit, data)
-    unit.require_as(before)
+        _require_no_reply(unit, data)
+    unit.require_snapshot(before)
 
 
-@checks.of("bad-frames", BOTH, "damaged-commands")
+@command_checks.of("bad-frames", BOTH, "damaged-commands")
 def bad_frames(unit: Probe) -> None:
     count = unit.status().bad_frames
     for data in (b"no magic", MAGIC * 3, *_damaged(unit, stride=5)):
-        _ping_behind(unit, data)
+        _require_no_reply(unit, data)
         count += data.count(MAGIC)
         require_equal("bad_frames", unit.status().bad_frames, count % 2**32)
 
 
-@checks.of("not-a-command", BOTH, "one-reply")
+@command_checks.of("not-a-command", BOTH, "one-reply")
 def not_a_command(unit: Probe) -> None:
     for number in (LAST_COMMAND_TYPE + 1, 0x7F, 0x80, 0x80 | Ping.TYPE, 0xFF):
-        _ping_behind(unit, unit.wire.stamp(Frame(number, bytes(8))).to_bytes())
+        _require_no_reply(unit, unit.client.with_token(Frame(number, bytes(8))).to_bytes())
     for payload in (b"", b"\x01"):
-        _ping_behind(unit, Frame(Ping.TYPE, payload).to_bytes())
+        _require_no_reply(unit, Frame(Ping.TYPE, payload).to_bytes())
 
 
 def _unsupported(unit: Probe) -> list[Frame]:
@@ -98,33 +217,33 @@ def _too_short(unit: Probe) -> list[Frame]:
     ]
 
 
-@checks.of("unsupported", BOTH, "one-reply")
+@command_checks.of("unsupported", BOTH, "one-reply")
 def unsupported(unit: Probe) -> None:
     for frame in _unsupported(unit):
-        unit.wire.require_refusal(frame, Reason.UNSUPPORTED)
+        unit.client.require_refusal(frame, Reason.UNSUPPORTED)
 
 
-@checks.of("too-short", BOTH, "one-reply")
+@command_checks.of("too-short", BOTH, "one-reply")
 def too_short(unit: Probe) -> None:
     for frame in _too_short(unit):
-        unit.wire.require_refusal(frame, Reason.TOO_SHORT)
+        unit.client.require_refusal(frame, Reason.TOO_SHORT)
 
 
-@checks.of("out-of-range", BOTH, "one-reply")
+@command_checks.of("out-of-range", BOTH, "one-reply")
 def out_of_range(unit: Probe) -> None:
     for command in unit.invalid():
-        unit.wire.require_refusal(command, Reason.OUT_OF_RANGE)
+        unit.client.require_refusal(command, Reason.OUT_OF_RANGE)
 
 
-@checks.of("refusal-changes-nothing", BOTH, "unsupported", "too-short", "out-of-range")
+@command_checks.of("refusal-changes-nothing", BOTH, "unsupported", "too-short", "out-of-range")
 def refusal_changes_nothing(unit: Probe) -> None:
     requests: list[Request] = [*_unsupported(unit), *_too_short(unit), *unit.invalid()]
-    for prepare in (Ping(), unit.change()):  # so that neither setting nor clearing goes unseen
+    for prepare in (Ping(), unit.change()):  # to detect both setting and clearing
         try:
             _refuse_all(unit, prepare, requests)
         except Violation:
             for request in requests:  # again, one by one, to show which it was
-                unit.rest()
+                unit.reset_state()
                 _refuse_all(unit, prepare, [request])
             raise
 
@@ -133,24 +252,24 @@ def _refuse_all(unit: Probe, prepare: Command[Any], requests: list[Request]) -> 
     unit.ask(prepare)
     before = unit.snapshot()
     for request in requests:
-        unit.wire.forget()
-        unit.wire.exchange(request)
-    unit.require_as(before, unit.wire.recent if len(requests) == 1 else ())
+        unit.client.clear_log()
+        unit.client.exchange(request)
+    unit.require_snapshot(before, unit.client.recent if len(requests) == 1 else ())
 
 
-@checks.of("trailing-bytes", BOTH, "one-reply")
+@command_checks.of("trailing-bytes", BOTH, "one-reply")
 def trailing_bytes(unit: Probe) -> None:
     for command in unit.supported(*unit.EXAMPLES):
         frame = to_frame(command)
-        reply = unit.wire.exchange(Frame(frame.type, _padded(frame.payload)))
+        reply = unit.client.exchange(Frame(frame.type, _padded(frame.payload)))
         allowed = Reason.WRONG_STREAM if isinstance(command, Resend) else None
         refused = isinstance(reply, Refusal) and reply.reason != allowed
         require(not refused, f"{name_of(command)} was refused for its trailing bytes")
     unit.ask(unit.change())
     before, frame = unit.snapshot(), to_frame(unit.change())
-    unit.rest()
-    unit.wire.exchange(Frame(frame.type, frame.payload + b"\xff"))
-    unit.require_as(before, unit.wire.recent[-2:])
+    unit.reset_state()
+    unit.client.exchange(Frame(frame.type, frame.payload + b"\xff"))
+    unit.require_snapshot(before, unit.client.recent[-2:])
 
 
 def _padded(payload: bytes) -> bytes:
@@ -158,7 +277,7 @@ def _padded(payload: bytes) -> bytes:
 
 
 def _with_wrong_check(data: bytes) -> bytes:
-    """The CRC is right, so that only the header check can tell."""
+    """Corrupt the header check but keep the CRC valid, so that only the former detects it."""
     body = bytearray(data[:-CRC_SIZE])
     body[HEADER_SIZE - 1] ^= 0xFF
     return bytes(body) + zlib.crc32(body).to_bytes(CRC_SIZE, "little")

@@ -7,7 +7,7 @@ import pytest
 
 from tests.hil.conform.broken_builds import CLASSIC, OTHERS
 from wbsn.hil.conform import conform
-from wbsn.hil.conform.run import RULES
+from wbsn.hil.conform.runner import RULES
 
 QUICK = (
     "no CRC test",

@@ -16,11 +16,11 @@ from wbsn.errors import InputError
 from wbsn.hil.config.bench import Bench
 from wbsn.hil.conform import conform
 from wbsn.hil.conform.checks import CHECKS
-from wbsn.hil.conform.checks.signals import coding_problem
-from wbsn.hil.conform.checks.timing import TOLERANCE, Reading, relative_error
+from wbsn.hil.conform.checks.front_end import coding_problem
+from wbsn.hil.conform.checks.timing import TOLERANCE, ClockReading, relative_error
+from wbsn.hil.conform.raw_client import RawClient
 from wbsn.hil.conform.rules import Violation
-from wbsn.hil.conform.run import RULES
-from wbsn.hil.conform.wire import Wire
+from wbsn.hil.conform.runner import RULES
 from wbsn.hil.sim import SimulatedBench
 from wbsn.host.links import open_link
 from wbsn.protocol import Data, GetStatus, Scanner, StreamState, UnitKind, decode, encode
@@ -124,12 +124,12 @@ def test_a_frame_that_stops_halfway_is_shown_and_not_taken_for_silence():
     def read(timeout_s):
         return chunks.pop() if chunks else time.sleep(timeout_s) or b""
 
-    wire = Wire(SimpleNamespace(url="tcp://", baud=None, read=read), 0.02)
-    wire.stream = "running"
+    client = RawClient(SimpleNamespace(url="tcp://", baud=None, read=read), 0.02)
+    client.stream = "running"
     while chunks:
-        wire.pause(0.001)
+        client.pause(0.001)
     with pytest.raises(Violation, match=r"1460 bytes .* cut short") as raised:
-        wire.wait(lambda: 32, "the next samples")
+        client.wait(lambda: 32, "the next samples")
     assert raised.value.rule == "frame-format"
 
 
@@ -149,16 +149,16 @@ def test_a_later_revision_does_not_turn_a_check_off_unseen(boards):
 
 
 def test_ctrl_c_while_the_link_is_down_still_stops_the_stream(boards, monkeypatch):
-    def interrupt(wire, outage_s):
+    def interrupt(client, outage_s):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Wire, "_sit_out", interrupt)
+    monkeypatch.setattr(RawClient, "_wait_out_outage", interrupt)
     with boards.running() as url:
         with pytest.raises(KeyboardInterrupt):
             conform(url, rules=["overrun"])
         with open_link(url) as link:
-            (wire := Wire(link, 30)).greet()
-            assert wire.ask(GetStatus()).state != StreamState.RUNNING
+            (client := RawClient(link, 30)).identify()
+            assert client.ask(GetStatus()).state != StreamState.RUNNING
 
 
 def test_a_dead_chip_is_one_failure(boards):
@@ -199,8 +199,8 @@ def test_a_serial_unit_and_what_ctrl_c_leaves(cli, tmp_path):
         with pytest.raises(KeyboardInterrupt):  # just after a check that leaves a stream running
             conform(url, rules=["status", "reconnect"], progress=interrupt)
         with open_link(url) as link:  # the driver would stop the stream itself
-            (wire := Wire(link, 30)).greet()
-            assert wire.ask(GetStatus()).state != StreamState.RUNNING
+            (client := RawClient(link, 30)).identify()
+            assert client.ask(GetStatus()).state != StreamState.RUNNING
 
 
 @contextmanager
@@ -260,7 +260,7 @@ def test_a_rate_is_found_through_lag(error, lag):
         times_s = np.sort(rng.uniform(0, 4, 300))
         lags_s = rng.uniform(0, 32 / 2048, 300) if lag == "batches" else rng.exponential(0.02, 300)
         tested_s = times_s * (1 + error) - lags_s
-        readings = [Reading(*pair, 0, None) for pair in zip(times_s, tested_s, strict=True)]
+        readings = [ClockReading(*pair, 0, None) for pair in zip(times_s, tested_s, strict=True)]
         found, doubt, _ = relative_error(readings)
         assert abs(found - error) <= doubt < TOLERANCE
 

@@ -1,4 +1,4 @@
-"""Holds each frame of a stream to the rules, as it arrives, whichever check is running."""
+"""Checks each frame of a stream as it arrives, whichever check is running."""
 
 from collections import deque
 
@@ -22,8 +22,8 @@ from wbsn.protocol import (
 )
 
 
-class Stream:
-    """Positions count samples from the stream's first, so they do not wrap."""
+class StreamMonitor:
+    """The state of one stream. Positions count from its first sample, so they do not wrap."""
 
     def __init__(self, hello: Hello, settings: Settings, started: Started, length: int) -> None:
         self.number, self.first_index = started.stream, started.first_index
@@ -32,7 +32,7 @@ class Stream:
         self.frames: list[Data] = []  # first transmissions
         self.overruns: list[range] = []
         self.missed: list[range] = []  # in flight when the link broke
-        self.owed: deque[range] = deque()  # promised by Resending
+        self.pending_resends: deque[range] = deque()  # announced by Resending
         self.link_broke = False
         self.length = length  # 0 while it is not known
         self._hello, self._settings = hello, settings
@@ -42,8 +42,8 @@ class Stream:
     def counts(self) -> NDArray[np.int16]:
         return np.concatenate([frame.counts for frame in self.frames])
 
-    def due(self) -> int:
-        """What a stream of known length has yet to send: its samples, and End."""
+    def remaining(self) -> int:
+        """Return how much of a bounded stream is still to come: its samples, plus 1 for End."""
         return self.length - self.position + (not self.ended)
 
     def index(self, position: int) -> int:
@@ -53,6 +53,7 @@ class Stream:
         return index_distance(self.first_index, index)
 
     def take(self, message: Message) -> None:
+        """Check one message and record it. Raise Violation if it breaks a rule."""
         if not isinstance(message, Data | Overrun | End):
             return
         early = message.stream == (self.number + 1) % 256
@@ -64,17 +65,19 @@ class Stream:
         if isinstance(message, Data):
             require_equal("Data.channels", message.channels, self._hello.channels, "message-format")
         resent = DataFlag.RESENT in message.flags
-        ends_range = resent and bool(self.owed) and message.count == len(self.owed[0])
+        ends_range = (
+            resent and bool(self.pending_resends) and message.count == len(self.pending_resends[0])
+        )
         (self._take_resent if resent else self._take_first)(message)
         self._check_size(message, resent, ends_range)
         if isinstance(message, Data) and self._settings.test_pattern:
             _check_pattern(message)
 
     def check_overruns(self, end_index: int) -> None:
-        """With `end_index` as it stood after the last Overrun."""
+        """Check that no Overrun came too early. `end_index` is from after the last Overrun."""
         oldest = self.position_of(end_index) - self._hello.ring_samples
         early = any(lost.stop > oldest for lost in self.overruns)
-        require(not early, "an Overrun gave up samples that the ring had room for", "overrun")
+        require(not early, "an Overrun dropped samples that the ring had room for", "overrun")
 
     def _take_first(self, message: Data | Overrun) -> None:
         require(not self.ended, "samples that are not flagged RESENT came after End", "continuity")
@@ -97,16 +100,16 @@ class Stream:
         )
 
     def _take_resent(self, message: Data | Overrun) -> None:
-        require(self.owed, "samples were resent that no Resending announced", "resend")
-        owed = self.owed.popleft()
-        require_equal("the resent index", message.first_index, self.index(owed.start), "resend")
-        require(message.count <= len(owed), "more was resent than Resending announced", "resend")
-        if rest := owed[message.count :]:
-            self.owed.appendleft(rest)
+        require(self.pending_resends, "samples were resent that no Resending announced", "resend")
+        pending = self.pending_resends.popleft()
+        require_equal("the resent index", message.first_index, self.index(pending.start), "resend")
+        require(message.count <= len(pending), "more was resent than Resending announced", "resend")
+        if rest := pending[message.count :]:
+            self.pending_resends.appendleft(rest)
         if isinstance(message, Overrun):
             require(not self.ended, "Overrun came for samples that nothing overwrites", "resend")
         elif self.frames and not (self.overruns or self.missed):
-            rows = slice(owed.start, owed.start + message.count)
+            rows = slice(pending.start, pending.start + message.count)
             levels = np.concatenate([frame.levels for frame in self.frames])
             same = np.array_equal(message.counts, self.counts[rows])
             same &= np.array_equal(message.levels, levels[rows])
