@@ -1,7 +1,5 @@
-"""The rig's instruments: a small interface for each role, and drivers chosen by *IDN?."""
+"""The rig's instruments: an interface for each role, and drivers that are chosen by *IDN?."""
 
-from wbsn.hil.instruments.boards import RelayBoard
-from wbsn.hil.instruments.driver import ScpiDriver
 from wbsn.hil.instruments.fixtures import open_fixture as open_fixture
 from wbsn.hil.instruments.interfaces import (
     Arbitrary,
@@ -20,8 +18,9 @@ from wbsn.hil.instruments.interfaces import (
     TwoTone,
     Unsupported,
 )
-from wbsn.hil.instruments.opening import open_generator, open_meter, open_scope, open_supply
-from wbsn.hil.instruments.session import Session
+from wbsn.hil.instruments.registry import open_generator, open_meter, open_scope, open_supply
+from wbsn.hil.instruments.relay_boards import RelayBoard
+from wbsn.hil.instruments.session import ScpiDriver, Session
 
 __all__ = [
     "Arbitrary",

@@ -1,4 +1,4 @@
-"""The fixture, which routes the signal to the inputs: by relays, or by the operator's hands."""
+"""Fixtures, which route the signal to the inputs with relays or through an operator."""
 
 import contextlib
 import itertools
@@ -9,10 +9,9 @@ from importlib.metadata import entry_points
 from wbsn.errors import InputError, RigError
 from wbsn.hil.config.bench import FixtureEntry
 from wbsn.hil.config.parsing import expected
-from wbsn.hil.instruments.boards import Lcus, Numato, RelayBoard
 from wbsn.hil.instruments.interfaces import ALL_INPUTS, Fixture, Routing, Unsupported
-from wbsn.hil.instruments.plugins import load
-from wbsn.hil.instruments.ports import find_port
+from wbsn.hil.instruments.registry import load_plugin
+from wbsn.hil.instruments.relay_boards import Lcus, Numato, RelayBoard, find_port
 from wbsn.hil.instruments.trace import Trace
 
 GROUP = "wbsn.relay_boards"
@@ -30,13 +29,17 @@ Prompt = Callable[[str], object]
 def open_fixture(
     entry: FixtureEntry, *, prompt: Prompt | None = None, trace: Trace | None = None
 ) -> Fixture:
-    """`prompt` shows the operator a text, and returns when that is done, or raises EOFError."""
+    """Open the fixture that the bench file describes.
+
+    For a manual fixture, `prompt` shows the operator an instruction and returns when it has been
+    carried out. It raises EOFError if there is no operator.
+    """
     if entry.kind == "manual":
         return ManualFixture(entry, prompt)
     kind = _board_kind(entry.kind)
     devices = [find_port(board.port) for board in entry.boards]
     if twice := [device for device in devices if devices.count(device) > 1]:
-        raise RigError(f"two relay boards are both at {twice[0]}. Mend their ports.")
+        raise RigError(f"two relay boards are both at {twice[0]}. Correct their ports.")
     with contextlib.ExitStack() as stack:
         boards = [
             stack.enter_context(contextlib.closing(kind(board.port, board.relays, trace)))
@@ -54,7 +57,7 @@ def _board_kind(name: str) -> type[RelayBoard]:
         raise InputError(
             f"unknown fixture kind {name!r}; {expected(name, [*_BOARDS, 'manual', *points])}"
         )
-    kind: type[RelayBoard] = load(points[name], _require_board)
+    kind: type[RelayBoard] = load_plugin(points[name], _require_board)
     return kind
 
 
@@ -64,6 +67,8 @@ def _require_board(kind: type) -> None:
 
 
 class RelayFixture(Fixture):
+    """A fixture of relay boards, whose relays are numbered consecutively across the boards."""
+
     def __init__(self, entry: FixtureEntry, boards: list[RelayBoard]) -> None:
         self._entry, self._boards = entry, boards
         self.identity = "; ".join(board.identity for board in boards)
@@ -110,6 +115,8 @@ class RelayFixture(Fixture):
 
 
 class ManualFixture(Fixture):
+    """A fixture that tells the operator what to connect, and waits."""
+
     identity = "manual fixture"
     by_hand = True
 
@@ -149,12 +156,12 @@ class ManualFixture(Fixture):
         driven, every = _driven(routing, self.inputs), frozenset(range(1, self.inputs + 1))
         for inputs, line in ((driven, "attenuator's output"), (every - driven, "reference")):
             if inputs:
-                named = f"all {self.inputs} inputs" if inputs == every else _named(inputs)
+                named = f"all {self.inputs} inputs" if inputs == every else _describe_inputs(inputs)
                 lines.append(f"Connect {named} to the {line}.")
         source = "common-mode tap" if routing.common else "ground"
         lines.append(f"Connect the reference to the attenuator's {source}.")
         if routing.series:
-            ohms = _with_prefix(self._entry.series_ohms or 0)
+            ohms = _format_ohms(self._entry.series_ohms or 0)
             lines.append(f"Put {ohms} in series with every input.")
         elif before.series:
             lines.append("Take the series resistors out.")
@@ -174,13 +181,13 @@ def _driven(routing: Routing, inputs: int) -> frozenset[int]:
     return routing.driven
 
 
-def _named(inputs: frozenset[int]) -> str:
+def _describe_inputs(inputs: frozenset[int]) -> str:
     runs = itertools.groupby(enumerate(sorted(inputs)), lambda pair: pair[1] - pair[0])
     spans = [[number for _, number in run] for _, run in runs]
     text = ", ".join(f"{span[0]}-{span[-1]}" if span[1:] else str(span[0]) for span in spans)
     return f"input{'s' * (len(inputs) > 1)} {text}"
 
 
-def _with_prefix(ohms: float) -> str:
+def _format_ohms(ohms: float) -> str:
     scale, prefix = next(pair for pair in ((1e6, "M"), (1e3, "k"), (0, "")) if ohms >= pair[0])
     return f"{ohms / (scale or 1):g} {prefix}Ω"

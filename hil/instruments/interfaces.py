@@ -1,4 +1,4 @@
-"""What the rig asks of each kind of instrument. A driver implements one of these."""
+"""The interface of each instrument role, and the values that pass through it."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -19,6 +19,8 @@ class Unsupported(RigError):
 
 @dataclass(frozen=True)
 class Sine:
+    """A sine wave, centred on 0 V."""
+
     frequency_hz: float
     vpp: float
 
@@ -67,26 +69,33 @@ class GeneratorSpec:
 
 @dataclass(frozen=True)
 class Reading:
+    """A value from a meter or a supply."""
+
     value: float
     tolerance: float  # the data sheet's limit of error, in the value's unit
 
 
 @dataclass(frozen=True)
 class SweepRequest:
-    """`count` windows around rising edges of `trigger_channel`, which come every `period_s`."""
+    """A request for `count` windows around the rising edges of `trigger_channel`.
+
+    The edges come every `period_s`.
+    """
 
     channels: tuple[int, ...]
     trigger_channel: int
     high_v: float  # the logic level, which sets the range and the trigger level
     before_s: float
     after_s: float
-    interval_s: float  # the coarsest sampling that will do
+    interval_s: float  # the longest acceptable sample interval
     count: int
     period_s: float
 
 
 @dataclass(frozen=True, eq=False)
 class Sweeps:
+    """The windows that a scope captured for a `SweepRequest`."""
+
     volts: NDArray[np.float32]  # sweep by point by channel, in the request's channel order
     start_s: float  # of the first point, from its trigger, to within one interval
     interval_s: float
@@ -105,13 +114,13 @@ class Routing:
 
 
 class Instrument(ABC):
-    """Every call ends within a deadline, and raises RigError when the instrument fails."""
+    """The base of all roles. Every call has a deadline, and raises RigError on a failure."""
 
     identity: str
 
     @abstractmethod
     def close(self) -> None:
-        """Turn outputs off if the instrument still answers, and let go of it. Never raises."""
+        """Turn the outputs off if the instrument still answers, and disconnect. Never raises."""
 
     def __enter__(self) -> Self:
         return self
@@ -121,6 +130,8 @@ class Instrument(ABC):
 
 
 class Generator(Instrument):
+    """A signal generator."""
+
     spec: GeneratorSpec
 
     @abstractmethod
@@ -129,36 +140,42 @@ class Generator(Instrument):
 
     @abstractmethod
     def play(self, waveform: Waveform) -> None:
-        """Play it, levels being into a high impedance. Returns once the settings read back."""
+        """Play the waveform, and return once the settings are verified. Levels are into high-Z."""
 
     @abstractmethod
     def off(self) -> None: ...
 
 
 class Meter(Instrument):
+    """A multimeter."""
+
     @abstractmethod
     def start_ac_volts(self, expected_vrms: float, frequency_hz: float) -> None:
-        """Begin a reading and return at once, so that a capture can run meanwhile."""
+        """Start a reading and return at once, so that a capture can run at the same time."""
 
     @abstractmethod
     def fetch_ac_volts(self) -> Reading:
-        """The RMS volts of the reading begun; infinite on overload."""
+        """Return the RMS voltage of the started reading, which is infinite on overload."""
 
     @abstractmethod
     def dc_amps(self, max_a: float) -> Reading: ...
 
 
 class Scope(Instrument):
+    """An oscilloscope."""
+
     @abstractmethod
     def arm(self, request: SweepRequest) -> None:
-        """Return once the scope waits for a trigger."""
+        """Set the scope up, and return once it is waiting for a trigger."""
 
     @abstractmethod
     def collect(self) -> Sweeps:
-        """All the sweeps asked for. Pulses must keep coming: a small memory is armed again."""
+        """Return the requested sweeps. Pulses must continue, since the scope may be re-armed."""
 
 
 class Supply(Instrument):
+    """A power supply with numbered channels."""
+
     @abstractmethod
     def power(self, channel: int, volts: float, limit_a: float) -> None: ...
 
@@ -173,7 +190,9 @@ class Supply(Instrument):
 
 
 class Fixture(Instrument):
-    by_hand = False  # whether each routing costs an operator's work
+    """The switching between the stimulus and the inputs of the device under test."""
+
+    by_hand = False  # whether an operator has to make each routing
     inputs = 32  # how many are in use, counted from the first
 
     def use_inputs(self, count: int) -> None:
@@ -186,4 +205,4 @@ class Fixture(Instrument):
 
     @abstractmethod
     def route(self, routing: Routing) -> None:
-        """Return once the contacts have settled."""
+        """Make the routing, and return once the contacts have settled."""

@@ -1,4 +1,4 @@
-"""The trace: a line of plain text for each message to or from an instrument."""
+"""The instrument trace: one line of plain text for each message that is sent or received."""
 
 import time
 from collections.abc import Callable
@@ -9,13 +9,15 @@ _MAX_CHARACTERS = 400
 _DATA_BYTES = 16
 
 
-def shown(text: str, most: int = _MAX_CHARACTERS) -> str:
-    """Text from a device, made safe for one line of a terminal or a file."""
+def printable(text: str, most: int = _MAX_CHARACTERS) -> str:
+    """Escape and truncate text from a device, so that it is safe on one line of a terminal."""
     kept = "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in text[:most])
     return kept + "..." * (len(text) > most)
 
 
 class Tracer:
+    """Formats one instrument's messages and passes them to the trace function, if there is one."""
+
     def __init__(self, address: str, trace: Trace | None) -> None:
         self._address, self._trace = address, trace
 
@@ -31,7 +33,7 @@ class Tracer:
     def _line(self, mark: str, text: bytes, data: bytes) -> None:
         if self._trace is None:
             return
-        line = shown(text.decode("latin-1"))
+        line = printable(text.decode("latin-1"))
         if data:
             more = " ..." * (len(data) > _DATA_BYTES)
             line += f"[{len(data)} bytes: {data[:_DATA_BYTES].hex(' ')}{more}]"
@@ -39,5 +41,5 @@ class Tracer:
         clock = f"{time.strftime('%H:%M:%S', time.gmtime(seconds))}.{int(1000 * fraction):03d}"
         try:
             self._trace(f"{clock} {self._address} {mark} {line}")
-        except (OSError, ValueError):  # a full or closed file must not keep an output on
+        except (OSError, ValueError):  # a trace failure must not prevent turning outputs off
             self._trace = None

@@ -1,4 +1,4 @@
-"""One VISA connection, on which nothing waits beyond its deadline. Nothing here searches."""
+"""A VISA connection on which every operation has a deadline. It never scans for instruments."""
 
 import contextlib
 import os
@@ -22,7 +22,7 @@ _HOST_AND_PORT = re.compile(r"(?:tcp://)?([\w.-]+):(\d+)/?", re.IGNORECASE)
 
 
 def resource_name(address: str) -> str:
-    """The one VISA spelling of an address, which may also be given as HOST:PORT."""
+    """Return the canonical VISA name of an address, which may also be given as HOST:PORT."""
     text = address.strip()
     if short := _HOST_AND_PORT.fullmatch(text):
         text = f"TCPIP0::{short[1]}::{short[2]}::SOCKET"
@@ -44,8 +44,12 @@ def resource_name(address: str) -> str:
     return str(parsed)
 
 
-class _Socket(socket.socket):
-    """Stands in for pyvisa-py's, which takes a hang-up for silence and a trickle for progress."""
+class _DeadlineSocket(socket.socket):
+    """A socket for pyvisa-py that detects a closed connection and enforces a deadline.
+
+    With a plain socket, pyvisa-py takes a closed connection for silence, and waits forever on a
+    slow trickle of bytes.
+    """
 
     deadline_s = 0.0
 
@@ -57,25 +61,25 @@ class _Socket(socket.socket):
         return received
 
 
-class Connection:
-    """Every failure is an OSError, and a TimeoutError if time ran out."""
+class VisaConnection:
+    """An open VISA resource. Every failure is an OSError, and a timeout is a TimeoutError."""
 
     def __init__(self, name: str, timeout_s: float) -> None:
-        self._socket: _Socket | None = None
+        self._socket: _DeadlineSocket | None = None
         self._deadline_s = 0.0
         with _as_os_errors():
             manager = pyvisa.ResourceManager(os.environ.get("PYVISA_LIBRARY", "@py"))
             resource = manager.open_resource(name, open_timeout=max(round(1000 * timeout_s), 1))
             self._resource = cast(MessageBasedResource, resource)
             self._resource.write_termination = self._resource.read_termination = "\n"
-            self._adopt(getattr(manager.visalib, "sessions", {}).get(resource.session))
+            self._replace_socket(getattr(manager.visalib, "sessions", {}).get(resource.session))
 
     def allow(self, seconds: float) -> None:
-        """Set the deadline for all that follows."""
+        """Set the deadline for all following operations."""
         self._deadline_s = time.monotonic() + seconds
 
     def write(self, message: bytes) -> None:
-        with self._in_time() as left_s:
+        with self._within_deadline() as left_s:
             if self._socket:  # pyvisa-py's own write has no deadline
                 self._socket.settimeout(left_s)
                 self._socket.sendall(message)
@@ -83,7 +87,7 @@ class Connection:
                 self._resource.write_raw(message)
 
     def read_line(self) -> bytes:
-        with self._in_time():
+        with self._within_deadline():
             line = self._resource.read_bytes(MAX_LINE_BYTES, _CHUNK_BYTES, break_on_termchar=True)
         if len(line) == MAX_LINE_BYTES:
             raise OSError("its reply has no end")
@@ -91,7 +95,7 @@ class Connection:
 
     @contextlib.contextmanager
     def binary(self) -> Iterator[None]:
-        """Stop looking for LF, which data may hold, and at each of which a read would pause."""
+        """Disable the LF terminator, because each LF in binary data would interrupt the read."""
         with _as_os_errors():
             self._resource.read_termination = None
         yield
@@ -101,7 +105,7 @@ class Connection:
     def read(self, count: int) -> bytes:
         received = bytearray()
         while len(received) < count:
-            with self._in_time():
+            with self._within_deadline():
                 size = min(count - len(received), _CHUNK_BYTES)
                 received += self._resource.read_bytes(size, size)
         return bytes(received)
@@ -110,11 +114,11 @@ class Connection:
         with contextlib.suppress(Exception):
             self._resource.close()
 
-    def _adopt(self, session: Any) -> None:
+    def _replace_socket(self, session: Any) -> None:
         if isinstance(plain := getattr(session, "interface", None), socket.socket):
-            self._socket = session.interface = _Socket(fileno=plain.detach())
+            self._socket = session.interface = _DeadlineSocket(fileno=plain.detach())
             session.max_recv_size = _CHUNK_BYTES
-            # pyvisa-py reports a refused connection as made.
+            # pyvisa-py reports a refused connection as successful.
             if code := self._socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
                 self.close()
                 raise OSError(code, os.strerror(code))
@@ -122,7 +126,7 @@ class Connection:
             self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     @contextlib.contextmanager
-    def _in_time(self) -> Iterator[float]:
+    def _within_deadline(self) -> Iterator[float]:
         if (left_s := self._deadline_s - time.monotonic()) <= 0:
             raise TimeoutError
         if self._socket:
@@ -138,7 +142,7 @@ def _as_os_errors() -> Iterator[None]:
         yield
     except OSError:
         raise
-    except Exception as error:  # the back ends raise every kind, bare Exception included
+    except Exception as error:  # the back ends raise many types, including a bare Exception
         timed_out = StatusCode.error_timeout
         if getattr(error, "error_code", None) == timed_out or str(int(timed_out)) in str(error):
             raise TimeoutError from error

@@ -99,7 +99,7 @@ def test_instruments(page):
         printed = page.python("open_generator")
     assert float(re.search(r"value=([\d.]+)", printed)[1]) == pytest.approx(0.707, rel=0.02)
     for words in ("class E36300", "entry-points"):
-        page.elsewhere(words, "tests/hil/instruments/test_plugins.py", "driver_in_the_manual")
+        page.elsewhere(words, "tests/hil/instruments/test_registry.py", "driver_in_the_manual")
 
 
 def test_measure(page, request):

@@ -4,7 +4,7 @@ import pytest
 
 from wbsn.errors import InputError, RigError
 from wbsn.hil.config.bench import FixtureEntry
-from wbsn.hil.instruments import Routing, Unsupported, fixtures, open_fixture, ports
+from wbsn.hil.instruments import Routing, Unsupported, fixtures, open_fixture, relay_boards
 
 LAYOUTS = [("numato", (32, 8)), ("numato", (16, 16, 4)), ("lcus", (8,) * 5)]
 EXTRAS = {"common_relay": 32, "series_relay": 33, "sync_relay": 34}
@@ -56,7 +56,7 @@ class TestEveryRelayFixture:
         fixture = lab.keep(open_fixture(bench.entry))
         monkeypatch.setattr(fixtures, "time", clock)
         monkeypatch.setattr(
-            "wbsn.hil.instruments.boards.time", SimpleNamespace(monotonic=lambda: 100)
+            "wbsn.hil.instruments.relay_boards.time", SimpleNamespace(monotonic=lambda: 100)
         )
         fixture.route(Routing(ODD, sync=True))
         fixture.route(Routing(ODD, sync=True))
@@ -111,7 +111,7 @@ class TestNumato:
         assert "32 relays,SIMULATE,00000008" in lab.keep(open_fixture(bench.entry)).identity
 
     def test_a_silent_board_runs_into_the_deadline(self, bench, monkeypatch):
-        monkeypatch.setattr(ports, "TIMEOUT_S", 0.1)
+        monkeypatch.setattr(relay_boards, "TIMEOUT_S", 0.1)
         bench.boards[0].on(rb"ver", lambda _: b"")
         with pytest.raises(RigError, match="did not answer 'ver'"):
             open_fixture(bench.entry)
@@ -157,9 +157,9 @@ def test_usb_names_find_one_board_or_refuse(monkeypatch):
 
     by_id = "/dev/serial/by-id/usb-1a86_USB_Serial-if00-port0"
     plugged = [port(by_id, "1-1.2:1.0"), port("COM4", "1-1.3"), port("COM5", "1-1.4", "A7")]
-    monkeypatch.setattr(ports.list_ports, "comports", lambda: plugged)
-    monkeypatch.setattr(ports.os.path, "realpath", str)
-    assert [ports.find_port(f"usb:{x}") for x in ("1-1.2", "1-1.3", "A7")] == [
+    monkeypatch.setattr(relay_boards.list_ports, "comports", lambda: plugged)
+    monkeypatch.setattr(relay_boards.os.path, "realpath", str)
+    assert [relay_boards.find_port(f"usb:{x}") for x in ("1-1.2", "1-1.3", "A7")] == [
         by_id,
         "COM4",
         "COM5",
@@ -172,7 +172,7 @@ def test_usb_names_find_one_board_or_refuse(monkeypatch):
         ("hwgrep://CH340", "not a relay board's port"),
     ]:
         with pytest.raises(RigError, match=why):
-            ports.find_port(name)
+            relay_boards.find_port(name)
 
 
 def test_the_manual_fixture_says_what_to_plug_in_once():

@@ -43,7 +43,7 @@ def test_a_reading_left_running_is_replaced(lab):
     lab.wires.signal = sine(40, 0.7)
     meter.start_ac_volts(0.7, 40)
     assert meter.fetch_ac_volts().value == pytest.approx(0.7, rel=2e-3)
-    with pytest.raises(RigError, match="no reading begun"):
+    with pytest.raises(RigError, match="no reading started"):
         meter.fetch_ac_volts()
 
 
@@ -112,6 +112,6 @@ def test_a_voltage_that_does_not_read_back_is_never_switched_on(lab):
 
 @pytest.mark.parametrize("rail", [(4, 3.3, 1), (3, 5.5, 1), (1, 3.3, 4), (1, math.nan, 1)])
 def test_the_supply_says_what_it_cannot_give(lab, rail):
-    with pytest.raises(Unsupported, match="Mend the rail"):
+    with pytest.raises(Unsupported, match="Fix the rail"):
         lab.keep(open_supply(lab.supply().address)).power(*rail)
     assert not lab.wires.rails

@@ -5,7 +5,7 @@ import pytest
 
 from wbsn.errors import InputError, RigError
 from wbsn.hil.instruments import Sine, SweepRequest, Unsupported, open_generator, open_scope
-from wbsn.hil.instruments.records import Record, rising_edges
+from wbsn.hil.instruments.scope_base import ScopeRecord, rising_edges
 
 SCOPES = {
     "segments in one block": ("msox3000", {}),
@@ -183,7 +183,7 @@ def test_noise_on_slow_edges_makes_no_extra_pulses():
     pulse = np.concatenate([np.zeros(100), ramp, np.full(100, 200), ramp[::-1]])
     codes = np.tile(pulse, 5) + np.random.default_rng(0).integers(10, 20, 5000)
     volts = np.float32((np.arange(256) - 15) * 3.3 / 200)
-    edges = rising_edges(Record(codes.astype(np.uint8)[None], volts, 0, 1), 3.3)
+    edges = rising_edges(ScopeRecord(codes.astype(np.uint8)[None], volts, 0, 1), 3.3)
     assert edges == pytest.approx(300 + 1000 * np.arange(5), abs=10)
 
 

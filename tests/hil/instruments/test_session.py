@@ -10,7 +10,7 @@ import pyvisa
 
 from wbsn.errors import InputError, RigError
 from wbsn.hil import instruments
-from wbsn.hil.instruments import Sine, open_generator, open_meter, open_scope, open_supply, opening
+from wbsn.hil.instruments import Sine, open_generator, open_meter, open_scope, open_supply, registry
 from wbsn.hil.instruments.visa import resource_name
 
 
@@ -226,7 +226,7 @@ def test_a_closed_trace_file_does_not_keep_the_output_on(lab, tmp_path):
 )
 def test_the_identity_picks_the_driver(identity, role, driver):
     session = SimpleNamespace(identity=identity)
-    assert opening._driver_for(getattr(instruments, role), session).__name__ == driver
+    assert registry._driver_for(getattr(instruments, role), session).__name__ == driver
 
 
 def test_the_wrong_kind_and_an_unknown_model_are_named_and_let_go(lab):

@@ -1,54 +1,70 @@
-"""Opening an instrument: ask who it is, and pick the driver that says it knows the model."""
+"""Opens an instrument with the built-in or plug-in driver that matches its *IDN? reply."""
 
 import re
+from collections.abc import Callable
 from functools import cache
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from typing import Any, cast
 from weakref import WeakValueDictionary
 
 from wbsn.errors import RigError
-from wbsn.hil.instruments.dp832 import Dp832
-from wbsn.hil.instruments.driver import ScpiDriver
-from wbsn.hil.instruments.ds1000z import Ds1000z
-from wbsn.hil.instruments.generators import Dg1000z, Trueform, WaveGen
-from wbsn.hil.instruments.infiniivision import InfiniiVision
+from wbsn.hil.instruments.generators import Dg1000z, Sdg, Trueform, WaveGen
 from wbsn.hil.instruments.interfaces import Generator, Meter, Scope, Supply
-from wbsn.hil.instruments.plugins import load
-from wbsn.hil.instruments.session import Session
-from wbsn.hil.instruments.siglent import Sdg
+from wbsn.hil.instruments.meters import Truevolt
+from wbsn.hil.instruments.scopes import Ds1000z, InfiniiVision
+from wbsn.hil.instruments.session import ScpiDriver, Session
+from wbsn.hil.instruments.supplies import Dp832
 from wbsn.hil.instruments.trace import Trace
-from wbsn.hil.instruments.truevolt import Truevolt
 from wbsn.hil.instruments.visa import resource_name
+
+
+def load_plugin(point: EntryPoint, require: Callable[[Any], None]) -> Any:
+    """Load the class that an entry point names. `require` raises if it is of the wrong kind."""
+    try:
+        driver = point.load()
+        if missing := sorted(getattr(driver, "__abstractmethods__", ())):
+            raise TypeError(f"it lacks {', '.join(missing)}")
+        require(driver)
+    except Exception as error:
+        raise RigError(
+            f"the driver {point.value} cannot be used: {error}. Fix its package or uninstall it."
+        ) from error
+    return driver
+
 
 GROUP = "wbsn.instruments"
 _BUILT_IN = (Trueform, Dg1000z, Sdg, WaveGen, InfiniiVision, Ds1000z, Truevolt, Dp832)
 _ROLES = (Generator, Scope, Meter, Supply)
 
-# A scope takes one client at a time, so its WaveGen has to share the session.
+# A scope accepts one client at a time, so its WaveGen has to share the session.
 _sessions: WeakValueDictionary[str, Session] = WeakValueDictionary()
 
 
 def open_generator(
     address: str, *, timeout_s: float = 5.0, delay_s: float = 0.0, trace: Trace | None = None
 ) -> Generator:
+    """Connect to the signal generator at `address`."""
     return cast(Generator, _open(Generator, address, timeout_s, delay_s, trace))
 
 
 def open_scope(
     address: str, *, timeout_s: float = 5.0, delay_s: float = 0.0, trace: Trace | None = None
 ) -> Scope:
+    """Connect to the oscilloscope at `address`."""
     return cast(Scope, _open(Scope, address, timeout_s, delay_s, trace))
 
 
 def open_meter(
     address: str, *, timeout_s: float = 5.0, delay_s: float = 0.0, trace: Trace | None = None
 ) -> Meter:
+    """Connect to the multimeter at `address`."""
     return cast(Meter, _open(Meter, address, timeout_s, delay_s, trace))
 
 
 def open_supply(
     address: str, *, timeout_s: float = 5.0, delay_s: float = 0.0, trace: Trace | None = None
 ) -> Supply:
+    """Connect to the power supply at `address`."""
     return cast(Supply, _open(Supply, address, timeout_s, delay_s, trace))
 
 
@@ -71,7 +87,7 @@ def _open(
 
 def _driver_for(role: type, session: Session) -> type[ScpiDriver]:
     label = ",".join(field.strip() for field in session.identity.split(",")[:2])
-    drivers: tuple[type[ScpiDriver], ...] = (*_installed(), *_BUILT_IN)
+    drivers: tuple[type[ScpiDriver], ...] = (*_plugin_drivers(), *_BUILT_IN)
     fitting = [driver for driver in drivers if re.fullmatch(driver.models, label, re.IGNORECASE)]
     for driver in fitting:
         if issubclass(driver, role):
@@ -89,9 +105,9 @@ def _driver_for(role: type, session: Session) -> type[ScpiDriver]:
 
 
 @cache
-def _installed() -> tuple[type[ScpiDriver], ...]:
-    """Drivers from other packages. They come first, so that one can replace ours."""
-    return tuple(load(point, _require_driver) for point in entry_points(group=GROUP))
+def _plugin_drivers() -> tuple[type[ScpiDriver], ...]:
+    """Return the drivers from other packages. They are tried first, so they can replace ours."""
+    return tuple(load_plugin(point, _require_driver) for point in entry_points(group=GROUP))
 
 
 def _require_driver(driver: Any) -> None:

@@ -1,10 +1,10 @@
-"""The Keysight 34461A, and the two better meters of its family, held to its limits."""
+"""The multimeter driver for the Keysight Truevolt family."""
 
 import math
 
 from wbsn.errors import RigError
-from wbsn.hil.instruments.driver import ScpiDriver
 from wbsn.hil.instruments.interfaces import Meter, Reading, Unsupported
+from wbsn.hil.instruments.session import ScpiDriver
 
 _AC_RANGES_V = (0.1, 1.0, 10.0, 100.0)
 _SETTLING_S = {3: 2.5, 20: 0.625, 200: 0.025}  # by the lowest frequency that a filter passes
@@ -23,11 +23,13 @@ _MAINS_CYCLES = 10
 
 
 class Truevolt(ScpiDriver, Meter):
+    """A Keysight 34461A, 34465A or 34470A. All three are given the 34461A's accuracy limits."""
+
     models = r"(Agilent|Keysight).*,344(61|65|70)A"
-    _begun: tuple[float, float, tuple[float, float]] | None = None
+    _pending: tuple[float, float, tuple[float, float]] | None = None
 
     def start(self) -> None:
-        self.session.write(":ABOR")  # a reading left running would refuse ours
+        self.session.write(":ABOR")  # a reading left running would block the next one
         super().start()
 
     def start_ac_volts(self, expected_vrms: float, frequency_hz: float) -> None:
@@ -38,25 +40,27 @@ class Truevolt(ScpiDriver, Meter):
             )
         range_v = self._range(expected_vrms, _AC_RANGES_V, "V")
         band_hz = max(band_hz for band_hz in _SETTLING_S if band_hz <= frequency_hz)
-        self._begun = None
+        self._pending = None
         # The filter comes after CONF, which resets it.
         self.session.command(":ABOR", f":CONF:VOLT:AC {range_v:g}", f":VOLT:AC:BAND {band_hz}")
         self.session.confirm("range in V", range_v, self.session.number(":VOLT:AC:RANG?"))
         self.session.confirm("filter in Hz", band_hz, self.session.number(":VOLT:AC:BAND?"))
         self.session.command(":INIT")
         limits = _AC_LIMITS_FROM_HZ[max(hz for hz in _AC_LIMITS_FROM_HZ if hz <= frequency_hz)]
-        self._begun = _SETTLING_S[band_hz], range_v, limits
+        self._pending = _SETTLING_S[band_hz], range_v, limits
 
     def fetch_ac_volts(self) -> Reading:
-        if self._begun is None:
-            raise RigError(f"{self.session.name} has no reading begun. Call start_ac_volts first.")
-        (settling_s, range_v, limits), self._begun = self._begun, None
+        if self._pending is None:
+            raise RigError(
+                f"{self.session.name} has no reading started. Call start_ac_volts first."
+            )
+        (settling_s, range_v, limits), self._pending = self._pending, None
         return _reading(self.session.number(":FETC?", extra_s=2 * settling_s), range_v, limits)
 
     def dc_amps(self, max_a: float) -> Reading:
-        """On a fixed range, since changing the shunt under load can brown the unit out."""
+        """Measure on a fixed range, as switching the shunt under load can brown out the unit."""
         range_a = self._range(max_a, tuple(_DC_LIMITS_BY_RANGE_A), "A")
-        self._begun = None
+        self._pending = None
         self.session.command(":ABOR", f":CONF:CURR:DC {range_a:g}")
         self.session.command(f":CURR:DC:NPLC {_MAINS_CYCLES}")
         self.session.confirm("range in A", range_a, self.session.number(":CURR:DC:RANG?"))

@@ -1,9 +1,8 @@
-"""The Rigol DP832 supply."""
+"""The power supply driver for the Rigol DP832."""
 
 from wbsn.errors import RigError
-from wbsn.hil.instruments.driver import ScpiDriver
 from wbsn.hil.instruments.interfaces import Reading, Supply, Unsupported
-from wbsn.hil.instruments.session import Session
+from wbsn.hil.instruments.session import ScpiDriver, Session
 
 _MAX_V = {1: 30.0, 2: 30.0, 3: 5.0}
 _MAX_A = 3.0
@@ -11,6 +10,8 @@ _STEP_V, _STEP_A = 0.01, 0.001  # without the resolution option
 
 
 class Dp832(ScpiDriver, Supply):
+    """A Rigol DP832 or DP832A."""
+
     models = r"Rigol.*,DP832A?"
 
     def __init__(self, session: Session) -> None:
@@ -18,11 +19,11 @@ class Dp832(ScpiDriver, Supply):
         self._powered: set[int] = set()
 
     def power(self, channel: int, volts: float, limit_a: float) -> None:
-        session, max_v = self.session, _MAX_V[self._known(channel)]
+        session, max_v = self.session, _MAX_V[self._valid_channel(channel)]
         if not (0 < volts <= max_v and _STEP_A <= limit_a <= _MAX_A):
             raise Unsupported(
                 f"channel {channel} of the {session.model} gives up to {max_v:g} V and 1 mA to "
-                f"{_MAX_A:g} A, not {volts:g} V and {limit_a:g} A. Mend the rail in the bench file."
+                f"{_MAX_A:g} A, not {volts:g} V and {limit_a:g} A. Fix the rail in the bench file."
             )
         self._select(channel)
         self._powered.add(channel)
@@ -32,19 +33,19 @@ class Dp832(ScpiDriver, Supply):
         self._switch(channel, "ON")
 
     def off(self, channel: int) -> None:
-        self._switch(self._known(channel), "OFF")
+        self._switch(self._valid_channel(channel), "OFF")
         self._powered.discard(channel)
 
     def volts(self, channel: int) -> Reading:
-        volts = self.session.number(f":MEAS:VOLT? CH{self._known(channel)}")
+        volts = self.session.number(f":MEAS:VOLT? CH{self._valid_channel(channel)}")
         return Reading(volts, 0.001 * abs(volts) + 0.01 + _STEP_V / 2)
 
     def amps(self, channel: int) -> Reading:
-        amps = self.session.number(f":MEAS:CURR? CH{self._known(channel)}")
+        amps = self.session.number(f":MEAS:CURR? CH{self._valid_channel(channel)}")
         return Reading(amps, 0.0015 * abs(amps) + 0.005 + _STEP_A / 2)
 
     def make_safe(self) -> None:
-        """Only what we switched on: another channel may feed the fixture."""
+        """Turn off only the channels that this driver turned on. Another may power the fixture."""
         failure = None
         for channel in sorted(self._powered):
             try:
@@ -56,11 +57,11 @@ class Dp832(ScpiDriver, Supply):
         if failure:
             raise failure
 
-    def _known(self, channel: int) -> int:
+    def _valid_channel(self, channel: int) -> int:
         if channel not in _MAX_V:
             raise Unsupported(
                 f"the {self.session.model} has channels 1 to 3, not {channel}. "
-                "Mend the rail in the bench file."
+                "Fix the rail in the bench file."
             )
         return channel
 

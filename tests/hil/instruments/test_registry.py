@@ -8,7 +8,7 @@ import pytest
 
 from wbsn.errors import InputError, RigError
 from wbsn.hil.config.bench import FixtureEntry
-from wbsn.hil.instruments import Routing, open_fixture, open_supply, opening
+from wbsn.hil.instruments import Routing, open_fixture, open_supply, registry
 
 ENTRY_POINTS = """
 [wbsn.instruments]
@@ -36,10 +36,10 @@ def install(tmp_path, monkeypatch):
         (info / "METADATA").write_text("Name: mylab\nVersion: 1.0\n")
         (info / "entry_points.txt").write_text(entry_points)
         monkeypatch.syspath_prepend(tmp_path)
-        opening._installed.cache_clear()
+        registry._plugin_drivers.cache_clear()
 
     yield lay_out
-    opening._installed.cache_clear()
+    registry._plugin_drivers.cache_clear()
     sys.modules.pop("mylab", None)
 
 

@@ -1,0 +1,271 @@
+"""Drivers for USB relay boards, and their serial ports. Relays count from 0 on each board."""
+
+import contextlib
+import errno
+import os
+import re
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import serial
+from serial.tools import list_ports
+
+from wbsn.errors import RigError
+from wbsn.hil.instruments.trace import Trace, Tracer, printable
+
+TIMEOUT_S = 2.0
+_READ_S = 0.05
+_BY_ID = "/dev/serial/by-id/"
+_AMBIGUOUS_PORT_HINT = "Name it by its socket: usb:LOCATION, or a name in /dev/serial/by-path."
+
+
+def find_port(name: str) -> str:
+    """Resolve a port name to its current device. `usb:X` is a USB serial number or location."""
+    name = name.removeprefix("serial://")
+    if "://" in name and not name.startswith("socket://"):  # pyserial's hwgrep:// would search
+        raise RigError(f"{name} is not a relay board's port. Give a device, or usb:LOCATION.")
+    if name.startswith("usb:"):
+        return _find_usb_port(name)
+    device = os.path.realpath(name) if name.startswith("/") else name
+    if name.startswith(_BY_ID):
+        _require_unique(name, device)
+    return device
+
+
+def _find_usb_port(name: str) -> str:
+    """Return the one serial device whose USB serial number or location is X in `usb:X`."""
+    wanted = name.removeprefix("usb:")
+    found = [
+        port.device
+        for port in list_ports.comports()
+        if wanted and wanted in (port.serial_number, *_locations(port.location))
+    ]
+    if not found:
+        raise RigError(f"no serial port is at {name}. Check the board's cable and its socket.")
+    if len(found) > 1:
+        raise RigError(f"{name} fits both {found[0]} and {found[1]}. {_AMBIGUOUS_PORT_HINT}")
+    return found[0]
+
+
+def _locations(location: str | None) -> tuple[str, ...]:
+    return (location, location.partition(":")[0]) if location else ()
+
+
+def _require_unique(name: str, device: str) -> None:
+    """Refuse a by-id name that several boards share, as boards without a serial number do."""
+    kinds = {
+        port.device: (port.vid, port.pid, port.serial_number) for port in list_ports.comports()
+    }
+    if device in kinds and list(kinds.values()).count(kinds[device]) > 1:
+        raise RigError(f"{name} fits more than one board. {_AMBIGUOUS_PORT_HINT}")
+
+
+class RelayPort:
+    """A relay board's serial port, with exclusive access and a deadline on every call.
+
+    The name is resolved again on each opening, because the device may have moved after a failure.
+    """
+
+    def __init__(self, name: str, baud: int, *, dtr: bool) -> None:
+        self.name = name
+        self._baud, self._dtr = baud, dtr
+        self._line = serial.Serial()
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self._line.is_open)
+
+    def open(self) -> None:
+        with self._as_rig_errors("cannot be opened"):
+            line = serial.serial_for_url(find_port(self.name), self._baud, do_not_open=True)
+            line.exclusive, line.timeout, line.write_timeout = True, _READ_S, TIMEOUT_S
+            line.dtr, line.rts = self._dtr, False  # set while closed, so that they do not pulse
+            self._line = line
+            line.open()
+
+    def write(self, data: bytes) -> None:
+        """Send the bytes, and return once they have left the port."""
+        deadline_s = time.monotonic() + TIMEOUT_S
+        with self._as_rig_errors("was lost"):
+            self._line.reset_input_buffer()
+            self._line.write(data)
+            while getattr(self._line, "out_waiting", 0):  # a socket has none
+                if time.monotonic() > deadline_s:
+                    raise TimeoutError("it accepts no data")
+                time.sleep(0.001)
+
+    def read(self) -> bytes:
+        """Return the bytes that have arrived, after a brief wait if there are none."""
+        with self._as_rig_errors("was lost"):
+            return self._line.read(max(self._line.in_waiting, 1))
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._line.close()
+
+    @contextlib.contextmanager
+    def _as_rig_errors(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except RigError:
+            raise
+        except Exception as error:  # termios has an error of its own, which is no OSError
+            self.close()
+            code = getattr(error, "errno", None)
+            cause = os.strerror(code) if isinstance(code, int) else str(error)
+            if code in (errno.EAGAIN, errno.EBUSY):
+                cause = "it is in use"
+            raise RigError(
+                f"the relay board at {self.name} {what}: {cause}. Check its cable, its name and "
+                "your permission for the port, and that no other program has it open."
+            ) from error
+
+
+_BOOT_POLL_S = 0.25
+
+
+class RelayBoard(ABC):
+    """The interface of a relay board's driver."""
+
+    identity: str
+
+    @abstractmethod
+    def __init__(self, port: str, relays: int, trace: Trace | None) -> None:
+        """Open the board without switching any relay."""
+
+    @abstractmethod
+    def switch(self, closed: frozenset[int]) -> float | None:
+        """Close these relays and open the rest.
+
+        Return the time.monotonic() of the last change, or None if no relay moved.
+        """
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class Numato(RelayBoard):
+    """A Numato board. Its text console echoes each command, answers it and prints a prompt."""
+
+    def __init__(self, port: str, relays: int, trace: Trace | None) -> None:
+        self._port, self._tracer = RelayPort(port, 19200, dtr=True), Tracer(port, trace)
+        self._relays, self._all_at_once = relays, False
+        self._connect()
+
+    def switch(self, closed: frozenset[int]) -> float | None:
+        if not self._port.is_open:
+            self._connect()
+        if not (moving := self._coils() ^ closed):
+            return None
+        if self._all_at_once:
+            self._ask(f"relay writeall {sum(1 << relay for relay in closed):0{self._digits}x}")
+        else:
+            for relay in sorted(moving, key=closed.__contains__):  # break before make
+                self._ask(f"relay {'on' if relay in closed else 'off'} {self._label(relay)}")
+        moved_s = time.monotonic()
+        if stuck := self._coils() ^ closed:
+            raise RigError(
+                f"relay {min(stuck)} of the board at {self._port.name} did not switch. "
+                "Check the board's power, and that no other program is controlling it."
+            )
+        return moved_s
+
+    def close(self) -> None:
+        self._port.close()
+
+    @property
+    def _digits(self) -> int:
+        return -(-self._relays // 4)
+
+    def _connect(self) -> None:
+        self._port.open()
+        try:
+            self.identity = f"Numato,{self._relays} relays,{self._identify()}"
+            coils = self._ask("relay readall")  # small boards lack it
+            self._all_at_once = bool(re.fullmatch("[0-9A-Fa-f]+", coils))
+            if self._all_at_once and len(coils) != max(self._digits, 2):
+                raise RigError(
+                    f"the board at {self._port.name} has {4 * len(coils)} relays, not "
+                    f"{self._relays}. Correct the boards in the bench file."
+                )
+            self._all_at_once &= self._relays >= 8
+        except BaseException:
+            self.close()
+            raise
+
+    def _identify(self) -> str:
+        """Return the ID and version, waiting in case opening the port has reset the board."""
+        deadline_s = time.monotonic() + TIMEOUT_S
+        # The leading CR ends any partial command that is left in the board's buffer.
+        while (version := self._exchange("\rver", _BOOT_POLL_S)) is None:
+            if time.monotonic() > deadline_s:
+                raise self._timeout_error("ver")
+        return printable(f"{self._ask('id get')},{version}", 60)
+
+    def _coils(self) -> frozenset[int]:
+        if not self._all_at_once:
+            return frozenset(filter(self._coil, range(self._relays)))
+        mask = int(self._ask("relay readall", f"[0-9A-Fa-f]{{{self._digits}}}"), 16)
+        return frozenset(relay for relay in range(self._relays) if mask >> relay & 1)
+
+    def _coil(self, relay: int) -> bool:
+        return self._ask(f"relay read {self._label(relay)}", "on|off") == "on"
+
+    def _label(self, relay: int) -> str:
+        return str(relay) if relay < 10 else chr(ord("A") + relay - 10)
+
+    def _ask(self, command: str, form: str = "(?s).*") -> str:
+        answer = self._exchange(command, TIMEOUT_S)
+        if answer is None:
+            self.close()
+            raise self._timeout_error(command)
+        if not re.fullmatch(form, answer):
+            raise RigError(
+                f"the relay board at {self._port.name} answered '{command}' with "
+                f"'{printable(answer, 40)}'. Check its kind and number of relays in the bench file."
+            )
+        return answer
+
+    def _exchange(self, command: str, timeout_s: float) -> str | None:
+        self._tracer.sent(command.encode())
+        self._port.write(command.encode() + b"\r")
+        whole = re.compile(re.escape(command.strip().encode()) + rb"[\r\n]([^>]*)>")
+        received, deadline_s = b"", time.monotonic() + timeout_s
+        while not (match := whole.search(received)) and time.monotonic() < deadline_s:
+            received = received[-1024:] + self._port.read()
+        self._tracer.received(received)
+        return match[1].decode("latin-1").strip() if match else None
+
+    def _timeout_error(self, command: str) -> RigError:
+        return RigError(
+            f"the relay board at {self._port.name} did not answer '{command}' in "
+            f"{TIMEOUT_S:g} s. Check its power and cable, and that it is a Numato."
+        )
+
+
+class Lcus(RelayBoard):
+    """An LCUS board. It never answers, so only the measured signal can confirm its state."""
+
+    def __init__(self, port: str, relays: int, trace: Trace | None) -> None:
+        self._port, self._tracer = RelayPort(port, 9600, dtr=False), Tracer(port, trace)
+        self._relays = frozenset(range(relays))
+        self._closed: frozenset[int] | None = None  # unknown until every relay has been set
+        self.identity = f"LCUS,{relays} relays"
+        self._port.open()
+
+    def switch(self, closed: frozenset[int]) -> float | None:
+        if not self._port.is_open:
+            self._port.open()
+        moving = self._relays if self._closed is None else self._closed ^ closed
+        self._closed = None
+        for relay in sorted(moving, key=lambda relay: (relay in closed, relay)):
+            head = (0xA0, relay + 1, int(relay in closed))
+            frame = bytes((*head, sum(head) % 256))
+            self._tracer.sent(b"", frame)
+            self._port.write(frame)
+        self._closed = closed
+        return time.monotonic() if moving else None
+
+    def close(self) -> None:
+        self._port.close()
