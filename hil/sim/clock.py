@@ -1,4 +1,4 @@
-"""Virtual time, and the crystals that count it."""
+"""Simulated time, and the crystal oscillators that the units count it with."""
 
 import math
 import time
@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from wbsn.errors import InputError
 from wbsn.hil.sim.frontend.registers import NOMINAL_RATE_HZ
 
-_ROUNDING = 1e-4  # of a sample or microsecond: far more than a float loses in a year
+_ROUNDING = 1e-4  # of a sample or microsecond; far above a year's floating-point error
 
 
 class SimulatedClock:
-    """The true time. It stands still unless it is advanced, or paced by the wall clock."""
+    """The true time. It stands still unless it is advanced or paced by the wall clock."""
 
     def __init__(self) -> None:
         self.now_s = 0.0
@@ -20,19 +20,20 @@ class SimulatedClock:
     def advance_to(self, time_s: float) -> None:
         self.now_s = max(self.now_s, float(time_s))
 
-    def pace(self, speed: float, most_s: float = math.inf) -> None:
-        """Add the wall time since the last call, times `speed`. What exceeds `most_s` is lost."""
+    def pace(self, speed: float, max_step_s: float = math.inf) -> None:
+        """Advance by the wall time since the last call times `speed`, up to `max_step_s`."""
         last_s, self._wall_s = self._wall_s, time.monotonic()
         if last_s is not None and self._wall_s > last_s:
-            self.now_s += min((self._wall_s - last_s) * speed, most_s)
+            self.now_s += min((self._wall_s - last_s) * speed, max_step_s)
 
     def halt(self) -> None:
+        """Stop pacing, so that the wall time until the next `pace` is not counted."""
         self._wall_s = None
 
 
 @dataclass(frozen=True)
 class Crystal:
-    """A unit's own time since it booted. Sample 0 is taken at the boot."""
+    """A unit's local timebase since it booted. Sample 0 is taken at the boot."""
 
     boot_s: float
     error_ppm: float
@@ -40,17 +41,19 @@ class Crystal:
 
     @property
     def tick_s(self) -> float:
-        """How long one of its microseconds lasts."""
+        """The true length of one of the unit's microseconds."""
         return 1 / (1e6 + self.error_ppm)
 
     @property
     def step_s(self) -> float:
+        """The true length of one sample period."""
         return self.tick_s * 1e6 / self.rate_hz
 
     def microseconds(self, time_s: float) -> int:
         return math.floor((time_s - self.boot_s) / self.tick_s + _ROUNDING)
 
     def samples_before(self, time_s: float) -> int:
+        """Return the number of samples taken strictly before this time."""
         return math.ceil((time_s - self.boot_s) / self.step_s - _ROUNDING)
 
     def sample_s(self, number: int) -> float:
@@ -58,6 +61,7 @@ class Crystal:
 
 
 def checked_speed(speed: float) -> float:
+    """Return the speed, or raise InputError unless it is positive."""
     if not speed > 0:
         raise InputError(f"the speed is {speed}; give a multiple of real time above 0")
     return speed

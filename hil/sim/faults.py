@@ -1,4 +1,4 @@
-"""The faults that can be put into the simulator, written KIND[:CHANNEL][=VALUE]."""
+"""Parsing of the faults that can be injected into the simulator, as KIND[:CHANNEL][=VALUE]."""
 
 import difflib
 import re
@@ -13,6 +13,8 @@ MAX_UNITS = 64
 
 @dataclass(frozen=True)
 class Fault:
+    """One parsed fault."""
+
     kind: str
     channel: int | None = None  # an input, receiver, probe or unit, counted from 1
     value: float | None = None
@@ -20,6 +22,8 @@ class Fault:
 
 @dataclass(frozen=True)
 class _Range:
+    """The values that a fault's channel or value may take."""
+
     what: str
     low: float
     high: float
@@ -29,6 +33,8 @@ class _Range:
 
 @dataclass(frozen=True)
 class _FaultSyntax:
+    """The parts that one kind of fault takes. A part that is None must be absent."""
+
     example: str
     channel: _Range | None = None
     value: _Range | None = None
@@ -163,7 +169,7 @@ def _number(text: str | None, wanted: _Range | None, mark: str) -> float | None:
 
 
 class Faults:
-    """The faults of one simulation. Where two set the same thing, the later holds."""
+    """The faults of one simulation. If two set the same value, the later one applies."""
 
     def __init__(
         self, specs: Iterable[str | Fault] = (), known: Mapping[str, _FaultSyntax] = BENCH_FAULTS
@@ -175,14 +181,15 @@ class Faults:
         return [fault for fault in self.all if fault.kind == kind]
 
     def by_index(self, kind: str) -> dict[int, float]:
-        """The values of the faults that name a channel, by its index from 0."""
+        """Return the values of the faults that name a channel, keyed by its index from 0."""
         return {f.channel - 1: f.value or 0.0 for f in self.of(kind) if f.channel}
 
     def values(self, kind: str, channel: int | None = None) -> list[float]:
-        """The values that apply to a channel: its own, and those given for all."""
+        """Return the values given for this channel or for all channels."""
         return [f.value or 0.0 for f in self.of(kind) if f.channel in (None, channel)]
 
     def value(self, kind: str, default: float, channel: int | None = None) -> float:
+        """Return the last value that applies to this channel, or `default`."""
         return [default, *self.values(kind, channel)][-1]
 
 

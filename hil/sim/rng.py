@@ -1,4 +1,4 @@
-"""Seeded randomness. Every stream has a name, so that adding one disturbs no other."""
+"""Seeded random numbers. Every stream has a name, so adding one does not change the others."""
 
 import zlib
 
@@ -14,34 +14,37 @@ TRUNCATION_SD = 3.0
 
 
 def checked_seed(seed: int) -> int:
+    """Return the seed, or raise InputError if it is negative."""
     if seed < 0:
         raise InputError(f"the seed is {seed}; give a whole number from 0 up")
     return seed
 
 
 def random_stream(seed: int, *names: str | int) -> np.random.Generator:
+    """Return the generator for a seed and a name. Renaming a stream changes every seeded run."""
     keys = [zlib.crc32(name.encode()) if isinstance(name, str) else name for name in names]
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=keys))
 
 
 def truncated_normal(uniform: Floats) -> Floats:
-    """Turn uniform draws into standard normal ones that stay within ±3."""
+    """Turn uniform draws into standard normal draws truncated at ±3."""
     tail = ndtr(-TRUNCATION_SD)
     return np.asarray(ndtri(tail + uniform * (1 - 2 * tail)), dtype=np.float64)
 
 
 def draw_spread(rng: np.random.Generator, mean: float, sd: float, count: int) -> Floats:
+    """Draw `count` values from a normal distribution truncated at ±3 SD."""
     return mean + sd * truncated_normal(rng.random(count))
 
 
 class IndexedDraws:
-    """Uniform draws looked up by number: the same in any order, however often they are asked."""
+    """Uniform draws that are looked up by index, so the order of the lookups does not matter."""
 
     def __init__(self, seed: int, *names: str | int) -> None:
         self._key = np.uint64(random_stream(seed, *names).integers(2**63))
 
     def __getitem__(self, numbers: ArrayLike) -> Floats:
-        # SplitMix64, whose state after n steps needs none of the steps before it.
+        # SplitMix64, whose state after n steps can be computed directly.
         steps = np.atleast_1d(numbers).astype(np.uint64)
         bits = steps * np.uint64(0x9E3779B97F4A7C15) + self._key
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

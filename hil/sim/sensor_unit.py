@@ -1,4 +1,4 @@
-"""A sensor unit: the device library between a port, a crystal and a source of samples."""
+"""What all simulated sensor units share: the device library's stream, and a link that can fail."""
 
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -16,31 +16,35 @@ from wbsn.protocol.frames import CRC_SIZE, HEADER_SIZE
 
 
 class LinkImpairments:
-    """A data frame's fate depends on which it is and how often it was sent, never on when."""
+    """Drops and corrupts a unit's frames.
+
+    What happens to a data frame depends on its index and on how often it has been sent, never on
+    timing.
+    """
 
     def __init__(self, seed: int, name: str, loss_percent: float, corruption_percent: float):
         self.loss_percent, self.corruption_percent = loss_percent, corruption_percent
         self._draws = IndexedDraws(seed, "link", name)
-        self._resent: Counter[int] = Counter()
+        self._retransmissions: Counter[int] = Counter()
         self._stream = self._others = 0
 
     def new_stream(self) -> None:
         self._stream += 1
-        self._resent.clear()
+        self._retransmissions.clear()
 
     def __call__(self, frames: bytes) -> bytes:
-        """What is left of these whole frames."""
+        """Return the bytes that arrive when these complete frames are sent."""
         if not (self.loss_percent or self.corruption_percent):
             return frames
         passed, start = [], 0
         while start < len(frames):
             length = int.from_bytes(frames[start + 4 : start + 6], "little")
             stop = start + HEADER_SIZE + length + CRC_SIZE
-            passed.append(self._pass(frames[start:stop]))
+            passed.append(self._impair(frames[start:stop]))
             start = stop
         return b"".join(passed)
 
-    def _pass(self, frame: bytes) -> bytes:
+    def _impair(self, frame: bytes) -> bytes:
         is_data = frame[3] == Data.TYPE
         key = self._key(frame) if is_data else self._next_other()
         lost, damaged, where, how = self._draws[[4 * key + draw for draw in range(4)]]
@@ -50,14 +54,14 @@ class LinkImpairments:
             return frame
         at = int(where * len(frame))
         flipped = bytes([frame[at] ^ 1 << int(how * 24) % 8])
-        instead = (flipped, b"", flipped + frame[at : at + 1])[int(how * 3)]  # a UART's three slips
+        instead = (flipped, b"", flipped + frame[at : at + 1])[int(how * 3)]  # flip, drop or insert
         return frame[:at] + instead + frame[at + 1 :]
 
     def _key(self, frame: bytes) -> int:
         first_index = int.from_bytes(frame[HEADER_SIZE : HEADER_SIZE + 4], "little")
         if frame[HEADER_SIZE + 6] & 1:
-            self._resent[first_index] += 1
-        attempt = self._resent[first_index] % 256
+            self._retransmissions[first_index] += 1
+        attempt = self._retransmissions[first_index] % 256
         return ((self._stream % 2**20 << 8 | attempt) << 32 | first_index) << 1
 
     def _next_other(self) -> int:
@@ -71,13 +75,16 @@ CountsAndLevels = tuple[Counts, Levels]
 
 SLOT_NS = 13_951  # 35 even slots a sample, as in Intan's example
 RING_SAMPLES = 8192
-CHUNK = 2048  # samples made at once
+CHUNK = 2048  # samples converted at once
 
 
 class SimulatedSensorUnit(ABC):
-    """`port.on_bytes` is the owner's to connect, since it decides when commands take effect."""
+    """The C device library, connected to a port, a crystal and a source of samples.
 
-    backlog_bytes: int  # what may wait in the port before samples wait in the ring
+    The owner connects `port.on_bytes`, because it decides when commands take effect.
+    """
+
+    backlog_bytes: int  # once the port holds this much unsent, samples stay in the ring
 
     def __init__(
         self,
@@ -97,7 +104,7 @@ class SimulatedSensorUnit(ABC):
 
     def boot(self) -> None:
         self.crystal = Crystal(self._clock.now_s, self._error_ppm)
-        self.taken = 0  # samples since the boot, whatever `Start` has done to the counter
+        self.taken = 0  # samples since the boot, even if `Start` has set the counter
         self.boot_ids.append(int(self._boot_draws.integers(1, 2**32)))
         self.registers = RegisterFile()
         self.device = SensorDevice(
@@ -112,11 +119,11 @@ class SimulatedSensorUnit(ABC):
 
     def power_off(self) -> None:
         self.powered = False
-        self.port.hang_up()
+        self.port.disconnect()
 
     @property
     def wanted(self) -> int | None:
-        """How many more samples the stream takes; None if it is open-ended."""
+        """The number of samples that the stream still needs, or None if it is open-ended."""
         return self.device.wanted if self.powered else 0
 
     @property
@@ -136,7 +143,7 @@ class SimulatedSensorUnit(ABC):
         self.device.receive(data)
         if self.device.stream != before:
             self.link.new_stream()
-        self._commanded()
+        self._apply_settings()
         self.port.send(self.link(self.device.replies()))
         self.transmit()
 
@@ -168,14 +175,15 @@ class SimulatedSensorUnit(ABC):
 
     @abstractmethod
     def _convert(self, count: int) -> CountsAndLevels:
-        """The next samples, from number `taken` on, and the digital input at each."""
+        """Return the next counts from sample `taken` on, and the digital input at each."""
 
     @abstractmethod
-    def _commanded(self) -> None:
-        """Follow whatever the host's last bytes changed."""
+    def _apply_settings(self) -> None:
+        """Apply any settings that the host's last commands changed."""
 
 
 def checked_serial(serial: str) -> str:
+    """Return the serial, or raise InputError if the protocol cannot carry it."""
     if not (serial.isascii() and serial.isprintable() and 1 <= len(serial) <= 16):
         raise InputError(f"a unit's serial is 1 to 16 printable ASCII characters, not {serial!r}")
     return serial

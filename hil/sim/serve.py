@@ -1,4 +1,4 @@
-"""A simulation as a process of its own, which runs until it is told to stop."""
+"""Runs a simulation as a process of its own, until it is told to stop."""
 
 import contextlib
 import sys
@@ -15,39 +15,43 @@ from wbsn.hil.sim.network import SimulatedNetwork
 
 
 def serve_bench(bench_out: Path | None, **arguments: Any) -> None:
+    """Serve a bench, and write its bench file to `bench_out` or to standard output."""
     if arguments.get("fixture", "").lower() == "manual":
         raise InputError(
-            "nobody can rewire a simulator in another process; use numato, lcus or none"
+            "a manual fixture cannot be rewired from another process; use numato, lcus or none"
         )
     with (
         handle_shutdown(interrupts=0) as stop,
         SimulatedBench(**arguments) as bench,
         _published(bench.bench_toml, bench_out),
     ):
-        _say(f"The simulated bench is ready, with unit {bench.serial}. Ctrl-C stops it.")
+        _report(f"The simulated bench is ready, with unit {bench.serial}. Ctrl-C stops it.")
         bench.wait(stop)
 
 
 def serve_network(url: str, **arguments: Any) -> None:
+    """Serve a network of units that connect to `url`."""
     with handle_shutdown(interrupts=0) as stop, SimulatedNetwork(url, **arguments) as network:
-        _say(f"Simulated units dial {url}: {', '.join(network.serials)}. Ctrl-C stops them.")
-        _say(f"The sync transmitter is at {network.transmitter_url}")
+        _report(
+            f"Simulated units connect to {url}: {', '.join(network.serials)}. Ctrl-C stops them."
+        )
+        _report(f"The sync transmitter is at {network.transmitter_url}")
         network.wait(stop)
 
 
-def _say(text: str) -> None:
+def _report(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
 def _published(text: str, path: Path | None) -> Iterator[None]:
-    """The file goes when the simulator does: its ports and ptys will be given to others."""
+    """Write the bench file, and remove it afterwards because its ports and ptys will be reused."""
     if path is None:
         print(text, end="", flush=True)
         yield
         return
     if path.exists() and not (path.is_file() and _text(path)[: len(HEADING)] in ("", HEADING)):
-        raise InputError(f"{path} exists, and is no simulator's bench file; choose another name")
+        raise InputError(f"{path} exists and was not written by the simulator; choose another name")
     try:
         write_text(path, text)
     except RigError as error:

@@ -1,4 +1,4 @@
-"""What a simulated instrument is wired to. Instruments know the bench through this alone."""
+"""The signals on the bench's wires, and the interfaces through which instruments reach them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +12,10 @@ from wbsn.hil.sim.rng import Floats
 
 @dataclass(frozen=True, eq=False)
 class Tones:
-    """offset_v + Σ Re(phasor × exp(2πj × frequency × (t - origin_s))), on the true clock."""
+    """A sum of sines: offset_v + Σ Re(phasor × exp(2πj × frequency × (t - origin_s))).
+
+    t is the true time.
+    """
 
     frequencies_hz: NDArray[np.float64]
     phasors_v: NDArray[np.complex128]
@@ -22,7 +25,7 @@ class Tones:
 
 @dataclass(frozen=True)
 class PulseTrain:
-    """Rises at origin_s and every period after it, `count` times or for ever."""
+    """Pulses that rise at `origin_s` and every period after it, `count` times or endlessly."""
 
     period_s: float
     width_s: float
@@ -37,7 +40,7 @@ Signal = Tones | PulseTrain
 
 @dataclass(frozen=True, eq=False)
 class LogicTrace:
-    """A logic line over a span: its level at the start, and when it toggles."""
+    """A logic signal over a span of time: its starting level and the times at which it toggles."""
 
     starts_high: bool
     toggles_s: NDArray[np.float64]
@@ -45,6 +48,8 @@ class LogicTrace:
 
 
 class Terminals(Protocol):
+    """The bench as a simulated instrument sees it. Instruments know nothing else about it."""
+
     @property
     def now_s(self) -> float:
         """The bench's true time."""
@@ -53,30 +58,30 @@ class Terminals(Protocol):
         """Let an instrument's modelled delay pass. A time in the past changes nothing."""
 
     def set_generator(self, signal: Signal | None) -> None:
-        """The open-circuit voltage behind the generator's 50 Ω from now on; None is off."""
+        """Set the open-circuit voltage behind the generator's 50 Ω. None switches it off."""
 
     def attenuator_input(self) -> Signal | None:
-        """What a voltmeter across the attenuator's input sees now."""
+        """Return the signal that a voltmeter across the attenuator's input sees now."""
 
     def probe(self, channel: int, start_s: float, stop_s: float) -> LogicTrace:
-        """What a scope channel sees. The future is as it will be if nobody changes anything."""
+        """Return a scope channel's signal. Future times assume that no setting changes."""
 
     def set_relay(self, relay: int, closed: bool) -> None:
-        """Relays count from 0 across all boards. Those set together move together."""
+        """Switch a relay, counted from 0 across all boards. Relays set together move together."""
 
     def set_rail(self, channel: int, volts: float) -> None:
-        """A supply output; 0 is off."""
+        """Set a supply output's voltage. 0 is off."""
 
     def rail_amps(self, channel: int) -> float: ...
 
 
 class Endpoint(Protocol):
-    """An instrument's side of a connection: bytes in, bytes out."""
+    """An instrument's side of a connection, which turns received bytes into reply bytes."""
 
     def feed(self, received: bytes) -> bytes: ...
 
     def disconnected(self) -> None:
-        """The client left: drop half-received input, keep the settings."""
+        """Drop any partial input after the client has left, and keep the settings."""
 
 
 Complexes = NDArray[np.complex128]
@@ -87,7 +92,7 @@ _STRIDE = 64
 
 
 class ToneGrid:
-    """Evaluates Re Σ phasor × exp(2πj f t), for columns of phasors on the same frequencies."""
+    """Evaluates Re Σ phasor × exp(2πj f t) at evenly spaced times, for columns of phasors."""
 
     def __init__(self, frequencies_hz: Floats) -> None:
         self._hz = frequencies_hz
@@ -97,7 +102,7 @@ class ToneGrid:
         self._sum: Callable[[Complexes], Floats] = np.real
 
     def __call__(self, phasors: Complexes, first_s: float, step_s: float, count: int) -> Floats:
-        """Times by columns, from tones by columns."""
+        """Return times by columns, given `phasors` as tones by columns."""
         if self._grid != (step_s, count):
             self._grid, self._sum = (step_s, count), self._plan(step_s, count)
         return self._sum(phasors * turns(self._hz * first_s)[:, None])
@@ -116,15 +121,19 @@ class ToneGrid:
 
 
 def turns(cycles: Floats) -> Complexes:
+    """Return the unit phasors for these angles, which are given in cycles."""
     return np.asarray(np.exp(2j * np.pi * (cycles % 1.0)))
 
 
 def _table(cycles: Floats, count: int) -> Callable[[Complexes], Floats]:
-    """`cycles` is what each tone turns in a step. Two small tables multiply into the whole."""
+    """Return an evaluator that uses a table of sines, built as the product of two small tables.
+
+    `cycles` is how far each tone turns in one step.
+    """
     coarse = turns(np.outer(np.arange(0, count, _STRIDE), cycles))
     fine = turns(np.outer(np.arange(min(count, _STRIDE)), cycles))
     whole = (coarse[:, None] * fine).reshape(len(coarse) * len(fine), len(cycles))[:count]
-    pairs = whole.view(np.float64)  # cosine and sine side by side, as only the real part is wanted
+    pairs = whole.view(np.float64)  # cosines and sines interleaved, to get just the real part
 
     def evaluate(phasors: Complexes) -> Floats:
         parts = np.stack([phasors.real, -phasors.imag], axis=1)
@@ -134,7 +143,7 @@ def _table(cycles: Floats, count: int) -> Callable[[Complexes], Floats]:
 
 
 def _as_harmonics(frequencies_hz: Floats) -> tuple[float, NDArray[np.int64]] | None:
-    """The fundamental and each tone's multiple of it, if there is one."""
+    """Return the common fundamental and each tone's multiple of it, or None if there is none."""
     gaps_hz = np.diff(np.unique(np.append(frequencies_hz, 0.0)))
     top_hz = frequencies_hz.max()
     gaps_hz = gaps_hz[gaps_hz > top_hz / _MAX_HARMONIC]
@@ -149,7 +158,7 @@ def _as_harmonics(frequencies_hz: Floats) -> tuple[float, NDArray[np.int64]] | N
 def _chirp_z(
     cycles: float, multiples: NDArray[np.int64], count: int
 ) -> Callable[[Complexes], Floats]:
-    from scipy.signal import CZT  # over a second to import, and few signals have so many tones
+    from scipy.signal import CZT  # imported late: it takes over a second, and is rarely needed
 
     length = int(multiples.max()) + 1
     transform = CZT(length, count, w=np.exp(2j * np.pi * cycles))

@@ -1,4 +1,7 @@
-"""A sync unit: the device library between a port, a crystal and the radio."""
+"""A simulated sync unit: the pulses that it sends, the radio, and the device library on top.
+
+Every random draw is indexed by pulse number, so looking ahead in time changes no result.
+"""
 
 import itertools
 import math
@@ -19,21 +22,21 @@ from wbsn.hil.sim.transport.ports import Port
 from wbsn.protocol import Role, SyncMode, SyncSettings, pulse_intervals_us
 
 THRESHOLD_V = 1.65
-_JACK_HZ = 16_000.0  # what is faster does not pass the jack
+_JACK_HZ = 16_000.0  # the jack's bandwidth
 _MIN_PERIOD_S = 200e-6  # the radio cannot follow a faster train, and stays silent
 _BATCH = 256
 
 
 @dataclass(frozen=True)
 class PulseSchedule:
-    """A level, and batches of toggles after it. Each batch comes with the time it is whole to."""
+    """A starting level and batches of toggle times, each with the time that it reaches."""
 
     starts_high: bool = False
     batches: Iterator[tuple[float, Floats]] = field(default_factory=lambda: iter(()))
 
 
 def automatic_schedule(settings: SyncSettings, start_s: float, tick_s: float) -> PulseSchedule:
-    """A train timed by the unit's own microseconds, which last `tick_s` each."""
+    """Return the train that a unit times by its own microseconds, each `tick_s` long."""
 
     def batches() -> Iterator[tuple[float, Floats]]:
         last_us = 0
@@ -53,6 +56,7 @@ def automatic_schedule(settings: SyncSettings, start_s: float, tick_s: float) ->
 
 
 def external_schedule(signal: Signal | None, start_s: float) -> PulseSchedule:
+    """Return the toggles at which the signal at the input jack crosses the threshold."""
     if isinstance(signal, PulseTrain):
         return _follow_pulses(signal, start_s)
     return PulseSchedule() if signal is None else _follow_tones(signal, start_s)
@@ -88,7 +92,7 @@ def _follow_tones(tones: Tones, start_s: float) -> PulseSchedule:
         return grid(phasors[:, None], first_s, 1 / points, points + 1)[:, 0] + above_v
 
     def refined(guess_s: Floats) -> Floats:
-        """One step of Newton's method, kept to the grid's interval."""
+        """Apply one step of Newton's method, unless it leaves the grid's interval."""
         parts = turns(np.outer(guess_s - tones.origin_s, hz)) * phasors
         slope = (parts @ (2j * np.pi * hz)).real
         shift_s = (parts.sum(axis=1).real + above_v) / np.where(slope == 0, np.inf, slope)
@@ -97,7 +101,7 @@ def _follow_tones(tones: Tones, start_s: float) -> PulseSchedule:
     def batches(high: bool) -> Iterator[tuple[float, Floats]]:
         for number in itertools.count():
             volts = second(number)
-            levels = np.append(high, volts[1:] > 0)  # the seconds share a point, read only once
+            levels = np.append(high, volts[1:] > 0)  # consecutive seconds share their end point
             high = bool(levels[-1])
             before = np.flatnonzero(np.diff(levels))
             if len(before) > 2 / _MIN_PERIOD_S:
@@ -114,27 +118,28 @@ LOGIC_V = 3.3
 
 
 class RadioTransmitter:
-    """Everything that one unit has sent, and will send if nothing changes."""
+    """All the pulses that one unit has sent, and will send unless its settings change."""
 
     def __init__(self, seed: int, name: str) -> None:
         self.name = name
         self.jitter = IndexedDraws(seed, "sender", name)
         self.changes = 0
         self._toggles_s = array("d")  # pulse n rises at 2n and falls at 2n + 1
-        self._program = PulseSchedule()
+        self._schedule = PulseSchedule()
         self._known_s = math.inf
 
-    def run(self, program: PulseSchedule, now_s: float) -> None:
-        self._look_to(now_s)
+    def run(self, schedule: PulseSchedule, now_s: float) -> None:
+        """Replace the future pulses with those of a new schedule."""
+        self._extend_to(now_s)
         del self._toggles_s[bisect_right(self._toggles_s, now_s) :]
-        if len(self._toggles_s) % 2 != program.starts_high:
+        if len(self._toggles_s) % 2 != schedule.starts_high:
             self._toggles_s.append(now_s)
-        self._program, self._known_s = program, now_s
+        self._schedule, self._known_s = schedule, now_s
         self.changes += 1
 
     def pulses(self, start_s: float, stop_s: float) -> tuple[NDArray[np.int64], Floats]:
-        """The numbers of the pulses that touch a span, and rows of their rise and fall."""
-        self._look_to(stop_s)
+        """Return the numbers of the pulses that overlap a span, and rows of their rise and fall."""
+        self._extend_to(stop_s)
         first = bisect_right(self._toggles_s, start_s) // 2
         stop = (bisect_right(self._toggles_s, stop_s) + 1) // 2
         edges_s = np.full(2 * max(stop - first, 0), np.inf)
@@ -142,27 +147,29 @@ class RadioTransmitter:
         edges_s[: len(known)] = known
         return np.arange(first, stop), edges_s.reshape(-1, 2)
 
-    def _look_to(self, time_s: float) -> None:
+    def _extend_to(self, time_s: float) -> None:
         while self._known_s <= time_s:
-            self._known_s, toggles_s = next(self._program.batches, (math.inf, np.empty(0)))
+            self._known_s, toggles_s = next(self._schedule.batches, (math.inf, np.empty(0)))
             self._toggles_s.frombytes(toggles_s.tobytes())
 
 
 class RadioReceiver:
+    """Repeats the transmitters' pulses with latency, jitter and misses, while it is listening."""
+
     def __init__(
-        self, seed: int, radio: RadioTruth, index: int, senders: Sequence[RadioTransmitter]
+        self, seed: int, radio: RadioTruth, index: int, transmitters: Sequence[RadioTransmitter]
     ) -> None:
         self._latency_s = float(radio.latency_us[index]) * 1e-6
         self._own_s = float(radio.own_jitter_us[index]) * 1e-6
         self._shared_s = radio.shared_jitter_us * 1e-6
         self._miss = float(radio.miss_percent[index]) / 100
-        self._heard = [
+        self._sources = [
             (
                 tx,
                 IndexedDraws(seed, "jitter", tx.name, index),
                 IndexedDraws(seed, "miss", tx.name, index),
             )
-            for tx in senders
+            for tx in transmitters
         ]
         self._switched_s: list[float] = []  # on, off, on, ...
 
@@ -171,15 +178,17 @@ class RadioReceiver:
             self._switched_s.append(now_s)
 
     def pulses(self, start_s: float, stop_s: float) -> Floats:
-        """Rows of rise and fall, for the pulses repeated in a span and perhaps a few around it."""
+        """Return rows of rise and fall for the pulses in a span, and possibly a few around it."""
         slack_s = TRUNCATION_SD * (self._own_s + self._shared_s)
         found = [np.empty((0, 2))]
-        for sender, jitter, miss in self._heard:
-            numbers, edges_s = sender.pulses(
+        for transmitter, jitter, miss in self._sources:
+            numbers, edges_s = transmitter.pulses(
                 start_s - self._latency_s - slack_s, stop_s - self._latency_s + slack_s
             )
             if len(numbers):
-                late_s = self._latency_s + self._shared_s * truncated_normal(sender.jitter[numbers])
+                late_s = self._latency_s + self._shared_s * truncated_normal(
+                    transmitter.jitter[numbers]
+                )
                 late_s += self._own_s * truncated_normal(jitter[numbers])
                 listening = np.searchsorted(self._switched_s, edges_s[:, 0], "right") % 2 == 1
                 found.append((edges_s + late_s[:, None])[listening & (miss[numbers] >= self._miss)])
@@ -187,17 +196,19 @@ class RadioReceiver:
 
 
 def logic_trace(pulses_s: Floats, start_s: float, stop_s: float) -> LogicTrace:
-    """The wire that is high during any of these pulses."""
+    """Return the signal that is high during any of these pulses."""
     toggles_s = _merged(pulses_s)
     first, stop = np.searchsorted(toggles_s, [start_s, stop_s], "right")
     return LogicTrace(bool(first % 2), toggles_s[first:stop], LOGIC_V)
 
 
 def logic_levels(pulses_s: Floats, times_s: Floats) -> NDArray[np.uint8]:
+    """Return the level at each time of the signal that is high during any of these pulses."""
     return (np.searchsorted(_merged(pulses_s), times_s, "right") % 2).astype(np.uint8)
 
 
 def _merged(pulses_s: Floats) -> Floats:
+    """Return the toggle times of these pulses, with overlapping pulses joined."""
     if len(pulses_s) < 2:
         return pulses_s.ravel()
     rises_s, falls_s = pulses_s[np.argsort(pulses_s[:, 0])].T
@@ -207,7 +218,10 @@ def _merged(pulses_s: Floats) -> Floats:
 
 
 class SimulatedSyncUnit:
-    """Its pulses follow from its settings. The firmware hears of them when it is next asked."""
+    """A sync unit whose pulses are computed from its settings.
+
+    The device library is told about past pulses only when the next command arrives.
+    """
 
     def __init__(
         self,
@@ -221,7 +235,7 @@ class SimulatedSyncUnit:
         self.serial, self.port = serial, port
         self._boot_draws = random_stream(seed, "boot", serial)
         self._error_ppm, self._clock = error_ppm, clock
-        self._sender, self._receiver = radio
+        self._transmitter, self._receiver = radio
         self._jack: Signal | None = None
         self._mode = SyncMode.OFF
         self.powered = False
@@ -229,7 +243,7 @@ class SimulatedSyncUnit:
 
     def boot(self) -> None:
         self.crystal = Crystal(self._clock.now_s, self._error_ppm)
-        self._told_s = self._clock.now_s
+        self._reported_s = self._clock.now_s
         self.device = SyncDevice(
             self.serial,
             clock_us=lambda: self.crystal.microseconds(self._clock.now_s),
@@ -241,25 +255,25 @@ class SimulatedSyncUnit:
 
     def power_off(self) -> None:
         self.powered, self._mode = False, SyncMode.OFF
-        self._sender.run(PulseSchedule(), self._clock.now_s)
+        self._transmitter.run(PulseSchedule(), self._clock.now_s)
         self._receiver.listen(False, self._clock.now_s)
-        self.port.hang_up()
+        self.port.disconnect()
 
     def receive(self, data: bytes) -> None:
         if self.powered:
-            self._tell_firmware()
+            self._report_pulses()
             self.device.receive(data)
             self.port.send(self.device.transmit())
 
     def plug(self, signal: Signal | None) -> None:
-        """What reaches the input jack from now on."""
+        """Set the signal at the input jack from now on."""
         changed, self._jack = signal is not self._jack, signal
         if changed and self._mode is SyncMode.EXTERNAL:
-            self._sender.run(external_schedule(signal, self._clock.now_s), self._clock.now_s)
+            self._transmitter.run(external_schedule(signal, self._clock.now_s), self._clock.now_s)
 
     def output(self, start_s: float, stop_s: float) -> Floats:
-        """Rows of rise and fall on its wire, which shows what it sends and what it hears."""
-        sent = self._sender.pulses(start_s, stop_s)[1]
+        """Return rows of rise and fall on the unit's output, for pulses both sent and received."""
+        sent = self._transmitter.pulses(start_s, stop_s)[1]
         return np.concatenate([sent, self._receiver.pulses(start_s, stop_s)])
 
     def _connected(self) -> None:
@@ -268,28 +282,28 @@ class SimulatedSyncUnit:
 
     def _configured(self, settings: SyncSettings) -> None:
         now_s, crystal = self._clock.now_s, self.crystal
-        self._mode, program = settings.mode, PulseSchedule()
+        self._mode, schedule = settings.mode, PulseSchedule()
         if settings.mode is SyncMode.AUTOMATIC:
             start_s = crystal.boot_s + crystal.microseconds(now_s) * crystal.tick_s
-            program = automatic_schedule(settings, start_s, crystal.tick_s)
+            schedule = automatic_schedule(settings, start_s, crystal.tick_s)
         elif settings.mode is SyncMode.EXTERNAL:
-            program = external_schedule(self._jack, now_s)
-        self._sender.run(program, now_s)
+            schedule = external_schedule(self._jack, now_s)
+        self._transmitter.run(schedule, now_s)
         self._receiver.listen(settings.role is Role.RECEIVER, now_s)
 
-    def _tell_firmware(self) -> None:
+    def _report_pulses(self) -> None:
         """Report the rises from the last command's time up to, but not at, the present."""
-        start_s, now_s = self._told_s, self._clock.now_s
+        start_s, now_s = self._reported_s, self._clock.now_s
         if now_s == start_s:
             return
-        self._told_s = now_s
+        self._reported_s = now_s
 
         def rises(pulses_s: Floats) -> list[float]:
             return [rise_s for rise_s in pulses_s[:, 0].tolist() if start_s <= rise_s < now_s]
 
         self.device.run_until(self.crystal.microseconds(now_s))
         if self._mode is SyncMode.EXTERNAL:
-            for rise_s in rises(self._sender.pulses(start_s, now_s)[1]):
+            for rise_s in rises(self._transmitter.pulses(start_s, now_s)[1]):
                 self.device.trigger(self.crystal.microseconds(rise_s))
         for _ in rises(self._receiver.pulses(start_s, now_s)):
             self.device.hear()

@@ -1,4 +1,4 @@
-"""The simulated bench: every unit and instrument, on sockets and ptys."""
+"""The simulated bench: a device under test and its instruments, served on sockets and ptys."""
 
 import contextlib
 from collections.abc import Iterable
@@ -35,15 +35,17 @@ from wbsn.hil.sim.transport.sequencer import Priority
 _BOARD_SIZES = {"numato": (8, 16, 32), "lcus": (8,)}
 _FIXTURES = (*_BOARD_SIZES, "manual", "none")
 _BAUD = {"unit": 3_000_000, **dict.fromkeys(SYNC_UNITS, 115_200)}
-_PARTNER_RECONNECT_S = 0.25  # most plans never answer it
-_MAX_SWEEPS = 256  # a client that never stops writing cannot starve the others
+_PARTNER_RECONNECT_S = 0.25  # most plans never listen for the partner
+_MAX_SWEEPS = 256  # so that a client that never stops writing cannot starve the others
 
 
 class SimulatedBench(Simulation):
-    """Serves from a thread inside a `with` block. `bench_toml` says where everything is.
+    """A bench that is served from a thread inside a `with` block.
 
-    `unit_seed` draws the board and the instruments' own errors, and `seed` their noise.
-    With no `speed`, bounded captures run flat out and open-ended streams in real time.
+    `bench_toml` is its bench file. `unit_seed` determines the board and the instruments' own
+    errors, and `seed` determines the noise. With no `speed`, bounded captures run as fast as
+    possible and open-ended streams run in real time. An `amplifier` takes the place of the sensor
+    unit.
     """
 
     bench_toml: str
@@ -92,20 +94,21 @@ class SimulatedBench(Simulation):
 
     @property
     def signal(self) -> Signal | None:
-        """What is at the attenuator's input. None while the generator is off."""
+        """The signal at the attenuator's input, or None while the generator is off."""
         return self._call(lambda: self._settled().attenuator_input())
 
     @property
     def closed_relays(self) -> frozenset[int]:
+        """The relays that are commanded to be closed, counted from 0."""
         return self._call(lambda: frozenset(self._settled().coils))
 
     @property
     def powered(self) -> frozenset[str]:
-        """Which of "unit", "tx", "rx1".. have power."""
+        """The names of the units that have power, such as "unit", "tx" and "rx1"."""
         return self._call(lambda: self._settled().powered)
 
     def set_relays(self, closed: Iterable[int]) -> None:
-        """Rewire by hand, as the operator of a manual fixture does."""
+        """Close just these relays, as the operator of a manual fixture would."""
         wanted = frozenset(closed)
 
         def rewire() -> None:
@@ -231,14 +234,15 @@ class SimulatedBench(Simulation):
         return self._model.run()
 
     def _drain_ports(self) -> None:
-        """After this, whatever was sent before any byte that has been read has been read too."""
+        """Read until no port has data, so that nothing sent before a received byte is missing."""
         ptys = [port for port in self._ports if isinstance(port, Pty)]
         for _ in range(_MAX_SWEEPS):
-            # A pty's bytes can still be on their way when it is polled, but not when it is read.
+            # Polling can miss bytes that are in transit through a pty, but reading cannot.
             if not any([self._poll(0), *(pty.receive() for pty in ptys)]):
                 return
 
     def _settled(self) -> BenchModel:
+        """Execute every command sent so far, and return the model."""
         if self._thread.is_alive():
             self._drain_ports()
             self._model.sequencer.deliver(everything=True)

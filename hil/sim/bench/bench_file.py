@@ -1,4 +1,4 @@
-"""The bench file that describes the simulated bench."""
+"""Writes the bench file that describes a simulated bench."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from wbsn.hil.sim.frontend import truth as bench
 from wbsn.hil.sim.frontend.amplifier import AmplifierTruth
 
+# This line marks a file that the simulator may replace, so it must not change.
 HEADING = "# Written by the wbsn simulator, and good for as long as it runs."
 
 
@@ -91,6 +92,6 @@ def _supply(addresses: Mapping[str, str]) -> list[str]:
 
 
 def _table(heading: str, **entries: str | float) -> str:
-    """JSON and TOML write these values alike."""
+    """Return a TOML table. JSON's notation for these values is also valid TOML."""
     lines = [heading, *(f"{key} = {json.dumps(value)}" for key, value in entries.items())]
     return "".join(f"{line}\n" for line in lines)

@@ -1,4 +1,4 @@
-"""The sensor unit on the bench, with the whole model of its front end."""
+"""The bench for the wbsn sensor unit: the unit itself, its partner and the sync units."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -32,6 +32,8 @@ _LOADS = {channel: name for name, (channel, _, _) in RAILS.items()}
 
 
 class BenchSensorUnit(SimulatedSensorUnit):
+    """The sensor unit on the bench, with the full model of the RHD2132."""
+
     backlog_bytes = 1 << 20
 
     def __init__(
@@ -58,13 +60,13 @@ class BenchSensorUnit(SimulatedSensorUnit):
         self._chip = Rhd2132(self._truth, conditions, self._clock.now_s)
 
     def connect(self, signal: Signal | None, contacts: frozenset[int]) -> None:
-        """What the fixture presents from now on."""
+        """Set the signal at the attenuator's input and the closed relays, from now on."""
         self._wired = (signal, contacts)
         self._chip.connect(self._clock.now_s, signal, contacts)
 
     @property
     def frame_due_s(self) -> float:
-        """How long until the stream's next frame is full."""
+        """The time until the stream's next frame is full."""
         size = self._frame_samples
         waiting = (RING_SAMPLES - self.device.room) % size
         last_s = self.crystal.sample_s(self.taken + size - waiting - 1)
@@ -77,10 +79,10 @@ class BenchSensorUnit(SimulatedSensorUnit):
         )
         times_s = first_s - self._trigger_delay_s + step_s * np.arange(count)
         levels = sync_unit.logic_levels(self._sync_pulses(times_s[0], times_s[-1]), times_s)
-        # The firmware takes the chip's words for offset binary, whatever register 4 says.
+        # The firmware reads the chip's words as offset binary, whatever register 4 says.
         return (words ^ np.uint16(0x8000)).view(np.int16), levels
 
-    def _commanded(self) -> None:
+    def _apply_settings(self) -> None:
         if (program := self._program()) == self._programmed:
             return
         self._programmed = settings, period, phase = program
@@ -91,7 +93,7 @@ class BenchSensorUnit(SimulatedSensorUnit):
         self._chip.program(self._clock.now_s, settings, slope)
 
     def _program(self) -> tuple[RegisterSettings, int, int]:
-        """The chip's settings, the DAC's period, and the number of a sample that begins one."""
+        """Return the chip's settings, the DAC's period, and a sample at which a period starts."""
         settings = self.device.settings
         self._frame_samples, period = settings.samples_per_frame, settings.impedance_period
         phase = (self.taken - self.device.counter) % (period or 1)
@@ -99,16 +101,18 @@ class BenchSensorUnit(SimulatedSensorUnit):
 
 
 def partner_truth(unit_seed: int, bench: Truth) -> Truth:
+    """Draw a healthy second board that shares the bench's attenuator."""
     return replace(
         draw_truth(_partner_seed(unit_seed), Faults()), attenuator_ratio=bench.attenuator_ratio
     )
 
 
 class PartnerUnit(BenchSensorUnit):
-    """It is switched on only while a host is connected, so other plans pay nothing for it.
+    """A second, healthy sensor unit on the same lines, with its own crystal and sync receiver.
 
-    Its capture lets no time pass until the host speaks to it again. The host can thereby start
-    this unit and then the other, and both record the same seconds however slow the host is.
+    It is powered only while a host is connected, so it costs other plans no time. Its capture does
+    not advance the clock until the host sends it another command. The host can therefore start this
+    unit and then the other, and both record the same interval however slow the host is.
     """
 
     def __init__(
@@ -182,17 +186,17 @@ class SensorUnitBench(BenchModel):
     def _sync_units(
         self, seed: int, serials: Mapping[str, str], ports: Mapping[str, Port]
     ) -> dict[str, SimulatedSyncUnit]:
-        senders = {name: sync_unit.RadioTransmitter(seed, name) for name in SYNC_UNITS}
+        transmitters = {name: sync_unit.RadioTransmitter(seed, name) for name in SYNC_UNITS}
         healthy = draw_radio(seed, Faults(), 1)  # for a transmitter that is told to receive
         units = {}
-        for number, (name, sender) in enumerate(senders.items()):
-            others = [other for other in senders.values() if other is not sender]
+        for number, (name, transmitter) in enumerate(transmitters.items()):
+            others = [other for other in transmitters.values() if other is not transmitter]
             receiver = sync_unit.RadioReceiver(
                 seed, self._truth.radio if number else healthy, max(number - 1, 0), others
             )
             error_ppm = self._truth.sync_clock_ppm[name]
             units[name] = SimulatedSyncUnit(
-                serials[name], seed, error_ppm, self.clock, ports[name], (sender, receiver)
+                serials[name], seed, error_ppm, self.clock, ports[name], (transmitter, receiver)
             )
         return units
 
@@ -214,7 +218,7 @@ class SensorUnitBench(BenchModel):
             unit.power_off()
         elif enough and not unit.powered:
             unit.boot()
-            unit.receive(b"")  # a serial port carries its greeting at once
+            unit.receive(b"")  # on a serial port, this sends its Hello at once
         if unit is self.board:
             self.board.device.battery_mv = round(volts * 1e3)
 
@@ -231,10 +235,10 @@ class SensorUnitBench(BenchModel):
         board, partner = self.board, self.partner
         self._pace()
         if board.wanted and board.has_room and self._speed is None:
-            self.sequencer.deliver_to(board.port)  # the rest waits for the capture's end
+            self.sequencer.deliver_to(board.port)  # other ports wait until the capture ends
         else:
             self.sequencer.deliver(everything=board.wanted is None)
-        if board.wanted is None:  # in real time, no later command need come to move the contacts
+        if board.wanted is None:  # during a stream, relays move without waiting for a query
             self.finish_switching()
         board.catch_up()
         partner.catch_up()
@@ -249,11 +253,11 @@ class SensorUnitBench(BenchModel):
 
     @property
     def _waits_for_host(self) -> bool:
-        """Only in real time can a slow host be blamed for an overrun."""
+        """Whether the clock waits for a slow host. Overruns happen only at real time or slower."""
         return (self._speed or 1.0) > 1 and not self.board.has_room
 
     def _pace(self) -> None:
-        """The wall clock moves the bench's during an open-ended stream, and at no other time."""
+        """Follow the wall clock during an open-ended stream, and at no other time."""
         speed = self._speed or 1.0
         if self.board.wanted is None and not self._waits_for_host:
             self.clock.pace(speed, _MAX_STEP_S if speed > 1 else math.inf)

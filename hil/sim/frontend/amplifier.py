@@ -293,7 +293,7 @@ class _AnalogChain:
             for mode, (pole, residue) in enumerate(
                 zip(self._poles.T, self._residues.T, strict=True)
             ):
-                # A real sine is two counter-rotating phasors, which a complex pole treats apart.
+                # A real sine is two counter-rotating phasors, each with its own response.
                 both = filter_input / (jw - pole) + filter_input.conj() / (-jw - pole)
                 state[:, 1 + mode] += residue * both.sum(axis=0) / 2
         return state

@@ -1,8 +1,10 @@
-"""How the modes of a linear circuit, z' = pole × z + feed × u, follow each kind of signal.
+"""Exact responses of linear circuits to tones and pulses, and their sampling.
 
-Each class gives one exact solution. Any other differs from it by decaying exponentials, which
-the caller adds to meet its own starting state. Poles, feeds and states are channels by modes, and
-a channel's output is the sum of its modes.
+A circuit is split into modes that each obey z' = pole × z + feed × u, and a channel's output is the
+sum of its modes. Poles, feeds and states are arrays of channels by modes. Each `Response` is one
+exact solution. The caller adds a `FreeResponse` to match its own starting state.
+
+`ExponentialSum` and `Sampler` serve amplifiers that have a sinc filter after the circuit.
 """
 
 import math
@@ -22,20 +24,23 @@ _GAUSS_NODES, _GAUSS_WEIGHTS = (_LEGENDRE[0] + 1) / 2, _LEGENDRE[1] / 2  # moved
 
 
 class Response(Protocol):
+    """One solution of a circuit's equations."""
+
     def state(self, time_s: float) -> Complexes: ...
 
     def output(self, first_s: float, step_s: float, count: int, skew_s: Floats) -> Floats:
-        """Samples by channels, each channel taken its own `skew_s` late."""
+        """Return samples by channels, with each channel delayed by its own `skew_s`."""
 
 
 def forced_response(signal: Signal, poles: Complexes, feeds: Complexes) -> Response:
+    """Return a solution for a circuit that is driven by this signal."""
     if isinstance(signal, Tones):
         return _ToneResponse(signal, poles, feeds)
     return _PulseResponse(signal, poles, feeds)
 
 
 class FreeResponse:
-    """The response to nothing, from a state."""
+    """The decay from a starting state, with no input."""
 
     def __init__(self, poles: Complexes, state: Complexes, start_s: float) -> None:
         self._poles, self._state, self._start_s = poles, state, start_s
@@ -53,19 +58,19 @@ class FreeResponse:
 
 
 def _distinct(poles: Complexes) -> list[tuple[int, Complexes]]:
-    """The real modes, and one of each conjugate pair."""
+    """Return the real modes, and one mode of each conjugate pair."""
     return [(mode, pole) for mode, pole in enumerate(poles.T) if pole[0].imag >= 0]
 
 
 def _decayed(size: Complexes, pole: Complexes, ages_s: Floats) -> Floats:
-    """A mode's part of the output, with its conjugate's if it has one."""
+    """Return a mode's contribution to the output, including its conjugate's if it has one."""
     if pole.imag.any():
         return np.asarray(2 * (size * np.exp(pole * ages_s)).real)
-    return size.real * np.exp(pole.real * ages_s)  # many times quicker
+    return size.real * np.exp(pole.real * ages_s)  # much faster than the complex form
 
 
 class _ToneResponse:
-    """The steady state."""
+    """The steady-state response to tones."""
 
     def __init__(self, tones: Tones, poles: Complexes, feeds: Complexes) -> None:
         self._tones, self._poles, self._feeds = tones, poles, feeds
@@ -79,7 +84,7 @@ class _ToneResponse:
     def state(self, time_s: float) -> Complexes:
         tones = self._tones
         now = tones.phasors_v * turns(tones.frequencies_hz * (time_s - tones.origin_s))
-        # A real sine is two phasors that turn opposite ways, and a complex mode tells them apart.
+        # A real sine is two counter-rotating phasors, and a complex mode treats them differently.
         forward = np.tensordot(now, self._modes, 1)
         backward = np.tensordot(now.conj(), 1 / (-self._jw - self._poles), 1)
         return np.asarray(self._resting + self._feeds * (forward + backward) / 2)
@@ -93,11 +98,14 @@ class _ToneResponse:
 
 
 class _PulseResponse:
-    """From rest at the low level. Past pulses sum as a geometric series."""
+    """The response to a pulse train, from rest at the low level.
+
+    The contributions of past pulses are summed as a geometric series.
+    """
 
     def __init__(self, train: PulseTrain, poles: Complexes, feeds: Complexes) -> None:
         self._train, self._poles = train, poles
-        self._per_volt = -feeds / poles  # where a constant volt leaves each mode
+        self._per_volt = -feeds / poles  # each mode's final value for a constant 1 V
 
     def state(self, time_s: float) -> Complexes:
         edge, age_s = self._last_edge(np.array(time_s))
@@ -107,7 +115,7 @@ class _PulseResponse:
     def output(self, first_s: float, step_s: float, count: int, skew_s: Floats) -> Floats:
         edge, age_s = self._last_edge(first_s + step_s * np.arange(count)[:, None] + skew_s)
         channels = np.arange(len(skew_s))
-        if np.ptp(edge) < count:  # samples share their edges, so work each out once
+        if np.ptp(edge) < count:  # samples share their edges, so compute each edge only once
             edges: Floats = np.add.outer(np.arange(edge.min(), edge.max() + 1), 0.0 * channels)
             which = (edge - edge.min()).astype(int)
         else:
@@ -122,7 +130,7 @@ class _PulseResponse:
         return np.asarray(volts)
 
     def _last_edge(self, times_s: Floats) -> tuple[Floats, Floats]:
-        """Its number, even when it rose and -1 before the first, and its age."""
+        """Return the latest edge's number and age. Rises are even, and -1 means none yet."""
         train = self._train
         since_s = times_s - train.origin_s
         last = np.inf if train.count is None else train.count - 1
@@ -136,7 +144,7 @@ class _PulseResponse:
         return np.where(edge % 2 == 0, self._train.high_v, self._train.low_v)
 
     def _unsettled(self, edges: Floats, poles: Complexes | Floats) -> Complexes:
-        """How far each mode is from its new rest just after an edge, in volts at the input."""
+        """Return each mode's distance from its final value just after an edge, in input volts."""
         train = self._train
         per_period = poles * train.period_s
 
@@ -155,11 +163,11 @@ class _PulseResponse:
 
 @dataclass(frozen=True, eq=False)
 class Drive:
-    """A signal, and how much of it reaches each channel by either way in."""
+    """A signal, and the fraction of it that reaches each channel by each of two paths."""
 
     signal: Signal
     behind_source: Floats  # through the source's resistance, against the pin's capacitance
-    direct: Floats  # straight into the difference that is amplified
+    direct: Floats  # directly into the differential voltage that is amplified
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,7 @@
-"""The front end's noise, shaped at the sample rate. Its values do not depend on the chunking."""
+"""The front ends' noise and nonlinearity.
+
+Noise is shaped at the sample rate, and its values do not depend on how many are drawn at once.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,13 +17,16 @@ _BLOCK = 64
 
 
 class SosFilter:
-    """Second-order sections in series, run a block at a time as matrix products."""
+    """A stateful cascade of second-order sections, evaluated in blocks as matrix products.
+
+    It replaces scipy.signal.sosfilt, because importing that would double the time of a run.
+    """
 
     def __init__(self, sections: Sequence[Section], channels: int) -> None:
         self._sections = sections
         order = 2 * len(sections)
         self.state = np.zeros((order, channels))  # transposed direct form II, as scipy's
-        # Each column follows one element of the starting state, or one input of the block.
+        # Each column is the response to one element of the starting state or of the input block.
         state, inputs = np.split(np.eye(order + _BLOCK), [order])
         self._outputs = np.empty((_BLOCK, order + _BLOCK))
         self._states = np.empty((_BLOCK, order, order + _BLOCK))
@@ -33,7 +39,7 @@ class SosFilter:
             self._outputs[row], self._states[row] = value, state
 
     def __call__(self, inputs: Floats) -> Floats:
-        """Samples by channels."""
+        """Filter the next samples by channels."""
         outputs = np.empty(inputs.shape)
         for first in range(0, len(inputs), _BLOCK):
             known = np.concatenate([self.state, inputs[first : first + _BLOCK]])
@@ -52,12 +58,12 @@ class SosFilter:
 
 
 _FLICKER_CORNER_HZ = 5.0
-_CONVERTER_SHARE = 0.15  # of the power is added after the filters, flat up to Nyquist
+_CONVERTER_SHARE = 0.15  # this share of the power comes after the filters, flat to Nyquist
 FOUR_KT = 4 * 1.380649e-23 * 296.0
 
 
 class _ColouredNoise:
-    """White noise through a filter, scaled to an RMS of 1."""
+    """Filters white noise, and scales the result to a given RMS."""
 
     def __init__(self, sections: list[Section]) -> None:
         self._filter = SosFilter(sections, CHANNELS)
@@ -69,11 +75,11 @@ class _ColouredNoise:
 
 
 class FrontEndNoise:
-    """The amplifiers' own noise, white with 1/f, and the thermal noise of their sources."""
+    """The RHD2132's own white and 1/f noise, and the thermal noise of its sources."""
 
     def __init__(self, low_hz: float, high_hz: float) -> None:
-        band = _band(low_hz, high_hz)
-        self._own = _ColouredNoise(band + _flicker())
+        band = _band_sections(low_hz, high_hz)
+        self._own = _ColouredNoise(band + _flicker_sections())
         self._thermal = _ColouredNoise(band)
 
     def draw(
@@ -88,15 +94,15 @@ class FrontEndNoise:
 
 
 def thermal_volts(ohms: Floats, source_s: Floats, low_hz: Floats, high_hz: Floats) -> Floats:
-    """The RMS that each channel passes of a resistor's noise."""
+    """Return the RMS thermal noise of each source resistance after the RHD2132's filters."""
     hz = np.geomspace(1e-4, 1e5, 600)[:, None]
     passed = 1 / (1 + (low_hz / hz) ** 2) / (1 + (hz / high_hz) ** 6)
     passed /= 1 + (2 * np.pi * hz * source_s) ** 2
     return np.asarray(np.sqrt(FOUR_KT * ohms * np.trapezoid(passed, hz, axis=0)))
 
 
-def _band(low_hz: float, high_hz: float) -> list[Section]:
-    """A first-order high-pass and a third-order Butterworth, by the bilinear transform."""
+def _band_sections(low_hz: float, high_hz: float) -> list[Section]:
+    """Return a first-order high-pass and third-order Butterworth, by the bilinear transform."""
     low, high = (math.tan(math.pi * min(hz / NOMINAL_RATE_HZ, 0.45)) for hz in (low_hz, high_hz))
     pair = 1 + high + high**2
     return [
@@ -106,8 +112,8 @@ def _band(low_hz: float, high_hz: float) -> list[Section]:
     ]
 
 
-def _flicker() -> list[Section]:
-    """Power of 1 + corner / f, as a sum of one relaxation for each decade."""
+def _flicker_sections() -> list[Section]:
+    """Return a filter with a power gain of 1 + f₀ / f, from one relaxation for each decade."""
     poles_hz = _FLICKER_CORNER_HZ * 10.0 ** np.arange(1, -4, -1)
     weights = _FLICKER_CORNER_HZ * 2 * math.log(10) / math.pi * poles_hz
     power = np.poly(-(poles_hz**2))  # in f², over the common denominator

@@ -1,4 +1,4 @@
-"""What the RHD2132's registers mean (Intan RHD2000 series data sheet, pages 19-33)."""
+"""Decoding of the RHD2132's registers (Intan RHD2000 series data sheet, pages 19-33)."""
 
 import math
 from collections.abc import Sequence
@@ -16,6 +16,8 @@ _TEST_FARADS = (0.1e-12, 1e-12, 0.0, 10e-12)
 
 @dataclass(frozen=True)
 class RegisterSettings:
+    """The settings that the registers select."""
+
     low_hz: float
     high_hz: float
     fast_settle: bool = False
@@ -54,7 +56,7 @@ def _low_cutoff_hz(registers: Sequence[int]) -> float:
     ohms = 3500 + 175 * (registers[12] & 0x7F) + 12700 * (registers[13] & 0x3F)
     ohms += 3_000_000 * (registers[13] >> 6 & 1)
     if ohms < 30_000:
-        return _fitted_hz(max(ohms, 5100) / 1.0061, 4.7351, -0.5916, 0.08482)  # the fit's end
+        return _fitted_hz(max(ohms, 5100) / 1.0061, 4.7351, -0.5916, 0.08482)  # the fit's limit
     return _fitted_hz(ohms / 1.0061, 4.9873, -1.2100, 0.3303)
 
 

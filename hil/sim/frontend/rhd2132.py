@@ -1,4 +1,9 @@
-"""The RHD2132 on the bench: it follows its registers and whatever the fixture presents."""
+"""The RHD2132's signal chain, which follows its registers and the fixture's signals.
+
+The linear part (source RC, high-pass and Butterworth low-pass) is solved exactly. Its state is five
+voltages for each channel: at the pin, across the high-pass capacitor, and the low-pass output with
+its two scaled derivatives. They carry over when the circuit changes.
+"""
 
 from collections import deque
 from collections.abc import Sequence
@@ -27,53 +32,55 @@ from wbsn.hil.sim.rng import Floats
 from wbsn.hil.sim.signals import Complexes, Signal, Tones
 
 _THD_PEAK_V = 4e-3  # THD is stated at 8 mVpp
-_GAIN_PEAK_V = 1e-3  # and gain at 2 mVpp
+_GAIN_PEAK_V = 1e-3  # gain is stated at 2 mVpp
 _RAILS = (-32768, 32767)
-_SETTLE_HZ = 5000.0  # the high-pass's corner while the fast-settle switch is closed
+_SETTLE_HZ = 5000.0  # the high-pass cutoff while the fast-settle switch is closed
 _DAC_SMOOTHING_HZ = 10_000.0  # two poles
-_ROUNDING = 1e-4  # of a sample: a change made at a sample's instant comes before it
-_ROWS = 512  # at once, so that the arrays stay in the cache
+_ROUNDING = 1e-4  # of a sample, so that a change at a sample's time takes effect before it
+_ROWS = 512  # samples converted at once, so that the arrays stay in the cache
 _DAC_IMAGES = 8  # multiples of the sample rate; the low-pass leaves 1e-5 of the next
 
-_PIN, _BLOCKED, _OUT, _SLOPE, _BEND = range(5)
+_PIN, _BLOCKED, _OUT, _SLOPE, _CURVATURE = range(5)
 
 
 class Rhd2132Circuit:
-    """Every channel's filters, split into modes that sum to the output."""
+    """Every channel's filters, split into modes whose sum is the output."""
 
     def __init__(self, source_s: Floats, low_hz: Floats, high_hz: Floats) -> None:
-        # Equal poles have no separate modes; a part in a million apart they have.
+        # Equal poles have no separate modes, so the high-pass is moved by 1 ppm.
         low, high = 2 * np.pi * low_hz * (1 - 1e-6), 2 * np.pi * high_hz
         matrix = np.zeros((len(low), 5, 5))
         matrix[:, _PIN, _PIN] = -1 / source_s
         matrix[:, _BLOCKED, _PIN], matrix[:, _BLOCKED, _BLOCKED] = low, -low
-        matrix[:, _OUT, _SLOPE] = matrix[:, _SLOPE, _BEND] = high
-        matrix[:, _BEND] = high[:, None] * [1, -1, -1, -2, -2]
+        matrix[:, _OUT, _SLOPE] = matrix[:, _SLOPE, _CURVATURE] = high
+        matrix[:, _CURVATURE] = high[:, None] * [1, -1, -1, -2, -2]
         self._behind_source = np.zeros((len(low), 5))
         self._behind_source[:, _PIN] = 1 / source_s
         self._direct = matrix[:, :, _PIN].copy()
         self._direct[:, _PIN] = 0
 
-        corner = np.exp(2j * np.pi / 3)
-        self.poles = np.stack([-1 / source_s, -low, -high, high * corner, high / corner], axis=1)
+        rotation = np.exp(2j * np.pi / 3)
+        self.poles = np.stack(
+            [-1 / source_s, -low, -high, high * rotation, high / rotation], axis=1
+        )
         self._shapes = self._mode_shapes(low, high)
 
     def _mode_shapes(self, low: Floats, high: Floats) -> Complexes:
-        """The state that belongs to each mode when it puts one volt on the output."""
+        """Return the state vector of each mode, scaled to an output of 1 V."""
         ratio = self.poles / high[:, None]
         shapes = np.zeros((len(low), 5, 5), complex)
-        shapes[:, _OUT], shapes[:, _SLOPE], shapes[:, _BEND] = 1, ratio, ratio**2
-        passed = (ratio + 1) * (ratio**2 + ratio + 1)  # into the low-pass: pin less blocked
+        shapes[:, _OUT], shapes[:, _SLOPE], shapes[:, _CURVATURE] = 1, ratio, ratio**2
+        passed = (ratio + 1) * (ratio**2 + ratio + 1)  # the low-pass input: pin - blocked
         shapes[:, _BLOCKED, 1] = -passed[:, 1]
         shapes[:, _BLOCKED, 0] = passed[:, 0] * low / self.poles[:, 0]
         shapes[:, _PIN, 0] = passed[:, 0] + shapes[:, _BLOCKED, 0]
         return shapes
 
     def to_modes(self, state: Floats) -> Complexes:
-        # The pin's mode is solved first and alone: it can be 1e5 times quicker than the rest.
+        # The pin's mode is solved separately, because it can be 1e5 times faster than the rest.
         pin = state[:, _PIN] / self._shapes[:, _PIN, 0]
-        rest = state[:, 1:] - pin[:, None] * self._shapes[:, 1:, 0]
-        others = np.linalg.solve(self._shapes[:, 1:, 1:], rest[:, :, None])[:, :, 0]
+        skip = state[:, 1:] - pin[:, None] * self._shapes[:, 1:, 0]
+        others = np.linalg.solve(self._shapes[:, 1:, 1:], skip[:, :, None])[:, :, 0]
         return np.column_stack([pin, others])
 
     def from_modes(self, modes: Complexes) -> Floats:
@@ -86,7 +93,7 @@ class Rhd2132Circuit:
 
 
 class FilterBank:
-    """Time only runs forward: changes and readings come in order."""
+    """The filters' state over time. Changes and readings must come in order of time."""
 
     def __init__(self, circuit: Rhd2132Circuit, start_s: float) -> None:
         self._circuit, self._since_s = circuit, start_s
@@ -102,7 +109,7 @@ class FilterBank:
         self._parts.append(FreeResponse(circuit.poles, modes, time_s))
 
     def read(self, first_s: float, step_s: float, count: int, skew_s: Floats) -> Floats:
-        """Volts as at the input, samples by channels."""
+        """Return input-referred volts, as samples by channels."""
         volts = np.zeros((count, len(skew_s)))
         for part in self._parts:
             volts += part.output(first_s, step_s, count, skew_s)
@@ -110,6 +117,8 @@ class FilterBank:
 
 
 class Converter:
+    """Turns the filters' output into codes: nonlinearity, gain, offset, ADC and DSP high-pass."""
+
     def __init__(self, truth: Truth) -> None:
         self._curve = Nonlinearity(truth.thd_percent, truth.second_harmonic, _THD_PEAK_V)
         self._gain = truth.gain / NOMINAL_GAIN / self._curve.compression(_GAIN_PEAK_V)
@@ -121,7 +130,7 @@ class Converter:
     def convert(
         self, volts: Floats, noise_v: Floats, settings: RegisterSettings
     ) -> NDArray[np.uint16]:
-        """The words that the chip would send."""
+        """Return the words that the chip would send."""
         volts = self._curve.apply(volts, self._gain)
         volts += noise_v + self._offset_v
         volts *= settings.powered >> np.arange(CHANNELS) & 1
@@ -135,14 +144,14 @@ class Converter:
         words &= np.uint16(0xFFFF ^ self._stuck)
         return np.asarray(words)
 
-    def rest(self, samples: float, shift: int | None) -> None:
-        """Let the DSP filter run over conversions that nobody read, taking the input as quiet."""
+    def skip(self, samples: float, shift: int | None) -> None:
+        """Advance the DSP filter over conversions that were not read, assuming a quiet input."""
         if self._dsp_mean is not None and shift is not None:
             quiet = self._offset_v / VOLTS_PER_COUNT
             self._dsp_mean = quiet + (self._dsp_mean - quiet) * (1 - 2.0**-shift) ** samples
 
     def _high_pass(self, counts: Floats, shift: int | None) -> Floats:
-        """Take off a running mean that moves by 1 / 2^shift of the difference each sample."""
+        """Subtract a running mean that moves by 1 / 2^shift of the difference on each sample."""
         if shift is None:
             self._dsp_mean = None
             return counts
@@ -159,6 +168,8 @@ class Converter:
 
 @dataclass(frozen=True)
 class OperatingConditions:
+    """The registers and signals that determine the chip's output."""
+
     settings: RegisterSettings
     signal: Signal | None = None  # at the attenuator's input
     contacts: frozenset[int] = frozenset()
@@ -166,7 +177,7 @@ class OperatingConditions:
 
 
 class Rhd2132:
-    """Changes wait in order of time until a conversion needs them."""
+    """The whole chip. Changes are queued in order of time until a conversion needs them."""
 
     def __init__(self, truth: Truth, conditions: OperatingConditions, start_s: float) -> None:
         self._truth = truth
@@ -175,8 +186,8 @@ class Rhd2132:
         self._band_hz = (0.0, 0.0)
         self._converted_s = start_s
         circuit, drives = self._prepare(conditions)
-        self._amplifiers = FilterBank(circuit, start_s)
-        self._amplifiers.change(start_s, circuit, drives)
+        self._filters = FilterBank(circuit, start_s)
+        self._filters.change(start_s, circuit, drives)
 
     def connect(self, time_s: float, signal: Signal | None, contacts: frozenset[int]) -> None:
         self._schedule(time_s, {"signal": signal, "contacts": contacts})
@@ -189,7 +200,7 @@ class Rhd2132:
     def convert(
         self, first_s: float, step_s: float, count: int, slot_s: float, rng: np.random.Generator
     ) -> NDArray[np.uint16]:
-        """Samples by channels. Channel k is converted k slots after each sample's instant."""
+        """Return samples by channels. Channel k is converted k slots after the sample's time."""
         blocks, skew_s = [], np.arange(CHANNELS, dtype=np.float64) * slot_s
         while count:
             self._catch_up(first_s + step_s * _ROUNDING)
@@ -198,8 +209,8 @@ class Rhd2132:
                 until = (self._pending[0][0] - first_s) / step_s - _ROUNDING
                 rows = int(np.clip(np.ceil(until), 1, rows))
             settings = self._conditions.settings
-            self._converter.rest(round((first_s - self._converted_s) / step_s), settings.dsp_shift)
-            volts = self._amplifiers.read(first_s, step_s, rows, skew_s)
+            self._converter.skip(round((first_s - self._converted_s) / step_s), settings.dsp_shift)
+            volts = self._filters.read(first_s, step_s, rows, skew_s)
             noise_v = self._noise.draw(rng, rows, self._truth.noise_uv * 1e-6, self._thermal_v)
             blocks.append(self._converter.convert(volts, noise_v, settings))
             first_s = self._converted_s = first_s + rows * step_s
@@ -211,11 +222,11 @@ class Rhd2132:
             when_s, changes = self._pending.popleft()
             conditions = replace(self._conditions, **changes)  # type: ignore[arg-type]
             if conditions != self._conditions:
-                self._amplifiers.change(when_s, *self._prepare(conditions))
+                self._filters.change(when_s, *self._prepare(conditions))
 
     def _schedule(self, time_s: float, changes: dict[str, object]) -> None:
         if self._pending and self._pending[-1][0] == time_s:
-            self._pending[-1][1].update(changes)  # of one instant, only the outcome matters
+            self._pending[-1][1].update(changes)  # merge simultaneous changes
         else:
             self._pending.append((time_s, changes))
 
@@ -225,7 +236,7 @@ class Rhd2132:
         low_hz, high_hz = self._truth.cutoffs_hz(settings.low_hz, settings.high_hz)
         if settings.fast_settle:
             low_hz = np.full(CHANNELS, _SETTLE_HZ)
-        # The DAC drives its capacitor, which is thereby one more load on the pin.
+        # The DAC drives its capacitor, which also loads the pin.
         test_farads = settings.test_farads * (np.arange(CHANNELS) == settings.test_input)
         source_s = sources.ohms * (sources.farads + test_farads)
         drives = sources.drives
@@ -233,7 +244,9 @@ class Rhd2132:
             drives.append(Drive(conditions.dac_slope, sources.ohms * test_farads, 0 * test_farads))
 
         tones = [len(d.signal.frequencies_hz) for d in drives if isinstance(d.signal, Tones)]
-        self._rows = max([_ROWS, *tones])  # a transform over many tones should serve as many rows
+        self._rows = max(
+            [_ROWS, *tones]
+        )  # a transform over many tones pays off only in long blocks
 
         if self._band_hz != (settings.low_hz, settings.high_hz):
             self._band_hz = (settings.low_hz, settings.high_hz)
@@ -247,7 +260,7 @@ class Rhd2132:
 
 
 def staircase_slope(codes: NDArray[np.uint8], step_s: float, origin_s: float) -> Tones:
-    """The slope of a DAC that steps through these codes for ever, from `origin_s`."""
+    """Return the slope of a DAC's output as it repeats these codes endlessly from `origin_s`."""
     steps_v = np.diff(codes.astype(float), prepend=float(codes[-1])) * DAC_VOLTS_PER_STEP
     period_s = len(codes) * step_s
     harmonics = np.arange(1, _DAC_IMAGES * len(codes))

@@ -1,4 +1,4 @@
-"""The true values of a simulated board and its bench. Only tests may read them."""
+"""The true values of a simulated board and its bench. The rig never reads them; tests do."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from wbsn.hil.sim.faults import Faults
 from wbsn.hil.sim.frontend.registers import CHANNELS, NOMINAL_GAIN
 from wbsn.hil.sim.rng import Floats, draw_spread, random_stream
 
-# The bench as its file describes it.
+# The nominal values, which the bench file states.
 ATTENUATOR_RATIO = 1000.0
 RATIO_UNCERTAINTY_PERCENT = 0.1  # expanded, k = 2
 ATTENUATOR_OHMS = 10_000.0
@@ -21,12 +21,12 @@ RAILS = {"tx": (1, 5.0, 0.1), "rx1": (2, 3.3, 0.1), "unit": (3, 3.7, 0.5)}  # ch
 SYNC_UNITS = ("tx", "rx1", "rx2", "rx3")  # in the order of the scope's probes
 
 CRYSTAL_PPM = 50.0
-_BAND_HZ = {"eeg": (0.094529, 499.94), "emg": (9.924, 499.94)}  # what the registers give
+_BAND_HZ = {"eeg": (0.094529, 499.94), "emg": (9.924, 499.94)}  # as the registers select them
 
 
 @dataclass(frozen=True, eq=False)
 class RadioTruth:
-    """An array holds one value for each receiver."""
+    """The radio's true values. An array holds one value for each receiver."""
 
     latency_us: Floats  # the mean
     own_jitter_us: Floats
@@ -91,21 +91,24 @@ class Truth(FrontEndTruth):
         return self.channels + 2
 
     def cutoffs_hz(self, low_hz: float, high_hz: float) -> tuple[Floats, Floats]:
-        """Every channel's corners when the registers ask for these."""
+        """Return every channel's low and high cutoff when the registers select these."""
         low, high = self.cutoff_errors * [[low_hz], [high_hz]]
         return with_faults(low, self.faults, "low-corner"), with_faults(
             high, self.faults, "high-corner"
         )
 
     def cutoff_low_hz(self, band: str) -> Floats:
-        """The high-pass's pole in the band "eeg" or "emg"."""
+        """Return the high-pass cutoff of every channel in the band "eeg" or "emg"."""
         return self.cutoffs_hz(*_BAND_HZ[band.lower()])[0]
 
     def cutoff_high_hz(self, band: str) -> Floats:
+        """Return the low-pass cutoff of every channel in the band "eeg" or "emg"."""
         return self.cutoffs_hz(*_BAND_HZ[band.lower()])[1]
 
 
 def draw_truth(unit_seed: int, faults: Faults) -> Truth:
+    """Draw a sensor unit and its bench, and apply the faults."""
+
     def each(name: str, mean: float, sd: float, count: int = CHANNELS) -> Floats:
         return with_faults(
             draw_spread(random_stream(unit_seed, name), mean, sd, count), faults, name
@@ -145,6 +148,7 @@ def draw_attenuator_ratio(unit_seed: int, nominal: float) -> float:
 
 
 def draw_radio(unit_seed: int, faults: Faults, receivers: int) -> RadioTruth:
+    """Draw the radio's latencies, and apply the faults."""
     # ±0.9 µs fixed and ±3 × 0.35 µs on each pulse keep any two receivers within 4 µs.
     latency_us = draw_spread(random_stream(unit_seed, "latency"), 400.0, 0.3, receivers)
     own_jitter_us = np.full(receivers, 0.35)
@@ -157,6 +161,7 @@ def draw_radio(unit_seed: int, faults: Faults, receivers: int) -> RadioTruth:
 
 
 def with_faults(values: Floats, faults: Faults, kind: str) -> Floats:
+    """Overwrite the values of the channels that have a fault of this kind, and return the array."""
     for index, value in faults.by_index(kind).items():
         values[index] = value
     return values

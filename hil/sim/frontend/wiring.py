@@ -1,4 +1,4 @@
-"""What the attenuator, the fixture and the board's own wiring put on each amplifier."""
+"""The signals at each amplifier input, from the fixture, wiring faults and motion artifacts."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,13 +24,13 @@ STEP_HZ = 2.0
 _TIMES_S = np.arange(512) / 512 / STEP_HZ
 _STEP_PHASE = 2 * np.pi * STEP_HZ * _TIMES_S
 
-# The body on the mains, as in the published example.
+# The body's coupling to the mains, as in the published example.
 _MAINS_HZ, _MAINS_VRMS, _COUPLING_F, _INPUT_OHMS = 50.0, 110.0, 10e-12, 80e6
 
 
 @dataclass(frozen=True, eq=False)
 class PinSources:
-    """What each amplifier's pin is connected to."""
+    """The source resistance, capacitance and signals at each amplifier's pin."""
 
     ohms: Floats
     farads: Floats
@@ -77,7 +77,7 @@ def pin_sources(
 
 
 def _board_wiring(truth: FrontEndTruth) -> Floats:
-    """Pins by the fixture's lines: the share that each line has in each pin's voltage."""
+    """Return each fixture line's share in each pin's voltage, as pins by lines."""
     joined = np.eye(truth.channels)
     for fault in truth.faults.all:
         pair = [(fault.channel or 0) - 1, int(fault.value or 0) - 1]
@@ -91,19 +91,20 @@ def _board_wiring(truth: FrontEndTruth) -> Floats:
 
 
 def _crosstalk(truth: FrontEndTruth, pins: Floats) -> Floats:
-    """Neighbours pull each other: nothing passes between two that carry the same voltage."""
+    """Return the crosstalk into each channel, in proportion to its neighbours' differences."""
     pull = 10 ** (truth.crosstalk_db / 20) * np.diff(pins)
     return np.diff(pull, prepend=0.0, append=0.0)
 
 
 def motion_drives(truth: FrontEndTruth) -> Iterator[Drive]:
+    """Yield the motion artifacts at two steps a second, each computed from its circuit."""
     for fault in truth.faults.of("electrode-motion"):
-        # With no input named it is the reference that moves, which every channel subtracts.
+        # With no input named, the reference electrode moves, and every channel subtracts it.
         sign = 1 if fault.channel else -1
         wave = _scaled_to_pp(np.sin(_STEP_PHASE) + 0.4 * np.sin(2 * _STEP_PHASE + 1), fault.value)
         yield _drive(wave, sign * _inputs(fault.channel))
     for fault in truth.faults.of("cable-motion"):
-        # The wires part for a moment: their charge stays, so the voltage goes as 1 / C.
+        # The wires separate briefly. Their charge is constant, so the voltage varies as 1 / C.
         capacitance = 1 - 0.5 * np.exp(-(((_TIMES_S - 0.25) / 0.012) ** 2))
         yield _drive(_scaled_to_pp(1 / capacitance, fault.value), _inputs(fault.channel))
     for fault in truth.faults.of("mains-motion"):
@@ -114,7 +115,7 @@ def motion_drives(truth: FrontEndTruth) -> Iterator[Drive]:
 
 
 def _common_mode_v() -> Floats:
-    """The mains, divided between the body's capacitance to them and all inputs in parallel."""
+    """Return the mains voltage divided between the body's coupling and all inputs in parallel."""
     inputs, coupling = _INPUT_OHMS / CHANNELS, 1 / (2j * np.pi * _MAINS_HZ * _COUPLING_F)
     phasor = np.sqrt(2) * _MAINS_VRMS * inputs / (inputs + coupling)
     return np.asarray((phasor * np.exp(2j * np.pi * _MAINS_HZ * _TIMES_S)).real)

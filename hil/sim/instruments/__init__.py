@@ -1,4 +1,4 @@
-"""Simulated instruments, each in its own dialect: bytes in, bytes out, wired to `Terminals`."""
+"""Simulated instruments. Each parses its own command set, and is wired to `Terminals`."""
 
 from dataclasses import replace
 
@@ -36,15 +36,18 @@ def generator(
     stuck_off: bool = False,
     doubled: bool = False,
 ) -> Endpoint:
-    """`stuck_off` gives nothing and `doubled` twice the voltage. Neither shows in a read-back."""
+    """Return a generator. `stuck_off` gives no output, and `doubled` twice the voltage.
+
+    Neither fault shows in the settings that are read back.
+    """
     _require(model, GENERATORS, "generator")
-    identity, sheet = _GENERATORS[model]
-    amplifier = OutputStage(sheet, terminals, rng, stuck_off=stuck_off, doubled=doubled)
+    identity, specs = _GENERATORS[model]
+    output_stage = OutputStage(specs, terminals, rng, stuck_off=stuck_off, doubled=doubled)
     if model == "sdg":
-        return generators.SimulatedSdg(identity, amplifier)
+        return generators.SimulatedSdg(identity, output_stage)
     if model == "dg1000z":
-        return generators.SimulatedDg1000z(identity, amplifier).scpi
-    return generators.SimulatedTrueform(identity, sheet, amplifier).scpi
+        return generators.SimulatedDg1000z(identity, output_stage).scpi
+    return generators.SimulatedTrueform(identity, specs, output_stage).scpi
 
 
 def scope(
@@ -58,7 +61,7 @@ def scope(
     segments: int | None = None,
     memory_points: int | None = None,
 ) -> Endpoint:
-    """With `wavegen` it is the bench's generator too, to which the two faults apply.
+    """Return a scope. With `wavegen` it is also the generator, and the two faults apply to that.
 
     `segments` and `memory_points` stand for an InfiniiVision's licences.
     """
@@ -73,23 +76,24 @@ def scope(
     )
     scpi = scopes.SimulatedInfiniiVision(fitted, terminals, rng).scpi
     if wavegen:
-        sheet = generators.WAVEGEN
-        amplifier = OutputStage(sheet, terminals, rng, stuck_off=stuck_off, doubled=doubled)
-        generators.SimulatedWaveGen(scpi, amplifier, arbs=fitted.arbs)
+        specs = generators.WAVEGEN
+        output_stage = OutputStage(specs, terminals, rng, stuck_off=stuck_off, doubled=doubled)
+        generators.SimulatedWaveGen(scpi, output_stage, arbs=fitted.arbs)
     return scpi
 
 
 def meter(terminals: Terminals, rng: np.random.Generator, *, rail: int | None = None) -> Endpoint:
-    """Across the attenuator's input, or in series with the supply's channel `rail`."""
+    """Return a meter across the attenuator's input, or in series with supply channel `rail`."""
     return Simulated34461a(terminals, rng, rail).scpi
 
 
 def supply(terminals: Terminals, rng: np.random.Generator) -> Endpoint:
-    """Its outputs start off, and it leaves a rail alone until a client switches it."""
+    """Return a supply whose outputs read as off. A rail changes only once a client switches it."""
     return SimulatedDp832(terminals, rng).scpi
 
 
 def relay_board(kind: str, terminals: Terminals, *, first_relay: int, relays: int) -> Endpoint:
+    """Return a relay board whose relays are the fixture's from `first_relay` on."""
     _require(kind, ("numato", "lcus"), "relay board")
     return (boards.SimulatedNumato if kind == "numato" else boards.SimulatedLcus)(
         terminals, first_relay, relays

@@ -1,4 +1,4 @@
-"""The SCPI generators: Keysight 33500B and 33600A, Rigol DG1000Z, InfiniiVision WaveGen."""
+"""Simulated generators: Keysight 33500B and 33600A, Rigol DG1000Z, WaveGen, Siglent SDG1000X."""
 
 import math
 import re
@@ -42,20 +42,22 @@ def _listed(arguments: list[str]) -> NDArray[np.float64]:
 
 
 class _ScpiGenerator:
+    """The commands that the SCPI generators share. Only channel 1 is wired to the bench."""
+
     def __init__(
-        self, scpi: ScpiParser, channels: list[GeneratorChannel], amplifier: OutputStage
+        self, scpi: ScpiParser, channels: list[GeneratorChannel], output_stage: OutputStage
     ) -> None:
         self.scpi = scpi
         self._channels = channels
-        scpi.watchers.append(lambda: amplifier.follow(channels[0].program))
+        scpi.after_command.append(lambda: output_stage.apply(channels[0].settings))
         scpi.resets += [channel.reset for channel in channels]
 
     def channel(self, suffix: int) -> GeneratorChannel:
         channel: GeneratorChannel = numbered(self._channels, suffix)
         return channel
 
-    def program(self, suffix: int) -> GeneratorSettings:
-        return self.channel(suffix).program
+    def settings(self, suffix: int) -> GeneratorSettings:
+        return self.channel(suffix).settings
 
     def add_levels(self, root: str, form: str) -> None:
         number, setting = Number(form=form), self.scpi.setting
@@ -64,24 +66,24 @@ class _ScpiGenerator:
         setting(f"{root}:VOLTage:OFFSet", number, self.channel, "offset_v")
         setting(f"{root}:FUNCtion:PULSe:WIDTh", number, self.channel, "width_s")
         duty = Number(0.01, 99.99, form)
-        setting(f"{root}:FUNCtion:SQUare:DCYCle", duty, self.program, "duty_percent")
+        setting(f"{root}:FUNCtion:SQUare:DCYCle", duty, self.settings, "duty_percent")
 
     def add_extras(self, form: str, switch: Boolean) -> None:
-        """What the two bench generators have in common beyond the levels."""
+        """Add the output, burst and sum commands, which the Keysight and the Rigol share."""
         setting, root = self.scpi.setting, "[:SOURce#]"
         setting(f"{root}:VOLTage:UNIT", Choice("VPP|VRMS"), self.channel, "unit")
-        setting(":OUTPut#[:STATe]", switch, self.program, "on")
+        setting(":OUTPut#[:STATe]", switch, self.settings, "on")
         setting(":OUTPut#:LOAD", Number(1, math.inf, form), self.channel, "load_ohms")
-        setting(f"{root}:BURSt[:STATe]", switch, self.program, "gated")
-        setting(f"{root}:SUM[:STATe]", switch, self.program, "sum_on")
-        setting(f"{root}:SUM:AMPLitude", Number(0, 100, form), self.program, "sum_percent")
-        setting(f"{root}:SUM:INTernal:FREQuency", Number(1e-6, 30e6, form), self.program, "sum_hz")
+        setting(f"{root}:BURSt[:STATe]", switch, self.settings, "gated")
+        setting(f"{root}:SUM[:STATe]", switch, self.settings, "sum_on")
+        setting(f"{root}:SUM:AMPLitude", Number(0, 100, form), self.settings, "sum_percent")
+        setting(f"{root}:SUM:INTernal:FREQuency", Number(1e-6, 30e6, form), self.settings, "sum_hz")
         self.add_fixed(f"{root}:SUM:INTernal:FUNCtion", "SINusoid")
         self.add_fixed(":OUTPut#:POLarity", "NORMal")
         self.add_fixed(f"{root}:SWEep:STATe", "OFF|0")
 
     def add_fixed(self, pattern: str, words: str) -> None:
-        """A setting of which only one value is modelled. The others are refused."""
+        """Add a setting of which only one value is modelled. Other values are refused."""
 
         def accept(call: ScpiCall) -> None:
             Choice(words).parse(call.argument())
@@ -98,15 +100,17 @@ class _ArbMemory:
 
 
 class SimulatedTrueform(_ScpiGenerator):
-    def __init__(self, identity: str, sheet: GeneratorSpecs, amplifier: OutputStage) -> None:
-        channels = [GeneratorChannel(sheet, 50), GeneratorChannel(sheet, 50)]
-        super().__init__(ScpiParser(identity), channels, amplifier)
+    """A Keysight 33500B or 33600A."""
+
+    def __init__(self, identity: str, specs: GeneratorSpecs, output_stage: OutputStage) -> None:
+        channels = [GeneratorChannel(specs, 50), GeneratorChannel(specs, 50)]
+        super().__init__(ScpiParser(identity), channels, output_stage)
         self._memory = _ArbMemory()
         scpi, root = self.scpi, "[:SOURce#]"
         self.add_levels(root, "+.15E")
         self.add_extras("+.15E", Boolean())
         shapes = Choice("SINusoid|SQUare|PULSe|ARBitrary|DC")
-        scpi.setting(f"{root}:FUNCtion", shapes, self.program, "function")
+        scpi.setting(f"{root}:FUNCtion", shapes, self.settings, "function")
         scpi.setting(":FORMat:BORDer", Choice("NORMal|SWAPped"), self._arbs, "byte_order")
         scpi.on(f"{root}:FUNCtion:ARBitrary:SRATe", self._set_rate)
         scpi.on(f"{root}:FUNCtion:ARBitrary:SRATe?", self._rate)
@@ -126,13 +130,13 @@ class SimulatedTrueform(_ScpiGenerator):
         return self._memory
 
     def _set_rate(self, call: ScpiCall) -> None:
-        self.program(call.suffix).arb_rate_hz = Number(1e-6, 250e6).parse(call.argument())
+        self.settings(call.suffix).arb_rate_hz = Number(1e-6, 250e6).parse(call.argument())
 
     def _rate(self, call: ScpiCall) -> str:
-        return Number().show(self.program(call.suffix).arb_rate_hz or 40e3)
+        return Number().show(self.settings(call.suffix).arb_rate_hz or 40e3)
 
     def _points(self, call: ScpiCall) -> str:
-        return f"{len(self.program(call.suffix).arb.points):+d}"
+        return f"{len(self.settings(call.suffix).arb.points):+d}"
 
     def _store(self, call: ScpiCall) -> None:
         name = call.argument().strip('"').upper()
@@ -146,9 +150,9 @@ class SimulatedTrueform(_ScpiGenerator):
         name = call.argument().strip('"').upper()
         if name not in self._memory.stored:
             raise ScpiError(785)
-        program = self.program(call.suffix)
-        self._memory.selected, program.arb = name, self._memory.stored[name]
-        program.arb_rate_hz = program.arb_rate_hz or 40e3
+        settings = self.settings(call.suffix)
+        self._memory.selected, settings.arb = name, self._memory.stored[name]
+        settings.arb_rate_hz = settings.arb_rate_hz or 40e3
 
 
 class _RigolShape(Choice):
@@ -160,17 +164,19 @@ class _RigolShape(Choice):
 
 
 class SimulatedDg1000z(_ScpiGenerator):
+    """A Rigol DG1000Z, which clamps a value that is out of range without reporting an error."""
+
     PACKET_POINTS = 16384
 
-    def __init__(self, identity: str, amplifier: OutputStage) -> None:
+    def __init__(self, identity: str, output_stage: OutputStage) -> None:
         channels = [GeneratorChannel(DG1000Z, math.inf), GeneratorChannel(DG1000Z, math.inf)]
-        super().__init__(ScpiParser(identity, error_form="d"), channels, amplifier)
+        super().__init__(ScpiParser(identity, error_form="d"), channels, output_stage)
         self._packets: list[NDArray[np.float64]] = []
         scpi, root, form = self.scpi, "[:SOURce#]", ".6E"
         self.add_levels(root, form)
         self.add_extras(form, Boolean(("OFF", "ON")))
         shapes = _RigolShape("SINusoid|SQUare|PULSe|USER|DC")
-        scpi.setting(f"{root}:FUNCtion[:SHAPe]", shapes, self.program, "function")
+        scpi.setting(f"{root}:FUNCtion[:SHAPe]", shapes, self.settings, "function")
         scpi.setting(":OUTPut#:IMPedance", Number(1, math.inf, form), self.channel, "load_ohms")
         scpi.setting(f"{root}:PULSe:WIDTh", Number(form=form), self.channel, "width_s")
         scpi.on(f"{root}:APPLy:SINusoid", lambda call: self._apply("SIN", call))
@@ -187,21 +193,21 @@ class SimulatedDg1000z(_ScpiGenerator):
         channel = self.channel(call.suffix)
         values = [*_listed(call.arguments), *(1000.0, 5.0, 0.0)[len(call.arguments) :]]
         if function == "ARB":
-            channel.program.arb_rate_hz = Number(1e-6, 60e6).parse(str(values[0]))
+            channel.settings.arb_rate_hz = Number(1e-6, 60e6).parse(str(values[0]))
         else:
             channel.frequency_hz = values[0]
-        channel.program.function = function
+        channel.settings.function = function
         channel.offset_v = 0
         channel.amplitude, channel.offset_v = values[1:3]
 
     def _applied(self, call: ScpiCall) -> str:
         channel = self.channel(call.suffix)
         numbers = (channel.frequency_hz, channel.amplitude, channel.offset_v, 0)
-        shape = _RigolShape("").show(channel.program.function)
+        shape = _RigolShape("").show(channel.settings.function)
         return f'"{shape},{",".join(f"{number:.6E}" for number in numbers)}"'
 
     def _rate(self, call: ScpiCall) -> str:
-        return f"{self.program(call.suffix).arb_rate_hz or 20e6:.6E}"
+        return f"{self.settings(call.suffix).arb_rate_hz or 20e6:.6E}"
 
     def _store(self, call: ScpiCall) -> None:
         Choice("VOLATILE").parse(call.argument())
@@ -215,7 +221,7 @@ class SimulatedDg1000z(_ScpiGenerator):
             codes, self._packets = np.concatenate(self._packets), []
             channel = self.channel(call.suffix)
             arb = channel.arb(codes / 8191.5 - 1)
-            channel.program = replace(channel.program, arb=arb, function="ARB")
+            channel.settings = replace(channel.settings, arb=arb, function="ARB")
 
 
 class _WaveGenLoad:
@@ -227,14 +233,14 @@ class _WaveGenLoad:
 
 
 class SimulatedWaveGen(_ScpiGenerator):
-    """Adds the generator's commands to a scope."""
+    """An InfiniiVision's built-in generator, which adds its commands to the scope's."""
 
-    def __init__(self, scpi: ScpiParser, amplifier: OutputStage, *, arbs: bool) -> None:
-        super().__init__(scpi, [GeneratorChannel(WAVEGEN, math.inf)], amplifier)
+    def __init__(self, scpi: ScpiParser, output_stage: OutputStage, *, arbs: bool) -> None:
+        super().__init__(scpi, [GeneratorChannel(WAVEGEN, math.inf)], output_stage)
         self.add_levels(":WGEN", "+.6E")
         shapes = Choice("SINusoid|SQUare|PULSe|DC" + "|ARBitrary" * arbs)
-        scpi.setting(":WGEN:FUNCtion", shapes, self.program, "function")
-        scpi.setting(":WGEN:OUTPut", Boolean(), self.program, "on")
+        scpi.setting(":WGEN:FUNCtion", shapes, self.settings, "function")
+        scpi.setting(":WGEN:OUTPut", Boolean(), self.settings, "on")
         scpi.setting(":WGEN:OUTPut:LOAD", _WaveGenLoad(), self.channel, "load_ohms")
         scpi.on(":WGEN:RST", lambda _: self.channel(1).reset())
         if arbs:
@@ -243,10 +249,10 @@ class SimulatedWaveGen(_ScpiGenerator):
             scpi.on(":WGEN:ARBitrary:DATA:ATTRibute:POINts?", self._points)
 
     def _store(self, call: ScpiCall) -> None:
-        self.program(1).arb = self.channel(1).arb(_listed(call.arguments))
+        self.settings(1).arb = self.channel(1).arb(_listed(call.arguments))
 
     def _points(self, _: ScpiCall) -> str:
-        return f"{len(self.program(1).arb.points):+d}"
+        return f"{len(self.settings(1).arb.points):+d}"
 
 
 SDG1000X = GeneratorSpecs(0.002, 20, 10, 1e-6, 30e6, 1, 0.075, 25, 14, (2, 16384), False)
@@ -266,9 +272,11 @@ _COMMAND = re.compile(r"C([12]):(\w+)(\?)?\s*(.*)")
 
 
 class SimulatedSdg:
-    def __init__(self, identity: str, amplifier: OutputStage) -> None:
+    """A Siglent SDG1000X. Its replies echo the header and carry units, and it reports no errors."""
+
+    def __init__(self, identity: str, output_stage: OutputStage) -> None:
         self._identity = identity
-        self._amplifier = amplifier
+        self._output_stage = output_stage
         self._channels = [
             GeneratorChannel(SDG1000X, math.inf),
             GeneratorChannel(SDG1000X, math.inf),
@@ -293,7 +301,7 @@ class SimulatedSdg:
                     self._store(upload[1].decode().upper(), line[upload.end() :])
                 elif reply := self._execute(line.decode("latin-1").strip().upper()):
                     replies += reply + "\n"
-            self._amplifier.follow(self._channels[0].program)
+            self._output_stage.apply(self._channels[0].settings)
 
     def disconnected(self) -> None:
         self._input = b""
@@ -313,7 +321,7 @@ class SimulatedSdg:
             return f"C{match[1]}:{name} {self._describe(channel, name)}"
         words = [word.strip() for word in match[4].split(",")]
         if name == "OUTP" and words[0] in ("ON", "OFF"):
-            channel.program.on = words.pop(0) == "ON"
+            channel.settings.on = words.pop(0) == "ON"
         if name == "CMBN":
             self._combined = Choice("ON|OFF").parse(words[0]) == "ON"
         for key, value in zip(words[::2], words[1::2], strict=False):
@@ -322,39 +330,39 @@ class SimulatedSdg:
         return None
 
     def _set(self, channel: GeneratorChannel, name: str, key: str, value: str) -> None:
-        program = channel.program
+        settings = channel.settings
         if (name, key) == ("OUTP", "LOAD"):
             channel.load_ohms = math.inf if value == "HZ" else Number(50, 1e5).parse(value)
         elif (name, key) == ("BSWV", "WVTP"):
-            program.function = _SHAPES.get(value, program.function)
+            settings.function = _SHAPES.get(value, settings.function)
         elif (name, key) == ("BSWV", "DUTY"):
-            program.duty_percent = Number(0.001, 99.999).parse(value)
+            settings.duty_percent = Number(0.001, 99.999).parse(value)
         elif name == "BSWV" and key in _NUMBERS:
             setattr(channel, _NUMBERS[key], Number().parse(value.rstrip("HZVS")))
         elif (name, key) == ("BTWV", "STATE"):
-            program.gated = value == "ON"
+            settings.gated = value == "ON"
         elif (name, key) == ("ARWV", "NAME") and value in self._stored:
-            self._selected, program.arb, program.function = value, self._stored[value], "ARB"
+            self._selected, settings.arb, settings.function = value, self._stored[value], "ARB"
 
     def _combine(self) -> None:
-        """Channel 2's tone is added even while its own output is off."""
-        first, second = (channel.program for channel in self._channels)
+        """Add channel 2's tone to channel 1, even while channel 2's own output is off."""
+        first, second = (channel.settings for channel in self._channels)
         first.sum_on, first.sum_hz = self._combined, second.frequency_hz
         first.sum_percent = 100 * second.open_vpp / first.open_vpp
 
     def _describe(self, channel: GeneratorChannel, name: str) -> str:
-        program, state = channel.program, ("OFF", "ON")
+        settings, state = channel.settings, ("OFF", "ON")
         load = "HZ" if math.isinf(channel.load_ohms) else f"{channel.load_ohms:g}"
-        shape = next(word for word, short in _SHAPES.items() if short == program.function)
+        shape = next(word for word, short in _SHAPES.items() if short == settings.function)
         wave = (
             f"WVTP,{shape},FRQ,{channel.frequency_hz:.10g}HZ,PERI,{1 / channel.frequency_hz:g}S,"
             f"AMP,{channel.amplitude:.4g}V,OFST,{channel.offset_v:.4g}V,"
         ) + (f"WIDTH,{channel.width_s:g}" if shape == "PULSE" else "PHSE,0")
         replies = {
-            "OUTP": f"{state[program.on]},LOAD,{load},PLRT,NOR",
+            "OUTP": f"{state[settings.on]},LOAD,{load},PLRT,NOR",
             "BSWV": wave,
             "ARWV": f"INDEX,0,NAME,{self._selected.lower()}.bin",
-            "BTWV": f"STATE,{state[program.gated]}",
+            "BTWV": f"STATE,{state[settings.gated]}",
             "MDWV": "STATE,OFF",
             "SWWV": "STATE,OFF",
             "CMBN": state[self._combined],

@@ -1,4 +1,4 @@
-"""A Keysight 34461A, across the attenuator's input or in series with a supply rail."""
+"""A simulated Keysight 34461A multimeter and Rigol DP832 supply."""
 
 import math
 from dataclasses import dataclass
@@ -34,6 +34,8 @@ class _PendingReading:
 
 
 class Simulated34461a:
+    """A multimeter across the attenuator's input, or in series with a supply rail."""
+
     def __init__(self, terminals: Terminals, rng: np.random.Generator, rail: int | None) -> None:
         self._terminals, self._rng, self._rail = terminals, rng, rail
         # Fractions of the reading and of the range, inside the tightest one-year limits.
@@ -56,7 +58,7 @@ class Simulated34461a:
         scpi.on(":ABORt", self._abort)
         scpi.on(":FETCh?", self._fetch)
         scpi.on(":READ?", self._read)
-        scpi.watchers.append(self._snap)
+        scpi.after_command.append(self._round_settings)
 
     def _add_function(self, function: str, node: str, sense: str) -> None:
         def measure(call: ScpiCall) -> str:
@@ -80,13 +82,13 @@ class Simulated34461a:
         self.band_hz, self.cycles, self.samples, self.trigger = 20.0, 10.0, 1.0, "IMM"
         self._pending: _PendingReading | None = None
 
-    def _snap(self) -> None:
+    def _round_settings(self) -> None:
         self.band_hz = max(band for band in _SETTLING_S if band <= self.band_hz)
         self.cycles = min(cycles for cycles in _CYCLES if cycles >= self.cycles)
 
     def _configure(self, function: str, call: ScpiCall) -> None:
         chosen = _range_for(function, call.arguments[0] if call.arguments else "DEF")
-        self._reset()  # the filter too
+        self._reset()  # this also resets the AC filter
         self._function, self._ranges[function] = function, chosen
 
     def _abort(self, _: ScpiCall) -> None:
@@ -103,7 +105,7 @@ class Simulated34461a:
     def _fetch(self, _: ScpiCall) -> str:
         if not (pending := self._pending):
             raise ScpiError(-230)
-        # An input that has changed spoils the part of the reading that is still to come.
+        # If the input has changed, the remaining part of the reading sees the new value.
         left = max(pending.stop_s - self._terminals.now_s, 0) / (pending.stop_s - pending.start_s)
         value = pending.value + left * (self._input() - pending.value)
         self._terminals.advance_to(pending.stop_s)
@@ -142,7 +144,7 @@ def _range_for(function: str, text: str) -> float | None:
 
 
 def _ac_rms(signal: Signal | None, band_hz: float) -> float:
-    """True RMS of what gets through the filter, which loses what lies below its setting."""
+    """Return the true RMS after the AC filter, which attenuates frequencies below its setting."""
     if signal is None:
         return 0.0
     if isinstance(signal, PulseTrain):
@@ -172,6 +174,8 @@ class _Output:
 
 
 class SimulatedDp832:
+    """A DP832 without the high-resolution option, so its read-back is coarse."""
+
     def __init__(self, terminals: Terminals, rng: np.random.Generator) -> None:
         self._terminals = terminals
         self._outputs = [_Output(*rng.uniform(-1, 1, 3) * (8e-3, 2e-3, 3e-3)) for _ in _MAX_V]
@@ -188,7 +192,7 @@ class SimulatedDp832:
         scpi.on(":MEASure[:VOLTage][:DC]?", self._measure_volts)
         scpi.on(":MEASure:CURRent[:DC]?", self._measure_amps)
         scpi.resets.append(self._reset)
-        scpi.watchers.append(self._apply)
+        scpi.after_command.append(self._apply)
 
     def _chosen(self, _: int) -> _Output:
         return self._outputs[int(self.selected) - 1]
@@ -223,7 +227,7 @@ class SimulatedDp832:
                 self._terminals.set_rail(channel, volts)
 
     def _load(self, call: ScpiCall) -> tuple[float, float, bool]:
-        """Volts, amps and whether the current limit holds them down."""
+        """Return the volts, the amps, and whether the output is in current limit."""
         output = self._output(call)
         if not output.on or not output.applied_v:
             return 0.0, 0.0, False

@@ -1,4 +1,4 @@
-"""USB relay boards: Numato's text console and the LCUS's four-byte frames."""
+"""Simulated USB relay boards: the Numato's text console and the LCUS's four-byte frames."""
 
 import re
 
@@ -22,7 +22,7 @@ class _RelayBoard:
 
 
 class SimulatedNumato(_RelayBoard):
-    """Echoes what it gets, answers, then prompts. A command it does not know gets no answer."""
+    """Echoes each command, answers it and prompts. An unknown command gets only the prompt."""
 
     def feed(self, received: bytes) -> bytes:
         *ended, rest = received.split(b"\r")
@@ -51,7 +51,7 @@ class SimulatedNumato(_RelayBoard):
 
 
 class SimulatedLcus(_RelayBoard):
-    """Never answers. Relays count from 1, and a frame with a wrong sum is dropped."""
+    """Never answers. Relays count from 1, and a frame with a wrong checksum is dropped."""
 
     def feed(self, received: bytes) -> bytes:
         self._input += received

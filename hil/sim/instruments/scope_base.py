@@ -1,4 +1,4 @@
-"""The commands that the simulated scopes share."""
+"""What all simulated scopes share: common commands, triggering and 8-bit digitising."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
@@ -12,11 +12,13 @@ from wbsn.hil.sim.signals import LogicTrace, Terminals
 PROBE_RATIO = 10.0
 RISE_S = 20e-9  # of the logic edge, the probe and the scope together
 NOISE_CODES = 0.7
-TRIGGER_TIMEOUT_S = 30.0  # a trigger further off than this is taken never to come
+TRIGGER_TIMEOUT_S = 30.0  # a trigger that is further away than this counts as never coming
 
 
 @dataclass
 class InputSettings:
+    """The vertical settings of one channel."""
+
     shown: bool = False
     probe: float = PROBE_RATIO
     scale_v: float = 5.0
@@ -35,7 +37,7 @@ class InputSettings:
 
     @property
     def gain(self) -> float:
-        """Volts shown for a volt at the probe's tip."""
+        """The volts shown for 1 V at the probe's tip."""
         return self.probe / PROBE_RATIO * (-1 if self.inverted else 1)
 
 
@@ -51,7 +53,7 @@ class TriggerSettings:
 
 @dataclass(frozen=True)
 class RecordTiming:
-    """The sampling of one record, by the scope's own clock."""
+    """The sample times of one record, relative to the trigger and by the scope's own clock."""
 
     start_s: float
     interval_s: float
@@ -64,10 +66,10 @@ class RecordTiming:
 
 @dataclass(frozen=True)
 class ArmedAcquisition:
-    """An acquisition as it was set up when armed."""
+    """The settings of an acquisition at the time when it was armed."""
 
     armed_s: float
-    frame: RecordTiming
+    timing: RecordTiming
     count: int
     trigger: TriggerSettings
     inputs: list[InputSettings]
@@ -75,7 +77,9 @@ class ArmedAcquisition:
 
 @dataclass(frozen=True, eq=False)
 class AcquisitionMemory:
-    shot: ArmedAcquisition
+    """A finished acquisition, which is digitised only when it is read."""
+
+    acquisition: ArmedAcquisition
     triggers_s: NDArray[np.float64]
     starts_s: NDArray[np.float64]  # of each record's first point, on the true clock
     lines: dict[int, LogicTrace]
@@ -83,6 +87,8 @@ class AcquisitionMemory:
 
 
 class Digitiser:
+    """Finds triggers and samples the probed signals, with this scope's own errors."""
+
     def __init__(self, terminals: Terminals, rng: np.random.Generator, timebase_ppm: float) -> None:
         self._terminals = terminals
         self._rng = rng
@@ -92,63 +98,73 @@ class Digitiser:
         # Drawing noise for every point would be most of the simulator's work.
         self._noise = np.round(rng.normal(0, NOISE_CODES, 32749)).astype(np.int16)
 
-    def complete(self, shot: ArmedAcquisition) -> AcquisitionMemory | None:
-        """Let time pass to the end of the acquisition, unless its triggers will never come."""
-        triggers_s = self._triggers(shot)
-        if len(triggers_s) < shot.count:
+    def complete(self, acquisition: ArmedAcquisition) -> AcquisitionMemory | None:
+        """Advance time to the acquisition's end. Return None if its triggers never come."""
+        triggers_s = self._triggers(acquisition)
+        if len(triggers_s) < acquisition.count:
             return None
-        self._terminals.advance_to(triggers_s[-1] + max(shot.frame.stop_s, 0))
-        return self._store(shot, triggers_s)
+        self._terminals.advance_to(triggers_s[-1] + max(acquisition.timing.stop_s, 0))
+        return self._store(acquisition, triggers_s)
 
-    def abort(self, shot: ArmedAcquisition) -> AcquisitionMemory | None:
-        """The records finished by now."""
+    def abort(self, acquisition: ArmedAcquisition) -> AcquisitionMemory | None:
+        """Return the records that have finished by now, or None if there are none."""
         now_s = self._terminals.now_s
-        triggers_s = self._triggers(shot, now_s) if now_s > shot.armed_s else np.zeros(0)
-        triggers_s = triggers_s[triggers_s + shot.frame.stop_s <= now_s]
-        return self._store(shot, triggers_s) if len(triggers_s) else None
+        triggers_s = (
+            self._triggers(acquisition, now_s) if now_s > acquisition.armed_s else np.zeros(0)
+        )
+        triggers_s = triggers_s[triggers_s + acquisition.timing.stop_s <= now_s]
+        return self._store(acquisition, triggers_s) if len(triggers_s) else None
 
-    def _triggers(self, shot: ArmedAcquisition, until_s: float = np.inf) -> NDArray[np.float64]:
-        before_s = max(-shot.frame.start_s, 0)
-        dead_s = max(max(shot.frame.stop_s, 0) + before_s + 1e-6, shot.trigger.holdoff_s)
-        ready_s = start_s = shot.armed_s + before_s
+    def _triggers(
+        self, acquisition: ArmedAcquisition, until_s: float = np.inf
+    ) -> NDArray[np.float64]:
+        before_s = max(-acquisition.timing.start_s, 0)
+        dead_s = max(
+            max(acquisition.timing.stop_s, 0) + before_s + 1e-6, acquisition.trigger.holdoff_s
+        )
+        ready_s = start_s = acquisition.armed_s + before_s
         found: list[float] = []
-        step_s, free_running = 0.01, shot.trigger.sweep == "AUTO"
-        patience_s = 0.04 if free_running else TRIGGER_TIMEOUT_S
-        while len(found) < shot.count and start_s < until_s:
-            for edge_s in self._edges(shot, start_s, start_s + step_s).tolist():
-                if edge_s >= ready_s and len(found) < shot.count:
+        step_s, free_running = 0.01, acquisition.trigger.sweep == "AUTO"
+        timeout_s = 0.04 if free_running else TRIGGER_TIMEOUT_S
+        while len(found) < acquisition.count and start_s < until_s:
+            for edge_s in self._edges(acquisition, start_s, start_s + step_s).tolist():
+                if edge_s >= ready_s and len(found) < acquisition.count:
                     found.append(edge_s)
                     ready_s = edge_s + dead_s
-            start_s, step_s = start_s + step_s, min(2 * step_s, patience_s)
-            if free_running and start_s > ready_s + patience_s:
+            start_s, step_s = start_s + step_s, min(2 * step_s, timeout_s)
+            if free_running and start_s > ready_s + timeout_s:
                 found.append(start_s)
                 ready_s = start_s + dead_s
-            elif start_s > max(ready_s, self._terminals.now_s) + patience_s:
+            elif start_s > max(ready_s, self._terminals.now_s) + timeout_s:
                 break
-        return np.array(found[: shot.count])
+        return np.array(found[: acquisition.count])
 
-    def _edges(self, shot: ArmedAcquisition, start_s: float, stop_s: float) -> NDArray[np.float64]:
-        channel = int(shot.trigger.source[-1])
+    def _edges(
+        self, acquisition: ArmedAcquisition, start_s: float, stop_s: float
+    ) -> NDArray[np.float64]:
+        channel = int(acquisition.trigger.source[-1])
         line = self._terminals.probe(channel, start_s, stop_s)
-        high_v = line.high_v * shot.inputs[channel - 1].gain
-        if not min(0, high_v) < shot.trigger.level_v < max(0, high_v):
+        high_v = line.high_v * acquisition.inputs[channel - 1].gain
+        if not min(0, high_v) < acquisition.trigger.level_v < max(0, high_v):
             return np.zeros(0)
-        rising = (shot.trigger.slope == "POS") == (high_v > 0)
+        rising = (acquisition.trigger.slope == "POS") == (high_v > 0)
         return line.toggles_s[int(line.starts_high == rising) :: 2]
 
-    def _store(self, shot: ArmedAcquisition, triggers_s: NDArray[np.float64]) -> AcquisitionMemory:
-        frame = shot.frame
+    def _store(
+        self, acquisition: ArmedAcquisition, triggers_s: NDArray[np.float64]
+    ) -> AcquisitionMemory:
+        timing = acquisition.timing
         # The sample clock runs free, so the trigger falls anywhere between two points.
-        slips_s = self._rng.uniform(-0.5, 0.5, len(triggers_s)) * frame.interval_s
-        starts_s = triggers_s + (frame.start_s + slips_s) / self.clock
-        span_s = starts_s[0] - 1e-6, triggers_s[-1] + frame.stop_s / self.clock + frame.interval_s
+        slips_s = self._rng.uniform(-0.5, 0.5, len(triggers_s)) * timing.interval_s
+        starts_s = triggers_s + (timing.start_s + slips_s) / self.clock
+        span_s = starts_s[0] - 1e-6, triggers_s[-1] + timing.stop_s / self.clock + timing.interval_s
         lines = {
             channel: self._terminals.probe(channel, *span_s)
-            for channel, settings in enumerate(shot.inputs, 1)
+            for channel, settings in enumerate(acquisition.inputs, 1)
             if settings.shown
         }
         return AcquisitionMemory(
-            shot, triggers_s, starts_s, lines, int(self._rng.integers(len(self._noise)))
+            acquisition, triggers_s, starts_s, lines, int(self._rng.integers(len(self._noise)))
         )
 
     def codes(
@@ -160,11 +176,11 @@ class Digitiser:
         zero_code: float,
         code_v: float,
     ) -> NDArray[np.int16]:
-        """The chosen points of the chosen records, end to end, before clipping."""
-        line, settings = memory.lines[channel], memory.shot.inputs[channel - 1]
+        """Return the chosen points of the chosen records, concatenated and not yet clipped."""
+        line, settings = memory.lines[channel], memory.acquisition.inputs[channel - 1]
         swing = line.high_v * settings.gain * self._gains[channel - 1] / code_v
         swing *= settings.coupling != "GND"
-        interval_s = memory.shot.frame.interval_s / self.clock
+        interval_s = memory.acquisition.timing.interval_s / self.clock
         first_s = points.start * interval_s + self._skews_s[channel - 1]
         starts_s = memory.starts_s[records.start : records.stop] + first_s
         levels = round(zero_code), round(zero_code + swing)
@@ -181,7 +197,7 @@ def _sample_trace(
     points: int,
     levels: tuple[int, int],
 ) -> NDArray[np.int16]:
-    """Sample a line: flat runs first, then the few points that land on an edge."""
+    """Sample a logic signal, filling the flat runs and interpolating the points on an edge."""
     codes = np.empty((len(starts_s), points), np.int16)
     firsts = np.searchsorted(line.toggles_s, starts_s - RISE_S).tolist()
     lasts = np.searchsorted(line.toggles_s, starts_s + points * interval_s).tolist()
@@ -205,6 +221,8 @@ CHANNELS = Choice("CHANnel1|CHANnel2|CHANnel3|CHANnel4")
 
 
 class SimulatedScope(ABC):
+    """The state and commands that the scopes have in common."""
+
     def __init__(
         self, scpi: ScpiParser, terminals: Terminals, rng: np.random.Generator, form: str
     ) -> None:
@@ -216,7 +234,7 @@ class SimulatedScope(ABC):
         scpi.on(":STOP", lambda _: self.stop())
         scpi.on(":RUN", lambda _: self.run())
         scpi.on(":SINGle", lambda _: self.single())
-        scpi.on(":ACQuire:SRATe?", lambda _: format(1 / self.frame().interval_s, form))
+        scpi.on(":ACQuire:SRATe?", lambda _: format(1 / self.timing().interval_s, form))
         scpi.setting(":WAVeform:SOURce", CHANNELS, self.itself, "source")
         for pattern, kind, name in (
             ("DISPlay", Boolean(), "shown"),
@@ -250,39 +268,39 @@ class SimulatedScope(ABC):
         self.trigger = TriggerSettings()
         self.source = "CHAN1"
         self.running = True
-        self.shot: ArmedAcquisition | None = None
+        self.acquisition: ArmedAcquisition | None = None
         self.memory: AcquisitionMemory | None = None
 
     @abstractmethod
-    def frame(self) -> RecordTiming:
-        """How the present settings would sample."""
+    def timing(self) -> RecordTiming:
+        """Return the record timing that the current settings give."""
 
     def records(self) -> int:
         return 1
 
     def run(self) -> None:
-        self.running, self.shot, self.memory = True, None, None
+        self.running, self.acquisition, self.memory = True, None, None
 
     def single(self) -> None:
         self.run()
         inputs = [replace(settings) for settings in self.inputs]
         now_s = self.terminals.now_s
-        self.shot = ArmedAcquisition(
-            now_s, self.frame(), self.records(), replace(self.trigger), inputs
+        self.acquisition = ArmedAcquisition(
+            now_s, self.timing(), self.records(), replace(self.trigger), inputs
         )
 
     def stop(self) -> None:
-        if self.shot:
-            self.memory = self.digitiser.abort(self.shot)
-        self.running, self.shot = False, None
+        if self.acquisition:
+            self.memory = self.digitiser.abort(self.acquisition)
+        self.running, self.acquisition = False, None
 
     def poll(self) -> None:
-        """The client asks whether the acquisition is over."""
-        if self.shot and (memory := self.digitiser.complete(self.shot)):
-            self.running, self.shot, self.memory = False, None, memory
+        """Complete the armed acquisition if possible, when the client asks for its status."""
+        if self.acquisition and (memory := self.digitiser.complete(self.acquisition)):
+            self.running, self.acquisition, self.memory = False, None, memory
 
     def stored(self) -> tuple[AcquisitionMemory, int]:
-        """The last acquisition, and the channel of it that the client has chosen."""
+        """Return the last acquisition and the channel that the client has selected."""
         channel = int(self.source[-1])
         if self.memory is None or channel not in self.memory.lines:
             raise ScpiError(-230)

@@ -1,4 +1,4 @@
-"""A Keysight InfiniiVision 2000 or 3000T X-Series scope."""
+"""Simulated scopes: Keysight InfiniiVision 2000 and 3000T X-Series, and Rigol DS1054Z."""
 
 import math
 from dataclasses import dataclass, replace
@@ -23,6 +23,8 @@ _KEYSIGHT_FORM = "+.8E"
 
 @dataclass(frozen=True)
 class InfiniiVisionModel:
+    """The features in which the InfiniiVision models differ."""
+
     identity: str
     memory_points: int  # for one channel of each pair; halved when both are on
     segments: int  # 0 without the licence
@@ -39,6 +41,8 @@ MSOX2000 = InfiniiVisionModel(
 
 
 class SimulatedInfiniiVision(SimulatedScope):
+    """A Keysight InfiniiVision, with segmented memory if the model has it."""
+
     def __init__(
         self, model: InfiniiVisionModel, terminals: Terminals, rng: np.random.Generator
     ) -> None:
@@ -86,7 +90,7 @@ class SimulatedInfiniiVision(SimulatedScope):
         self.acquire_type, self._segmented, self.segments, self.index = "NORM", False, 2.0, 1.0
         self.format, self.unsigned, self.byte_order = "BYTE", True, "MSBF"
         self.points_mode, self._wanted_points, self.all_segments = "NORM", 1000.0, False
-        # Both registers latch, so at first they tell of acquisitions long past.
+        # Both registers latch, so they start out set by earlier acquisitions.
         self._armed = self._triggered = True
 
     @property
@@ -110,7 +114,7 @@ class SimulatedInfiniiVision(SimulatedScope):
     def records(self) -> int:
         return int(self.segments) if self._segmented else 1
 
-    def frame(self) -> RecordTiming:
+    def timing(self) -> RecordTiming:
         shown = [settings.shown for settings in self.inputs]
         sharing = 2 if all(shown[:2]) or all(shown[2:]) else 1
         depth = self._model.memory_points // sharing // 2 ** math.ceil(math.log2(self.records()))
@@ -138,18 +142,18 @@ class SimulatedInfiniiVision(SimulatedScope):
         return f"{triggered:+d}"
 
     def _condition(self, _: ScpiCall) -> str:
-        waiting = self.shot
+        waiting = self.acquisition
         self.poll()
-        self._triggered |= bool(waiting and not self.shot)
-        return f"{4096 + 8 * self.running + 32 * bool(self.shot):+d}"
+        self._triggered |= bool(waiting and not self.acquisition)
+        return f"{4096 + 8 * self.running + 32 * bool(self.acquisition):+d}"
 
     def _set_points(self, call: ScpiCall) -> None:
         most = call.argument().upper() in ("MAX", "MAXIMUM")
         self._wanted_points = 8e6 if most else Number(100, 8e6).parse(call.argument())
 
     def _points(self) -> range:
-        """Fewer points than asked for may come: the record is thinned by a whole factor."""
-        stored = self.stored()[0].shot.frame.points
+        """Return the points to send. Decimation by a whole factor can give fewer than requested."""
+        stored = self.stored()[0].acquisition.timing.points
         raw = self.points_mode != "NORM" and self.time_mode == "MAIN"
         most = min(self._wanted_points, math.inf if raw else MEASUREMENT_POINTS)
         return range(0, stored, math.ceil(stored / most))
@@ -173,17 +177,17 @@ class SimulatedInfiniiVision(SimulatedScope):
         return block(",".join(self._tags()).encode(), 8)
 
     def _vertical(self) -> tuple[float, float]:
-        """Volts in an 8-bit code, and volts at the middle code."""
+        """Return the volts per 8-bit code, and the voltage of the middle code."""
         memory, channel = self.stored()
-        settings = memory.shot.inputs[channel - 1]
+        settings = memory.acquisition.inputs[channel - 1]
         return settings.range_v / 199, settings.offset_v
 
     def _preamble(self, _: ScpiCall) -> str:
         points, (code_v, middle_v) = self._points(), self._vertical()
-        frame = self.stored()[0].shot.frame
-        frame = replace(frame, interval_s=frame.interval_s * points.step)
+        timing = self.stored()[0].acquisition.timing
+        timing = replace(timing, interval_s=timing.interval_s * points.step)
         code, fine = {"BYTE": (0, 1), "WORD": (1, 256), "ASC": (4, 256)}[self.format]
-        x_axis = f"{frame.interval_s:{_KEYSIGHT_FORM}},{frame.start_s:{_KEYSIGHT_FORM}},+0"
+        x_axis = f"{timing.interval_s:{_KEYSIGHT_FORM}},{timing.start_s:{_KEYSIGHT_FORM}},+0"
         y_axis = f"{code_v / fine:{_KEYSIGHT_FORM}},{middle_v:{_KEYSIGHT_FORM}}"
         return f"+{code},+0,{len(points):+d},+1,{x_axis},{y_axis},{128 * fine * self.unsigned:+d}"
 
@@ -211,6 +215,8 @@ _RIGOL_FORM = ".6e"
 
 
 class SimulatedDs1000z(SimulatedScope):
+    """A Rigol DS1054Z. It has deep memory without segments, which is read in chunks."""
+
     def __init__(self, terminals: Terminals, rng: np.random.Generator) -> None:
         super().__init__(ScpiParser(DS1000Z_IDENTITY, error_form="d"), terminals, rng, _RIGOL_FORM)
         scpi, index = self.scpi, Number(1, 24e6, ".0f")
@@ -259,10 +265,10 @@ class SimulatedDs1000z(SimulatedScope):
         depth = 0 if auto else Number().parse(call.argument()) * self._sharing
         if not auto and depth not in _DEPTHS:
             raise ScpiError(-224)
-        if self.running:  # a stopped scope ignores it, and says nothing
+        if self.running:  # a stopped scope ignores the command without an error
             self._depth = int(depth)
 
-    def frame(self) -> RecordTiming:
+    def timing(self) -> RecordTiming:
         span_s = 12 * self.scale_s
         depth = (self._depth or _DEPTHS[-1]) // self._sharing
         interval_s = max(span_s / depth, self._sharing * 1e-9)
@@ -274,33 +280,33 @@ class SimulatedDs1000z(SimulatedScope):
         super().single()
 
     def _status(self, _: ScpiCall) -> str:
-        if self.shot and self._statuses:
+        if self.acquisition and self._statuses:
             return self._statuses.pop(0)
         self.poll()
         if not self.running:
             return "STOP"
-        return "AUTO" if self.trigger.sweep == "AUTO" and not self.shot else "WAIT"
+        return "AUTO" if self.trigger.sweep == "AUTO" and not self.acquisition else "WAIT"
 
     def _points(self) -> range:
-        stored = self.stored()[0].shot.frame.points
+        stored = self.stored()[0].acquisition.timing.points
         step = 1 if self.mode != "NORM" else max(stored // SCREEN_POINTS, 1)
         return range(0, stored, step)
 
     def _vertical(self) -> tuple[float, int]:
-        """Volts in a code, and the offset, which is in codes."""
+        """Return the volts per code, and the offset in codes."""
         memory, channel = self.stored()
-        settings = memory.shot.inputs[channel - 1]
+        settings = memory.acquisition.inputs[channel - 1]
         code_v = settings.scale_v / 25
         return code_v, round(settings.offset_v / code_v)
 
     def _preamble(self, _: ScpiCall) -> str:
-        frame, points = self.stored()[0].shot.frame, self._points()
+        timing, points = self.stored()[0].acquisition.timing, self._points()
         code_v, origin = self._vertical()
         # The count is of the points chosen for reading, not of those in memory.
         chosen = len(points[int(self.first) - 1 : int(self.last)])
         return (
             f"{int(self.format == 'WORD')},{('NORM', 'MAX', 'RAW').index(self.mode)},{chosen},1,"
-            f"{frame.interval_s * points.step:e},{frame.start_s:e},0,"
+            f"{timing.interval_s * points.step:e},{timing.start_s:e},0,"
             f"{code_v:e},{origin},{MIDDLE_CODE}"
         )
 

@@ -31,7 +31,7 @@ _ERRORS = {
 
 
 class ScpiError(Exception):
-    """A command failed, which only the error queue will tell."""
+    """A command failed. The client learns of it only from the error queue."""
 
     def __init__(self, code: int) -> None:
         self.code = code
@@ -39,6 +39,8 @@ class ScpiError(Exception):
 
 @dataclass(frozen=True)
 class ScpiCall:
+    """The parsed suffix, arguments and binary block of one command."""
+
     suffix: int  # of the header's numbered node; 1 when left out
     arguments: list[str]
     block: bytes | None
@@ -53,6 +55,8 @@ Handler = Callable[[ScpiCall], str | bytes | None]
 
 
 class ParameterType(Protocol):
+    """Converts a setting from and to its SCPI text."""
+
     def parse(self, text: str) -> Any: ...
 
     def show(self, value: Any) -> str: ...
@@ -81,7 +85,7 @@ class Number:
 
 @dataclass(frozen=True)
 class Choice:
-    """Words as a manual prints them, "NORMal|AUTO". The value is the short form."""
+    """One of several words, written as in a manual: "NORMal|AUTO". The value is the short form."""
 
     words: str
 
@@ -107,6 +111,7 @@ class Boolean:
 
 
 def block(payload: bytes, digits: int) -> bytes:
+    """Return an IEEE 488.2 definite-length block."""
     return b"#%d%0*d" % (digits, digits, len(payload)) + payload
 
 
@@ -116,7 +121,7 @@ def _short(word: str) -> str:
 
 @cache
 def _compile(pattern: str) -> re.Pattern[str]:
-    """From a header as a manual prints it, such as "[:SOURce#]:FREQuency?"."""
+    """Compile a header that is written as in a manual, such as "[:SOURce#]:FREQuency?"."""
     marks = {"[": "(?:", "]": ")?", "#": r"(\d*)", "?": r"\?", "*": r"\*"}
     return re.compile(
         re.sub(
@@ -128,10 +133,12 @@ def _compile(pattern: str) -> re.Pattern[str]:
 
 
 class ScpiParser:
-    """An Endpoint. A dialect adds its commands with `on` and `setting`."""
+    """An `Endpoint` that executes SCPI. An instrument adds commands with `on` and `setting`."""
 
     def __init__(self, identity: str, *, error_form: str = "+d") -> None:
-        self.watchers: list[Callable[[], None]] = []  # called after each command that sets
+        self.after_command: list[
+            Callable[[], None]
+        ] = []  # called after each command that is not a query
         self.resets: list[Callable[[], None]] = []
         self._handlers: list[tuple[re.Pattern[str], Handler]] = []
         self._known: dict[str, tuple[Handler, int]] = {}
@@ -151,7 +158,7 @@ class ScpiParser:
     def setting(
         self, pattern: str, kind: ParameterType, owner: Callable[[int], object], name: str
     ) -> None:
-        """A command and its query, kept in the attribute `name` of `owner(suffix)`."""
+        """Add a command and its query for the attribute `name` of `owner(suffix)`."""
 
         def change(call: ScpiCall) -> None:
             if len(call.arguments) > 1:
@@ -172,7 +179,7 @@ class ScpiParser:
         self._input.clear()
 
     def _take_message(self) -> list[tuple[bytes, bytes | None]] | None:
-        """The commands of the next whole line, each with its block if it has one."""
+        """Remove the next complete line, and return its commands, each with any block."""
         data = self._input
         commands: list[tuple[bytes, bytes | None]] = []
         start = position = 0
@@ -214,15 +221,15 @@ class ScpiParser:
         try:
             handler, suffix = self._known.get(header) or self._look_up(header)
             return handler(ScpiCall(suffix, arguments, payload))
-        except ScpiError as refusal:
-            self._errors.append(refusal.code)
+        except ScpiError as error:
+            self._errors.append(error.code)
             if len(self._errors) > QUEUE_LENGTH:
                 self._errors[QUEUE_LENGTH - 1 :] = [-350]
             return None
         finally:
             if not header.endswith("?"):
-                for watcher in self.watchers:
-                    watcher()
+                for callback in self.after_command:
+                    callback()
 
     def _look_up(self, header: str) -> tuple[Handler, int]:
         for pattern, handler in self._handlers:
@@ -241,7 +248,7 @@ class ScpiParser:
 
 
 def numbered(items: list[Any], suffix: int) -> Any:
-    """The channel that a header's suffix names."""
+    """Return the channel that a header's suffix names."""
     if not 1 <= suffix <= len(items):
         raise ScpiError(-114)
     return items[suffix - 1]

@@ -1,4 +1,4 @@
-"""A simulated body sensor network: units that dial one host, and a sync transmitter."""
+"""A simulated body sensor network: units that connect to one host, and a sync transmitter."""
 
 import contextlib
 import heapq
@@ -24,18 +24,19 @@ from wbsn.host.links.tcp import address_of
 from wbsn.protocol import ConfigureSync, Role, SyncMode, encode
 
 _TICK_S = 1 / 64  # of wall time: one frame of the default size
-_MAX_STEP_S = 0.5  # of true time at most, when running faster than real time
+_MAX_STEP_S = 0.5  # the clock's largest step when running faster than real time
 _RECONNECT_S = 0.1
 _REBOOT_S = 0.2
 _FAULT_SPACING_S = 2.0  # before each dropout or stall
-_SEND_BUFFER_BYTES = 1 << 16  # or the system would hold half a minute for a slow host
+_SEND_BUFFER_BYTES = 1 << 16  # the default would buffer half a minute for a slow host
 
 
 class SimulatedNetwork(Simulation):
-    """Serves from a thread inside a `with` block. Units are named by serial or number from 1.
+    """A network that is served from a thread inside a `with` block.
 
-    The first `eeg_units` are on a scalp and the rest on muscles. Above a `speed` of 1 the clock
-    waits for a slow host. The transmitter dials `transmitter`, or else is at `transmitter_url`.
+    Units are named by serial, or by number from 1. The first `eeg_units` record EEG and the rest
+    EMG. Above a `speed` of 1, the clock waits for a slow host. The transmitter connects to
+    `transmitter` if that is given, and otherwise waits at `transmitter_url`.
     """
 
     transmitter_url: str
@@ -66,7 +67,7 @@ class SimulatedNetwork(Simulation):
         self._speed, self._eeg_units = checked_speed(speed), eeg_units
         self.serials = [serial_of(number) for number in range(1, units + 1)]
         self._clock = SimulatedClock()
-        self._events: list[tuple[float, int, str, float]] = []  # when, unit, what, how long
+        self._events: list[tuple[float, int, str, float]] = []  # time, unit, kind, duration
         self._tick_due_s = 0.0
 
     @property
@@ -77,7 +78,7 @@ class SimulatedNetwork(Simulation):
     def made(
         self, unit: str | int, first_index: int, count: int, boot_id: int | None = None
     ) -> CountsAndLevels:
-        """Counts (samples by channels) and the digital input, by default in the latest boot."""
+        """Return counts (samples by channels) and digital input, by default of the last boot."""
         found = self._unit(unit)
         counts, levels = self._call(
             lambda: found.made(first_index, count, boot_id or found.boot_ids[-1])
@@ -87,7 +88,7 @@ class SimulatedNetwork(Simulation):
     def sample_times_s(
         self, unit: str | int, indices: ArrayLike, boot_id: int | None = None
     ) -> Floats:
-        """The true times of these samples."""
+        """Return the true times of these samples."""
         found = self._unit(unit)
         return self._call(lambda: found.sample_times_s(indices, boot_id or found.boot_ids[-1]))
 
@@ -101,15 +102,15 @@ class SimulatedNetwork(Simulation):
         return self._unit(unit).electrode_ohms.copy()
 
     def pulse_times_s(self) -> Floats:
-        """The true times at which the transmitter's pulses have risen."""
-        return self._call(lambda: self._sender.pulses(-1.0, self.now_s)[1][:, 0])
+        """Return the true times at which the transmitter's pulses have risen."""
+        return self._call(lambda: self._transmitter_radio.pulses(-1.0, self.now_s)[1][:, 0])
 
     def dropout(self, unit: str | int, seconds: float) -> None:
-        """The link goes silent, with what was in flight. Afterwards the unit dials anew."""
+        """Silence the link and lose the frames in flight. Afterwards the unit reconnects."""
         self._call(partial(self._unit(unit).interrupt, "dropout", seconds))
 
     def stall(self, unit: str | int, seconds: float) -> None:
-        """The unit neither sends nor answers, but samples on and keeps its connection."""
+        """Stop the unit from sending and answering. It keeps sampling and stays connected."""
         self._call(partial(self._unit(unit).interrupt, "stall", seconds))
 
     def reboot(self, unit: str | int) -> None:
@@ -123,13 +124,13 @@ class SimulatedNetwork(Simulation):
 
     def _build(self, stack: contextlib.ExitStack) -> None:
         seed, unit_seed = self._seeds
-        self._sender = RadioTransmitter(seed, "tx")
+        self._transmitter_radio = RadioTransmitter(seed, "tx")
         radio = draw_radio(unit_seed, self._faults, len(self.serials))
         self._units: list[NetworkUnit] = []
         for index in range(len(self.serials)):
-            receiver = RadioReceiver(seed, radio, index, [self._sender])
+            receiver = RadioReceiver(seed, radio, index, [self._transmitter_radio])
             receiver.listen(True, -1.0)
-            port, eeg = self._dialler(self._address), index < self._eeg_units
+            port, eeg = self._tcp_client(self._address), index < self._eeg_units
             unit = NetworkUnit(
                 index + 1, eeg, self._seeds, self._faults, self._clock, port, receiver
             )
@@ -139,16 +140,16 @@ class SimulatedNetwork(Simulation):
         self._unstarted = set(range(len(self._units)))
         self._add_transmitter(RadioReceiver(seed, radio, 0, []))
 
-    def _dialler(self, address: tuple[str, int]) -> TcpClient:
+    def _tcp_client(self, address: tuple[str, int]) -> TcpClient:
         try:
             return self._add(TcpClient(self._selector, *address, _RECONNECT_S, _SEND_BUFFER_BYTES))
         except socket.gaierror as error:
             raise InputError(f"cannot find the host {address[0]!r}: {error.strerror}") from error
 
-    def _add_transmitter(self, deaf: RadioReceiver) -> None:
+    def _add_transmitter(self, idle_receiver: RadioReceiver) -> None:
         port: Port
         if self._transmitter is not None:
-            port = self._dialler(_address(self._transmitter))
+            port = self._tcp_client(_address(self._transmitter))
             self.transmitter_url = self._transmitter
         elif HAS_PTYS:
             port = self._add(Pty(self._selector))
@@ -161,7 +162,12 @@ class SimulatedNetwork(Simulation):
             -CRYSTAL_PPM, CRYSTAL_PPM
         )
         self._node = node = SimulatedSyncUnit(
-            "SIM-TX", seed, self.transmitter_ppm, self._clock, port, (self._sender, deaf)
+            "SIM-TX",
+            seed,
+            self.transmitter_ppm,
+            self._clock,
+            port,
+            (self._transmitter_radio, idle_receiver),
         )
         node.boot()
         train = (2_000_000, 100_000, 0, 250_000, seed % 2**32)
@@ -178,14 +184,14 @@ class SimulatedNetwork(Simulation):
 
     def _command_transmitter(self, data: bytes) -> None:
         self._advance(between_ticks=True)
-        changes = self._sender.changes
+        changes = self._transmitter_radio.changes
         self._node.receive(data)
-        if self._sender.changes != changes:
+        if self._transmitter_radio.changes != changes:
             for unit in self._units:
-                unit.forget_pulses()
+                unit.invalidate_pulses()
 
     def _plan_faults(self, index: int) -> None:
-        """Their times count from the start of the unit's first stream."""
+        """Schedule a unit's timed faults, counting from the start of its first stream."""
         free_s = self.now_s
         for fault in self._faults.all:
             if fault.channel not in (None, index + 1) or (seconds := fault.value) is None:
@@ -212,14 +218,14 @@ class SimulatedNetwork(Simulation):
             unit.catch_up()
         if speed:
             return min(_TICK_S, _MAX_STEP_S / speed) - 1e-3
-        return _TICK_S if any(unit.held_up for unit in self._units) else 0.0
+        return _TICK_S if any(unit.backlogged for unit in self._units) else 0.0
 
     def _advance(self, *, between_ticks: bool = False) -> float:
-        """Move the clock on, and say at what speed it is going."""
+        """Advance the clock, and return its current speed."""
         if self._speed <= 1:
             self._clock.pace(self._speed)
             return self._speed
-        if between_ticks or any(unit.held_up for unit in self._units):
+        if between_ticks or any(unit.backlogged for unit in self._units):
             return 0.0
         wall_s = time.monotonic()
         joining = any(unit.busy_until_s > wall_s for unit in self._units)
@@ -233,4 +239,4 @@ class SimulatedNetwork(Simulation):
 def _address(url: str) -> tuple[str, int]:
     if url.startswith("tcp://") and (address := address_of(url))[1]:
         return address
-    raise InputError(f"units cannot dial {url!r}; give the host as in tcp://127.0.0.1:5000")
+    raise InputError(f"units cannot connect to {url!r}; give a host such as tcp://127.0.0.1:5000")

@@ -1,4 +1,8 @@
-"""A sensor unit on a body. What it makes depends on the index alone, so it can be asked later."""
+"""A sensor unit in the simulated network, with its synthetic biosignals and electrodes.
+
+The signals only look like EEG and surface EMG. They are for testing data transport, and are not a
+physiological model. The electrodes are plain resistances.
+"""
 
 import math
 import time
@@ -35,7 +39,7 @@ from wbsn.hil.sim.transport.ports import TcpClient
 from wbsn.protocol import INDEX_MODULUS, Band, Configure, encode, impedance_dac_codes
 from wbsn.protocol.codes import MAX_SAMPLES_PER_FRAME
 
-# 32 s. Odd, so that no slip by a whole number of frames or rings finds the same samples again.
+# 32 s. The length is odd, so that a slip by whole frames or rings always changes the samples.
 LOOP_SAMPLES = 3 * 5**5 * 7
 
 _HZ = np.fft.rfftfreq(LOOP_SAMPLES, 1 / NOMINAL_RATE_HZ)[:, None]
@@ -45,14 +49,14 @@ _ROW_DELAY_S = 2.5e-3  # 10 mm between the grid's rows, at 4 m/s along the fibre
 
 @lru_cache(maxsize=4)
 def loop_counts(seed: int, eeg: bool) -> NDArray[np.int16]:
-    """Samples by channels, which join up end to start."""
+    """Return a seamless loop of signal, as samples by channels."""
     rng = random_stream(seed, "eeg" if eeg else "emg")
     microvolts = (_eeg if eeg else _emg)(rng) + rng.normal(0, 2.0, (LOOP_SAMPLES, CHANNELS))
     return np.rint(microvolts * 1e-6 / VOLTS_PER_COUNT).astype(np.int16)
 
 
 def _eeg(rng: np.random.Generator) -> Floats:
-    """A 1/f background that neighbours share, and alpha that grows towards the last channels."""
+    """Return a 1/f background that neighbours share, plus alpha that grows with the channel."""
     sources = _shaped(rng, _HZ / (0.25 + _HZ**2) ** 0.75 / np.hypot(1, _HZ / 40), 8)
     weights = np.exp(-(((_PLACES - np.linspace(0, 31, 8)[:, None]) / 4) ** 2))
     alpha = _shaped(rng, np.exp(-((_HZ - 10) ** 2)), 1)
@@ -60,7 +64,7 @@ def _eeg(rng: np.random.Generator) -> Floats:
 
 
 def _emg(rng: np.random.Generator) -> Floats:
-    """Eight contractions, travelling down a grid of 8 rows and 4 columns."""
+    """Return eight contractions that travel down a grid of 8 rows and 4 columns."""
     columns = _shaped(rng, _HZ / np.hypot(_HZ, 60) / (1 + (_HZ / 120) ** 2) * (_HZ < 500), 4)
     effort = np.maximum(np.sin(2 * np.pi * 8 * np.arange(LOOP_SAMPLES) / LOOP_SAMPLES), 0)
     columns *= (5 + 250 * effort**2)[:, None]
@@ -69,25 +73,27 @@ def _emg(rng: np.random.Generator) -> Floats:
 
 
 def _shaped(rng: np.random.Generator, amplitudes: Floats, count: int) -> Floats:
-    """Independent noises with this spectrum and an RMS of 1."""
+    """Return independent noise signals with this spectrum and an RMS of 1."""
     phases = np.exp(2j * np.pi * rng.random((len(_HZ), count)))
     noise = np.fft.irfft(amplitudes * phases, LOOP_SAMPLES, axis=0)
     return np.asarray(noise / noise.std(axis=0))
 
 
-_LOST_IN_FLIGHT_S = 0.25  # of a dropout pass before the unit notices, and its frames are gone
-_CONNECT_S, _HANDSHAKE_S = 2.0, 0.3  # of wall time that a host is given for each
+_LOST_IN_FLIGHT_S = 0.25  # the unit notices a dropout after this long; earlier frames are lost
+_CONNECT_S, _HANDSHAKE_S = 2.0, 0.3  # the wall time that a host is given for each
 _BATTERY_MV, _MV_PER_S = (3400, 4200), 800 / (3 * 3600)
 
 
 @dataclass
 class _Boot:
     crystal: Crystal
-    place: int  # in the loop of signal, of index 0
+    loop_offset: int  # the position of index 0 in the signal loop
     first_index: int = 0  # what the counter would have read at the boot
 
 
 class NetworkUnit(SimulatedSensorUnit):
+    """A unit whose samples depend only on their index, so that a test can ask for them later."""
+
     backlog_bytes = 1 << 16
 
     def __init__(
@@ -106,7 +112,7 @@ class NetworkUnit(SimulatedSensorUnit):
         damage = (faults.value(kind, 0.0, number) for kind in ("loss", "corruption"))
         link = LinkImpairments(seed, serial, *damage)
         super().__init__(serial, seed, self.error_ppm, clock, port, link)
-        self.busy_until_s = 0.0  # on the wall clock: the host is still taking it on
+        self.busy_until_s = 0.0  # the wall time until which the host may be setting it up
         self._number, self._eeg, self._receiver = number, eeg, receiver
         self._rssi_dbm = int(rng.integers(-70, -40))
         self.electrode_ohms = draw_electrode_ohms(unit_seed, number)
@@ -115,17 +121,17 @@ class NetworkUnit(SimulatedSensorUnit):
         self._boots: dict[int, _Boot] = {}
         self._outage: str | None = None
         self._outage_s = (0.0, 0.0)
-        self._unheard = bytearray()
+        self._deferred_input = bytearray()
         port.may_connect = lambda: self._outage is None
-        port.on_disconnect = self._unheard.clear
+        port.on_disconnect = self._deferred_input.clear
 
     def boot(self) -> None:
         super().boot()
-        place = 1021 * self._number + 331 * len(self._boots)
-        self._boot = self._boots[self.boot_ids[-1]] = _Boot(self.crystal, place)
+        loop_offset = 1021 * self._number + 331 * len(self._boots)
+        self._boot = self._boots[self.boot_ids[-1]] = _Boot(self.crystal, loop_offset)
         self._tone: Floats | None = None
         self._tone_registers = (b"", 0)
-        self.forget_pulses()
+        self.invalidate_pulses()
         self.device.rssi_dbm = self._rssi_dbm
         self.device.receive(encode(Configure(Band.EEG if self._eeg else Band.EMG)))
 
@@ -138,8 +144,8 @@ class NetworkUnit(SimulatedSensorUnit):
         numbers = (np.asarray(indices, np.int64) - boot.first_index) % INDEX_MODULUS
         return boot.crystal.boot_s + numbers * boot.crystal.step_s
 
-    def forget_pulses(self) -> None:
-        """The transmitter has changed its plans."""
+    def invalidate_pulses(self) -> None:
+        """Discard the precomputed digital input, because the transmitter's schedule changed."""
         self._ahead = (0, np.empty(0, np.uint8))
 
     def interrupt(self, kind: str, seconds: float) -> None:
@@ -150,7 +156,7 @@ class NetworkUnit(SimulatedSensorUnit):
         self._outage = kind
         self._outage_s = (self._clock.now_s, max(self._clock.now_s + seconds, self._outage_s[1]))
         if kind == "reboot":
-            self.port.hang_up()
+            self.port.disconnect()
             self.boot()
 
     @property
@@ -161,19 +167,19 @@ class NetworkUnit(SimulatedSensorUnit):
         self.catch_up()
         outage, self._outage = self._outage, None
         if outage == "dropout":
-            self.port.hang_up()  # only now does the host hear of it
+            self.port.disconnect()  # the host sees the connection close only now
         if not self.port.connected:
             self.busy_until_s = time.monotonic() + _CONNECT_S
-        unheard = bytes(self._unheard)
-        self._unheard.clear()
-        self.receive(unheard)
+        deferred = bytes(self._deferred_input)
+        self._deferred_input.clear()
+        self.receive(deferred)
 
     @property
     def clear_to_send(self) -> bool:
         return self._outage is None and super().clear_to_send
 
     @property
-    def held_up(self) -> bool:
+    def backlogged(self) -> bool:
         """Whether whole frames are waiting for the host to read the ones before them."""
         if self._outage is not None or not self.port.connected:
             return False
@@ -185,7 +191,7 @@ class NetworkUnit(SimulatedSensorUnit):
             self.device.battery_mv = max(_BATTERY_MV[1] - drained_mv, _BATTERY_MV[0])
             super().receive(data)
         elif self._outage == "stall":
-            self._unheard += data
+            self._deferred_input += data
 
     def transmit(self) -> None:
         taken_s = self.crystal.sample_s(self.taken)
@@ -195,7 +201,7 @@ class NetworkUnit(SimulatedSensorUnit):
 
     @property
     def next_event_s(self) -> float:
-        """When its link next changes, so that the clock does not stride past."""
+        """The time at which the link next changes, so that the clock does not step past it."""
         noticed_s = self._outage_s[0] + _LOST_IN_FLIGHT_S - 2 * self.crystal.step_s
         pending = self._outage == "dropout" and self._clock.now_s < noticed_s
         return min(noticed_s if pending else math.inf, self.resumes_s)
@@ -205,10 +211,10 @@ class NetworkUnit(SimulatedSensorUnit):
         if self._wrap_s:
             self.catch_up()
             self.device.skip(-round(self._wrap_s.pop() * NOMINAL_RATE_HZ) - self.device.counter)
-            self._commanded()
+            self._apply_settings()
         super()._connected()
 
-    def _commanded(self) -> None:
+    def _apply_settings(self) -> None:
         self._boot.first_index = self.device.counter - self.taken
         registers, period = bytes(self.registers.registers), self.device.settings.impedance_period
         if (registers, period) != self._tone_registers:
@@ -232,11 +238,11 @@ class NetworkUnit(SimulatedSensorUnit):
 
     def _counts(self, boot: _Boot, first_index: int, count: int) -> Counts:
         first_index %= INDEX_MODULUS
-        place = (first_index + boot.place) % LOOP_SAMPLES
-        if place + count <= LOOP_SAMPLES and first_index + count <= INDEX_MODULUS:
-            return self._loop[place : place + count]
+        loop_offset = (first_index + boot.loop_offset) % LOOP_SAMPLES
+        if loop_offset + count <= LOOP_SAMPLES and first_index + count <= INDEX_MODULUS:
+            return self._loop[loop_offset : loop_offset + count]
         indices = (first_index + np.arange(count)) % INDEX_MODULUS
-        return self._loop[(indices + boot.place) % LOOP_SAMPLES]
+        return self._loop[(indices + boot.loop_offset) % LOOP_SAMPLES]
 
     def _levels(self, times_s: Floats) -> Levels:
         if not len(times_s):
@@ -253,6 +259,7 @@ _INPUT_FARADS = 12e-12
 
 
 def draw_electrode_ohms(unit_seed: int, number: int) -> Floats:
+    """Draw the resistances of a unit's electrodes, uniformly on a log scale."""
     low, high = _OHMS
     return np.asarray(
         low * (high / low) ** random_stream(unit_seed, "electrodes", number).random(CHANNELS)
@@ -260,11 +267,11 @@ def draw_electrode_ohms(unit_seed: int, number: int) -> Floats:
 
 
 def impedance_tone_counts(ohms: Floats, settings: RegisterSettings, period: int) -> Floats:
-    """One settled period of the test's tone from index 0, samples by channels."""
+    """Return one settled period of the impedance test's tone, as samples by channels."""
     step_s, channels = 1 / NOMINAL_RATE_HZ, np.arange(CHANNELS, dtype=np.float64)
     farads = np.where(channels == settings.test_input, settings.test_farads, 0.0)
-    corners_hz = (np.full(CHANNELS, hz) for hz in (settings.low_hz, settings.high_hz))
-    circuit = Rhd2132Circuit(ohms * (_INPUT_FARADS + farads), *corners_hz)
+    cutoffs_hz = (np.full(CHANNELS, hz) for hz in (settings.low_hz, settings.high_hz))
+    circuit = Rhd2132Circuit(ohms * (_INPUT_FARADS + farads), *cutoffs_hz)
     slope = staircase_slope(impedance_dac_codes(0, period, period), step_s, 0.0)
     response = circuit.respond(Drive(slope, ohms * farads, np.zeros(CHANNELS)))
     return response.output(0.0, step_s, period, channels * (SLOT_NS * 1e-9)) / VOLTS_PER_COUNT

@@ -1,4 +1,4 @@
-"""One background thread that serves every port of a simulation."""
+"""The event loop: one background thread that serves every port of a simulation."""
 
 import contextlib
 import selectors
@@ -20,7 +20,7 @@ _IDLE_S = 0.5
 
 
 class Simulation:
-    """Runs inside a `with` block. A subclass builds its parts and does their timed work."""
+    """A simulation that runs inside a `with` block. A subclass builds and drives its parts."""
 
     def __init__(self) -> None:
         self._ports: list[Port] = []
@@ -33,17 +33,19 @@ class Simulation:
         raise NotImplementedError
 
     def _work(self) -> float | None:
-        """Do what is due, and say in how many seconds more will be."""
+        """Do the work that is due, and return the seconds until more is due, or None."""
         raise NotImplementedError
 
     def __enter__(self) -> Self:
         if self._thread.ident is not None:
-            raise RuntimeError("a simulation runs once; make a new one")
+            raise RuntimeError("a simulation can run only once; create a new one")
         try:
             with contextlib.ExitStack() as stack:
                 self._selector = stack.enter_context(selectors.DefaultSelector())
-                self._bell, alarm = map(stack.enter_context, socket.socketpair())
-                self._selector.register(alarm, selectors.EVENT_READ, lambda _: alarm.recv(4096))
+                self._wake_writer, wake_reader = map(stack.enter_context, socket.socketpair())
+                self._selector.register(
+                    wake_reader, selectors.EVENT_READ, lambda _: wake_reader.recv(4096)
+                )
                 stack.callback(self._close_ports)
                 self._build(stack)
                 self._thread.start()
@@ -54,10 +56,10 @@ class Simulation:
 
     def __exit__(self, *_: object) -> None:
         self._stopping = True
-        self._bell.send(b"!")
+        self._wake_writer.send(b"!")
         self._thread.join(_DEADLINE_S)
         self._stack.close()
-        self._check()
+        self._raise_failure()
 
     def wait(self, stop: threading.Event) -> None:
         """Block until `stop` is set, or the simulation fails."""
@@ -69,11 +71,11 @@ class Simulation:
         return port
 
     def _call(self, function: Callable[[], T]) -> T:
-        """Run a function between two turns of the loop, or here once the loop has ended."""
+        """Run a function on the loop's thread between iterations, or directly once it has ended."""
         if self._thread.ident is None:
             raise RuntimeError("the simulation has not started; use it in a `with` block")
         if not self._thread.is_alive():
-            self._check()
+            self._raise_failure()
             return function()
         result: Future[T] = Future()
 
@@ -84,7 +86,7 @@ class Simulation:
                 result.set_exception(error)
 
         self._calls.put(call)
-        self._bell.send(b"!")
+        self._wake_writer.send(b"!")
         return result.result(_DEADLINE_S)
 
     def _run(self) -> None:
@@ -92,14 +94,14 @@ class Simulation:
             while not self._stopping:
                 while not self._calls.empty():
                     self._calls.get()()
-                waits_s = [self._work(), *(port.upkeep() for port in self._ports), _IDLE_S]
+                waits_s = [self._work(), *(port.poll() for port in self._ports), _IDLE_S]
                 self._poll(min(s for s in waits_s if s is not None))
         except Exception as error:
             self._failure = error
-            self._close_ports()  # so that no host waits on a simulator that has gone
+            self._close_ports()  # so that no host keeps waiting for a simulator that has stopped
 
     def _poll(self, timeout_s: float) -> bool:
-        """Serve the ports that are ready, and say whether any was ready to be read."""
+        """Serve the ports that are ready, and return whether any was readable."""
         ready = self._selector.select(timeout_s)
         for key, events in ready:
             key.data(events)
@@ -109,6 +111,8 @@ class Simulation:
         while self._ports:
             self._ports.pop().close()
 
-    def _check(self) -> None:
+    def _raise_failure(self) -> None:
         if self._failure is not None:
-            raise RigError(f"the simulator stopped on a bug: {self._failure!r}") from self._failure
+            raise RigError(
+                f"the simulator stopped because of a bug: {self._failure!r}"
+            ) from self._failure

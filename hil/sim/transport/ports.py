@@ -1,4 +1,4 @@
-"""The simulator's ends of sockets and ptys. Nothing here ever blocks."""
+"""The simulator's ends of sockets and ptys. No call in this module blocks."""
 
 import contextlib
 import errno
@@ -18,7 +18,7 @@ HAS_PTYS = sys.platform != "win32"
 RECONNECT_S = 0.02
 _CONNECT_DEADLINE_S = 3.0
 _READ_BYTES = 1 << 16
-_MAX_UNSENT_BYTES = 1 << 25  # beyond this a client that only writes is no longer heard
+_MAX_UNSENT_BYTES = 1 << 25  # beyond this, stop reading from a client that does not read
 
 
 def _nothing(*_: object) -> None:
@@ -26,7 +26,7 @@ def _nothing(*_: object) -> None:
 
 
 class Port(ABC):
-    """One byte stream. Its owner sets the three callbacks."""
+    """One byte stream, whose owner sets the three callbacks."""
 
     def __init__(self, selector: selectors.BaseSelector) -> None:
         self.on_bytes: Callable[[bytes], None] = _nothing
@@ -53,11 +53,11 @@ class Port(ABC):
         except BlockingIOError:
             pass
         except OSError:
-            self.hang_up()
-        self._watch()
+            self.disconnect()
+        self._update_events()
 
     def receive(self) -> bool:
-        """Pass on what has arrived, and say whether anything had."""
+        """Pass any received bytes to `on_bytes`, and return whether there were any."""
         if not self.connected:
             return False
         try:
@@ -69,15 +69,15 @@ class Port(ABC):
         if data:
             self.on_bytes(data)
         else:
-            self.hang_up()
+            self.disconnect()
         return bool(data)
 
-    def upkeep(self) -> float | None:
-        """Do what is due, and say in how many seconds more will be."""
+    def poll(self) -> float | None:
+        """Do any timed work, and return the seconds until more is due, or None."""
         return None
 
     @abstractmethod
-    def hang_up(self) -> None: ...
+    def disconnect(self) -> None: ...
 
     @abstractmethod
     def close(self) -> None: ...
@@ -104,7 +104,7 @@ class Port(ABC):
         self._fd = None
         self.unsent.clear()
 
-    def _watch(self) -> None:
+    def _update_events(self) -> None:
         events = selectors.EVENT_READ * (len(self.unsent) < _MAX_UNSENT_BYTES)
         events |= selectors.EVENT_WRITE * bool(self.unsent)
         if self._fd is not None and events != self._events:
@@ -123,12 +123,12 @@ class Pty(Port):
         super().__init__(selector)
         self._master, self._slave = os.openpty()  # the slave stays open, or reads would fail
         tty.setraw(self._slave)
-        # In packet mode the first byte of each read says whether data follows, or news of a flush.
+        # In packet mode the first byte of each read says whether it is data or reports a flush.
         fcntl.ioctl(self._master, termios.TIOCPKT, struct.pack("i", 1))
         self._flushed = termios.TIOCPKT_FLUSHREAD
         os.set_blocking(self._master, False)
         self.path = os.ttyname(self._slave)
-        self._sizes: deque[int] = deque(maxlen=4096)  # of the latest sends
+        self._sizes: deque[int] = deque(maxlen=4096)  # the lengths of the latest messages
         self._attach(self._master)
 
     def send(self, data: bytes) -> None:
@@ -136,9 +136,9 @@ class Pty(Port):
             self._sizes.append(len(data))
             super().send(data)
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         self.unsent.clear()
-        self._watch()
+        self._update_events()
 
     def close(self) -> None:
         self._detach()
@@ -152,10 +152,10 @@ class Pty(Port):
         return packet[1:]
 
     def _drop_backlog(self) -> None:
-        """A wire keeps nothing for a new host, but neither does it cut a frame short."""
+        """Drop the unsent messages after a host's flush, but finish one that is partly sent."""
         while self._sizes and self._sizes[-1] <= len(self.unsent):
             del self.unsent[-self._sizes.pop() :]
-        self._watch()
+        self._update_events()
 
     def _write(self, data: bytearray) -> int:
         return os.write(self._master, data)
@@ -164,7 +164,7 @@ class Pty(Port):
 class _Tcp(Port):
     _socket: socket.socket
 
-    def hang_up(self) -> None:
+    def disconnect(self) -> None:
         if self.connected:
             self._detach()
             self._socket.close()
@@ -188,7 +188,7 @@ class _Tcp(Port):
 
 
 class TcpServer(_Tcp):
-    """A server for one client at a time. A new client takes the place of the last."""
+    """A server for one client at a time. A new client replaces the previous one."""
 
     def __init__(self, selector: selectors.BaseSelector) -> None:
         super().__init__(selector)
@@ -198,7 +198,7 @@ class TcpServer(_Tcp):
         selector.register(self._server, selectors.EVENT_READ, self._accept)
 
     def close(self) -> None:
-        self.hang_up()
+        self.disconnect()
         self._selector.unregister(self._server)
         self._server.close()
 
@@ -207,13 +207,13 @@ class TcpServer(_Tcp):
             connection = self._server.accept()[0]
         except OSError:
             return
-        self.receive()  # the last client's parting commands come first
-        self.hang_up()
+        self.receive()  # the previous client's last commands come first
+        self.disconnect()
         self._adopt(connection)
 
 
 class TcpClient(_Tcp):
-    """A client that dials until it is answered, and again whenever it loses the line."""
+    """A client that retries until it connects, and reconnects whenever the connection is lost."""
 
     def __init__(
         self,
@@ -230,47 +230,47 @@ class TcpClient(_Tcp):
         self._attempt: socket.socket | None = None
         self._due_s = 0.0
 
-    def upkeep(self) -> float | None:
+    def poll(self) -> float | None:
         if self.connected or not self.may_connect():
             return None
         if time.monotonic() >= self._due_s:
-            self._give_up()
-            self._dial()
+            self._cancel_attempt()
+            self._start_connecting()
         return max(self._due_s - time.monotonic(), 0.0)
 
-    def hang_up(self) -> None:
-        self._give_up()
-        super().hang_up()
+    def disconnect(self) -> None:
+        self._cancel_attempt()
+        super().disconnect()
 
     def close(self) -> None:
-        self.hang_up()
+        self.disconnect()
 
-    def _dial(self) -> None:
-        self._addresses.append(self._addresses.pop(0))  # a name's addresses take turns
+    def _start_connecting(self) -> None:
+        self._addresses.append(self._addresses.pop(0))  # try the host's addresses in turn
         family, kind, _, _, address = self._addresses[-1]
         with contextlib.suppress(OSError):
             self._attempt = socket.socket(family, kind)
-            self._selector.register(self._attempt, selectors.EVENT_WRITE, self._answered)
+            self._selector.register(self._attempt, selectors.EVENT_WRITE, self._finish_connecting)
             self._attempt.setblocking(False)
             if self._buffer_bytes:
                 self._attempt.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, self._buffer_bytes)
             if self._attempt.connect_ex(address) in (0, errno.EINPROGRESS, errno.EWOULDBLOCK):
                 self._due_s = time.monotonic() + _CONNECT_DEADLINE_S
                 return
-        self._give_up()
+        self._cancel_attempt()
 
-    def _answered(self, _: int) -> None:
+    def _finish_connecting(self, _: int) -> None:
         attempt = self._attempt
         with contextlib.suppress(OSError):
-            # On loopback, a call to a free port can be answered by the caller itself.
+            # On loopback, a socket that connects to a free port can end up connected to itself.
             if attempt is not None and attempt.getpeername() != attempt.getsockname():
                 self._selector.unregister(attempt)
                 self._attempt = None
                 self._due_s = time.monotonic() + self._retry_s
                 self._adopt(attempt)
-        self._give_up()
+        self._cancel_attempt()
 
-    def _give_up(self) -> None:
+    def _cancel_attempt(self) -> None:
         self._due_s = time.monotonic() + self._retry_s
         if self._attempt is not None:
             self._selector.unregister(self._attempt)
@@ -279,7 +279,7 @@ class TcpClient(_Tcp):
 
 
 def reserve_port(stack: contextlib.ExitStack, *, for_host: bool) -> int:
-    """A port that refuses connections, and that no other program will be given meanwhile."""
+    """Reserve a port that refuses connections. With `for_host`, a host can still listen on it."""
     holder = stack.enter_context(socket.socket())
     holder.bind((LOOPBACK, 0))
     number: int = holder.getsockname()[1]

@@ -1,8 +1,8 @@
-"""Puts what arrives on many ports back into the order in which the rig sent it.
+"""Restores the order in which the rig sent commands that arrive on different ports.
 
-A rig waits for each answer, so of all that has arrived at most one message awaits one, and that
-one was sent last. Writes that nobody answers carry no order. Those that change the bench are
-carried out before those that only watch it, however they happen to arrive.
+A rig waits for each answer, so at most one waiting message needs an answer, and that one was sent
+last. The order of unanswered writes cannot be known. Those that change the bench are executed
+before those that only observe it, whatever the order of arrival.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,8 @@ _MAX_HELD_BYTES = 1 << 20
 
 
 class Priority(IntEnum):
+    """The order in which the unanswered writes of different ports are executed."""
+
     RELAYS = 0
     SOURCE = 1
     OBSERVER = 2
@@ -24,15 +26,18 @@ class Priority(IntEnum):
 
 @dataclass(eq=False)
 class _PortQueue:
-    rank: Priority
+    """The bytes from one port that have not been executed yet."""
+
+    priority: Priority
     handle: Callable[[bytes], None]
     held: bytearray = field(default_factory=bytearray)
 
     @property
     def awaited(self) -> bool:
-        """Whether the rig now waits for an answer. Relay boards are first either way."""
+        """Whether the rig is waiting for an answer. Relay boards go first in any case."""
         return bool(self.held) and (
-            self.rank is Priority.UNIT or (self.rank is not Priority.RELAYS and b"?" in self.held)
+            self.priority is Priority.UNIT
+            or (self.priority is not Priority.RELAYS and b"?" in self.held)
         )
 
     def deliver(self) -> None:
@@ -42,8 +47,10 @@ class _PortQueue:
 
 
 class CommandSequencer:
+    """Holds every port's commands, and executes them in a reproducible order."""
+
     def __init__(self, finish_switching: Callable[[], None]) -> None:
-        self._lines: dict[Port, _PortQueue] = {}
+        self._queues: dict[Port, _PortQueue] = {}
         self._finish_switching = finish_switching
 
     def add_unit(
@@ -58,39 +65,47 @@ class CommandSequencer:
 
         self._add(port, _PortQueue(Priority.UNIT, handle), disconnected)
 
-    def add_instrument(self, port: Port, endpoint: Endpoint, rank: Priority) -> None:
+    def add_instrument(self, port: Port, endpoint: Endpoint, priority: Priority) -> None:
         def handle(data: bytes) -> None:
             reply = endpoint.feed(data)
-            if reply and rank is not Priority.RELAYS:
+            if reply and priority is not Priority.RELAYS:
                 self._finish_switching()
             port.send(reply)
 
-        self._add(port, _PortQueue(rank, handle), endpoint.disconnected)
+        self._add(port, _PortQueue(priority, handle), endpoint.disconnected)
 
-    def _add(self, port: Port, line: _PortQueue, disconnected: Callable[[], None]) -> None:
-        def part() -> None:
-            line.deliver()
+    def _add(self, port: Port, queue: _PortQueue, disconnected: Callable[[], None]) -> None:
+        def on_disconnect() -> None:
+            queue.deliver()
             disconnected()
 
-        port.on_bytes, port.on_disconnect = line.held.extend, part
-        self._lines[port] = line
+        port.on_bytes, port.on_disconnect = queue.held.extend, on_disconnect
+        self._queues[port] = queue
 
     @property
     def holds_any(self) -> bool:
-        return any(line.held for line in self._lines.values())
+        return any(queue.held for queue in self._queues.values())
 
     def deliver(self, *, everything: bool = False) -> None:
-        """Call it only once every port has been read dry."""
-        waiting = sorted((line for line in self._lines.values() if line.held), key=_order)
-        everything = everything or any(line.awaited for line in waiting)
-        for line in waiting:
-            if everything or line.rank is not Priority.OBSERVER or len(line.held) > _MAX_HELD_BYTES:
-                line.deliver()
+        """Execute the waiting commands. Call this only after every port has been drained.
+
+        Writes to observing instruments stay queued until an answer is awaited, or with
+        `everything`.
+        """
+        waiting = sorted((queue for queue in self._queues.values() if queue.held), key=_order)
+        everything = everything or any(queue.awaited for queue in waiting)
+        for queue in waiting:
+            if (
+                everything
+                or queue.priority is not Priority.OBSERVER
+                or len(queue.held) > _MAX_HELD_BYTES
+            ):
+                queue.deliver()
 
     def deliver_to(self, port: Port) -> None:
-        """Serve one port, and keep the others waiting."""
-        self._lines[port].deliver()
+        """Execute one port's commands, and keep the others waiting."""
+        self._queues[port].deliver()
 
 
-def _order(line: _PortQueue) -> tuple[bool, Priority]:
-    return line.awaited, line.rank
+def _order(queue: _PortQueue) -> tuple[bool, Priority]:
+    return queue.awaited, queue.priority

@@ -29,7 +29,7 @@ class Unit:
         self._tokens = itertools.count(1)
 
     def until(self, wanted):
-        """The first message or block that `wanted` accepts. Blocks are kept in `blocks`."""
+        """Return the first message or block that `wanted` accepts. Blocks are kept in `blocks`."""
         deadline = time.monotonic() + DEADLINE_S
         while time.monotonic() < deadline:
             if not self._queue:
@@ -49,7 +49,7 @@ class Unit:
         return self.until(lambda item: getattr(item, "token", None) == token)
 
     def capture(self, samples, **fields):
-        """Counts. `first_index` and `levels` then describe them."""
+        """Return the counts, and keep their `first_index` and digital `levels`."""
         self.blocks.clear()
         self.first_index = self.ask(protocol.Start, samples, **fields).first_index
         self.until(lambda item: isinstance(item, protocol.End))
@@ -110,7 +110,7 @@ class Rig:
         return self._once(port, lambda: serial.Serial(port, timeout=DEADLINE_S))
 
     def relays(self, closed):
-        """On the Numato boards."""
+        """Close just these relays on the Numato boards."""
         bits = sum(1 << relay for relay in closed)
         for number, word in enumerate([f"{bits & 0xFFFFFFFF:08x}", f"{bits >> 32:02x}"]):
             self.board(number).write(f"relay writeall {word}\r".encode())
@@ -130,7 +130,7 @@ def stack():
 
 @pytest.fixture
 def rig(stack):
-    """Starts a bench, with the arguments of SimulatedBench."""
+    """Start a bench with the arguments of SimulatedBench."""
 
     def start(**arguments):
         sim = stack.enter_context(SimulatedBench(**arguments))
@@ -141,5 +141,5 @@ def rig(stack):
 
 @pytest.fixture
 def clients():
-    """The classes themselves, for tests that find their own way to the simulator."""
+    """Return the client classes, for tests that connect to the simulator themselves."""
     return Rig, Unit

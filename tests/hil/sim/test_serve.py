@@ -13,7 +13,7 @@ from wbsn.host.links import make_link
 
 @pytest.fixture
 def sim(stack):
-    """Starts the command, and waits for its first line."""
+    """Start the command, and wait for its first line."""
 
     def start(*arguments):
         command = [sys.executable, "-m", "wbsn", "sim", *map(str, arguments)]
@@ -42,7 +42,7 @@ def test_it_serves_one_run_after_another_and_ends_cleanly(sim, clients, tmp_path
     assert list(tmp_path.iterdir()) == []
 
 
-def test_with_connect_a_unit_dials_until_it_is_answered(sim, clients):
+def test_with_connect_a_unit_retries_until_it_is_connected(sim, clients):
     with contextlib.closing(make_link("tcp://127.0.0.1:0")) as link:
         process = sim("--connect", link.url, "--speed", 100)
         for _ in range(2):

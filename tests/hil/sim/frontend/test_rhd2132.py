@@ -13,14 +13,14 @@ ALL = range(32)
 
 
 def sample_times(bench, count):
-    """Of the last capture, for each channel, on the true clock."""
+    """Return the true sample times of the last capture, for each channel."""
     slow = 1 / (1 + bench.sim.truth.clock_error_ppm * 1e-6)
     indices = bench.unit.first_index + np.arange(count)
     return (indices[:, None] / 2048 + SLOT_S * np.arange(32)) * slow
 
 
 def phasors(bench, frequencies_hz, samples=2048, origin_s=0.0):
-    """Tones by channels, in µV peak, from a new capture."""
+    """Return tones by channels, in µV peak, from a new capture."""
     microvolts = bench.unit.capture(samples) * UV
     found = []
     for times_s, column in zip(sample_times(bench, samples).T, microvolts.T, strict=True):
@@ -39,7 +39,7 @@ def filters(truth, band, channel):
 
 
 def expected(bench, band="emg"):
-    """The fundamental that each channel should show."""
+    """Return the fundamental that each channel should show."""
     tones, truth = bench.sim.signal, bench.sim.truth
     omega = [2 * np.pi * tones.frequencies_hz[0]]
     gains = np.array([signal.freqs(*filters(truth, band, k), omega)[1][0] for k in ALL])
@@ -67,7 +67,7 @@ def test_gain_phase_and_skew_follow_both_filters_past_nyquist(rig, band):
     assert 20 * np.log10(np.median(np.abs(found)) / 995) == pytest.approx(-29.5, abs=0.3)
 
 
-def test_the_corners_are_those_of_the_data_sheet(rig):
+def test_the_cutoffs_are_those_of_the_data_sheet(rig):
     bench = rig()
     for address, value in enumerate([42, 10, 5, 13, 54, 0], 8):  # 20-250 Hz
         bench.unit.ask(p.WriteRegister, address, value)
@@ -124,7 +124,7 @@ def test_fast_settle_removes_the_tail_of_a_step(rig):
     assert (bench.unit.capture(200) * UV).mean(0) == pytest.approx(bench.sim.truth.offset_uv, abs=3)
 
 
-def test_the_dsp_high_pass_has_the_data_sheet_s_corner(rig):
+def test_the_dsp_high_pass_has_the_data_sheet_s_cutoff(rig):
     bench = rig()
     bench.unit.ask(p.Configure, EMG, dsp_cutoff=4)
     passed = tone(bench, 21.04, 2)[0] / expected(bench)

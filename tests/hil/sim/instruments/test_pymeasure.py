@@ -1,4 +1,4 @@
-"""Clients that we did not write, unmodified, against the twins."""
+"""PyMeasure's unmodified drivers, run against the simulated instruments."""
 
 import numpy as np
 import pytest

@@ -23,7 +23,7 @@ def rises(levels):
 
 
 def probed_rises_s(bench, stop_s):
-    """What each of the scope's probes touches."""
+    """Return the times of the rising edges at each of the scope's probes."""
     probe = bench.sim._model.probe
     return [bench.sim._call(lambda n=n: probe(n, 0, stop_s)).toggles_s[::2] for n in (1, 2, 3, 4)]
 
@@ -65,19 +65,19 @@ def test_time_passes_only_for_captures_relays_and_readings(rig):
     assert bench.unit.ask(p.Ping).counter == np.ceil(bench.sim.now_s * 1.001 * 2048)
 
 
-def hurried_run(bench, dawdle):
-    """Never waits for an answer that it does not need."""
+def hurried_run(bench, pause):
+    """Run a sequence that never waits for an answer that it does not need."""
     generator, meter, seen = bench.instrument("generator"), bench.instrument("meter"), []
     for turn in range(12):
         generator.write(f"VOLT {1 + turn / 4}")
-        dawdle()
+        pause()
         for number in range(5):
             bench.board(number).write(bytes([0xA0, 1, turn % 2, 0xA1 + turn % 2]))
-            dawdle()
+            pause()
         generator.write(f"FREQ {100 + turn};:OUTP ON")
-        dawdle()
+        pause()
         meter.write("CONF:VOLT:AC 10;:INIT")
-        dawdle()
+        pause()
         seen += [bench.unit.capture(40).tobytes(), meter.ask("FETC?")]
     return seen
 

@@ -1,4 +1,4 @@
-"""The simulated network, heard by a bare host."""
+"""The simulated network, tested with a minimal host."""
 
 import contextlib
 import socket
@@ -35,7 +35,7 @@ class Wire:
 
 @pytest.fixture
 def host(stack, clients):
-    """Starts a network, and gives it with a function that accepts the next unit."""
+    """Start a network, and return it with a function that accepts the next unit."""
 
     def start(units=1, speed=200, **arguments):
         server = stack.enter_context(socket.create_server(("127.0.0.1", 0)))
@@ -74,7 +74,7 @@ def assert_as_made(network, unit):
 
 
 def missing(unit, first_index):
-    """How many samples before the last one heard were not heard."""
+    """Return how many samples are missing before the last one received."""
     ends = [p.index_distance(first_index, b.first_index) + len(b.samples) for b in unit.blocks]
     return max(ends) - sum(len(block.samples) for block in unit.blocks)
 
@@ -100,7 +100,7 @@ def test_a_stream_is_what_the_unit_says_it_made_beyond_one_loop_of_signal(host):
     assert missing(unit, first) == 0
 
 
-def test_a_fast_network_waits_for_a_host_that_reads_in_sips(host):
+def test_a_fast_network_waits_for_a_host_that_reads_slowly(host):
     _, accept = host(speed=float("inf"))
     unit = accept()
     unit.link.read_bytes = 3000
@@ -148,11 +148,11 @@ def test_every_unit_sees_each_pulse_within_a_sample_after_the_radio(host):
     assert 1 / step_s == pytest.approx(RATE * 1.00055, rel=1e-9)
 
 
-@pytest.mark.parametrize("dials", [False, True])
-def test_the_host_drives_the_transmitter(host, stack, clients, dials):
+@pytest.mark.parametrize("connects", [False, True])
+def test_the_host_drives_the_transmitter(host, stack, clients, connects):
     link = stack.enter_context(contextlib.closing(make_link("tcp://127.0.0.1:0")))
-    network, accept = host(transmitter=link.url if dials else None)
-    if dials:
+    network, accept = host(transmitter=link.url if connects else None)
+    if connects:
         link.connect(60)
     else:
         link = stack.enter_context(contextlib.closing(open_link(network.transmitter_url)))
@@ -248,8 +248,8 @@ def test_faults_can_be_called_for(host):
 @pytest.mark.parametrize(
     ("url", "arguments", "words"),
     [
-        ("tcp://127.0.0.1:0", {}, "cannot dial"),
-        ("serial:///dev/x", {}, "cannot dial"),
+        ("tcp://127.0.0.1:0", {}, "cannot connect"),
+        ("serial:///dev/x", {}, "cannot connect"),
         ("tcp://127.0.0.1", {}, "not an address"),
         ("tcp://127.0.0.1:9", {"units": 65}, "1 to 64"),
         ("tcp://127.0.0.1:9", {"units": 9, "eeg_units": -1}, "0 to 9"),
@@ -259,6 +259,6 @@ def test_faults_can_be_called_for(host):
         ("tcp://127.0.0.1:9", {"seed": -1}, "seed"),
     ],
 )
-def test_bad_arguments_are_named_before_anything_dials(url, arguments, words):
+def test_bad_arguments_are_named_before_anything_connects(url, arguments, words):
     with pytest.raises(InputError, match=words):
         SimulatedNetwork(url, **arguments)
