@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from wbsn.errors import InputError
+from wbsn.hil.config.bench import Bench
 from wbsn.hil.sim import ADS1299, SimulatedBench
 
 
@@ -90,6 +91,7 @@ def test_the_identity_and_the_bench_file(demo):
 )
 def test_the_fixture_fits_the_amplifier(demo, channels, fixture, sizes):
     bench, client = demo(replace(ADS1299, channels=channels), fixture=fixture)
+    assert Bench.parse(bench.sim.bench_toml).simulated
     table = bench.file["fixture"]
     assert [board["relays"] for board in table["boards"]] == sizes
     assert (table["common_relay"], table["series_relay"]) == (channels, channels + 1)
