@@ -178,7 +178,7 @@ def test_too_few_units_still_give_json(cli, url, out, monkeypatch):
     assert summary["error"].startswith("1 of 2 units joined") and summary["error"] in log
 
 
-def test_a_transmitter_that_never_dials_still_gives_json(cli, out):
+def test_a_transmitter_that_never_connects_still_gives_json(cli, out):
     options = "--units", 1, "--sync", "tcp://:0", "--timeout", 0.01, "--json"
     status, text, _ = cli("record", "--listen", "tcp://:0", "--out", out, *options)
     assert (status, json.loads(text)["verdict"], out.exists()) == (3, "error", False)
