@@ -11,8 +11,9 @@ from collections.abc import Iterator
 import serial
 from serial.tools import list_ports
 
-from wbsn.errors import RigError
+from wbsn.errors import LinkError, RigError
 from wbsn.hil.instruments.trace import Trace, Tracer, printable
+from wbsn.host.links.uart import resolve_port
 
 TIMEOUT_S = 2.0
 _READ_S = 0.05
@@ -25,31 +26,13 @@ def find_port(name: str) -> str:
     name = name.removeprefix("serial://")
     if "://" in name and not name.startswith("socket://"):  # pyserial's hwgrep:// would search
         raise RigError(f"{name} is not a relay board's port. Give a device, or usb:LOCATION.")
-    if name.startswith("usb:"):
-        return _find_usb_port(name)
-    device = os.path.realpath(name) if name.startswith("/") else name
+    try:
+        device = os.path.realpath(name) if name.startswith("/") else resolve_port(name)
+    except LinkError as error:  # this is a fault of the bench, not a lost link to the unit
+        raise RigError(f"cannot find the relay board: {error}") from error
     if name.startswith(_BY_ID):
         _require_unique(name, device)
     return device
-
-
-def _find_usb_port(name: str) -> str:
-    """Return the one serial device whose USB serial number or location is X in `usb:X`."""
-    wanted = name.removeprefix("usb:")
-    found = [
-        port.device
-        for port in list_ports.comports()
-        if wanted and wanted in (port.serial_number, *_locations(port.location))
-    ]
-    if not found:
-        raise RigError(f"no serial port is at {name}. Check the board's cable and its socket.")
-    if len(found) > 1:
-        raise RigError(f"{name} fits both {found[0]} and {found[1]}. {_AMBIGUOUS_PORT_HINT}")
-    return found[0]
-
-
-def _locations(location: str | None) -> tuple[str, ...]:
-    return (location, location.partition(":")[0]) if location else ()
 
 
 def _require_unique(name: str, device: str) -> None:
