@@ -4,6 +4,7 @@ import json
 import tomllib
 
 from wbsn.hil.config.bench import Bench
+from wbsn.hil.dut import Profile
 from wbsn.hil.plans import plan_text
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
@@ -38,7 +39,8 @@ def bench_of(simulated, without=(), **changes):
 def write_plan(folder, *steps, limits=None):
     """A plan of these steps, under the production limits unless others are given."""
     if limits is None:
-        limits = tomllib.loads(plan_text("production")[0])["limits"]
+        texts = Profile.default().text, plan_text("production")[0]
+        limits = [limit for text in texts for limit in tomllib.loads(text)["limits"]]
     path = folder / "plan.toml"
     path.write_text(f"steps = {toml(list(steps))}\nlimits = {toml(limits)}\n", "utf-8")
     return path

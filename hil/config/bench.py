@@ -1,4 +1,4 @@
-"""The bench file: what is there, and what is wired where."""
+"""The bench file, which lists the parts of a bench and how they are wired."""
 
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -16,7 +16,7 @@ from wbsn.hil.config.parsing import (
     validated,
 )
 
-Band = Annotated[Literal["eeg", "emg"], AnyCase]
+ModeName = Annotated[str, AnyCase, Field(min_length=1)]
 SyncRole = Annotated[str, AnyCase, Field(pattern=r"^(tx|rx[1-9])$")]
 Relay = Annotated[int, Field(ge=1)]  # those before it switch the inputs
 
@@ -26,13 +26,14 @@ MAX_CHANNELS = 1024
 
 class UnitEntry(ConfigModel):
     link: str
+    profile: str | None = None
     timeout_s: Positive = 15.0
     battery_mah: Positive | None = None
     flash: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     flash_timeout_s: Positive = 120.0
-    # What an LSL stream cannot say about itself.
-    band: Band = "eeg"
-    nominal_gain: Positive = 192.0
+    # The rest is what an LSL stream cannot say about itself.
+    band: ModeName = "eeg"
+    nominal_gain: Positive = 192.0  # this and the range are used only if there is no profile
     range_vpp: Positive = 0.01
     latency_s: NonNegative = 0.5  # many programs stamp a sample when it reaches them
     channels: tuple[str, ...] | None = None  # the labels that are wired to inputs 1, 2, ...
@@ -41,6 +42,10 @@ class UnitEntry(ConfigModel):
     @property
     def is_lsl(self) -> bool:
         return self.link.lower().startswith("lsl://")
+
+    @property
+    def speaks_protocol(self) -> bool:
+        return self.link.lower().startswith(("tcp://", "serial://", "socket://"))
 
     @model_validator(mode="after")
     def _flash_names_the_image(self) -> Self:
@@ -54,6 +59,12 @@ class PartnerEntry(ConfigModel):
 
     link: str
     timeout_s: Positive = 15.0
+
+    @model_validator(mode="after")
+    def _speaks_protocol(self) -> Self:
+        if not UnitEntry(link=self.link).speaks_protocol:
+            raise ValueError("link must start with tcp://, serial:// or socket://")
+        return self
 
 
 class InstrumentEntry(ConfigModel):
@@ -108,7 +119,7 @@ class FixtureEntry(ConfigModel):
     series_uncertainty_percent: NonNegative = 1.0
     stray_pf: NonNegative = 0.0
     stray_uncertainty_pf: NonNegative = 0.5
-    crosstalk_db: Annotated[float, Field(lt=0)] = -100.0  # its own, at the most
+    crosstalk_db: Annotated[float, Field(lt=0)] = -100.0  # the worst that the fixture adds
 
     @property
     def input_relays(self) -> int:
@@ -151,7 +162,7 @@ class SyncEntry(ConfigModel):
 class RailEntry(ConfigModel):
     powers: Annotated[str, AnyCase, Field(pattern=r"^(unit|tx|rx[1-9])$")]
     channel: Annotated[int, Field(ge=1)]
-    volts: Annotated[float, Field(gt=0, le=6)]  # no unit runs on more, so more is a slip
+    volts: Annotated[float, Field(gt=0, le=6)]  # no unit runs on more, so that would be a typo
     limit_a: Positive
     meter: str | None = None
 
@@ -199,9 +210,21 @@ class Bench(ConfigModel):
         tables = parse_toml(text, name)
         if "steps" in tables:
             raise InputError(f"{name} is a plan, not a bench file; `wbsn example` writes either")
+        if "modes" in tables:
+            raise InputError(f"{name} is a profile, not a bench file; it goes after --profile")
         bench = validated(cls, tables, name)
         bench._text = text
         return bench
+
+    def with_profile(self, profile: str | Path | None) -> Self:
+        """Return a copy whose device has this profile. A path starts at the working folder."""
+        if profile is None:
+            return self
+        if self.unit is None:
+            raise InputError("a profile describes the device under [unit], and the bench has none")
+        is_file = Path(profile).is_file() or Path(profile).suffix
+        name = str(Path(profile).resolve() if is_file else profile)
+        return self.model_copy(update={"unit": self.unit.model_copy(update={"profile": name})})
 
     @property
     def text(self) -> str:
@@ -209,7 +232,7 @@ class Bench(ConfigModel):
 
     @property
     def folder(self) -> Path:
-        """What the file's relative paths start from."""
+        """The folder at which the file's relative paths start."""
         return self._path.parent if self._path else Path()
 
     @property
@@ -224,7 +247,7 @@ class Bench(ConfigModel):
 
     @property
     def resources(self) -> set[str]:
-        """Every address and port that the bench takes for itself."""
+        """Every address and port that the bench needs exclusively."""
         instruments = (self.generator, self.meter, self.scope, self.supply)
         return {
             *(entry.address for entry in instruments if entry),
@@ -238,7 +261,7 @@ class Bench(ConfigModel):
         }
 
     @model_validator(mode="after")
-    def _whole(self) -> Self:
+    def _is_complete(self) -> Self:
         if self.unit is None and not self.sync_units and self.generator is None:
             raise ValueError("the bench is empty; it needs a [unit], [sync.tx] or [generator]")
         if self.generator and self.attenuator is None:

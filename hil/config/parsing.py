@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
-from pydantic_core import ErrorDetails
 
 from wbsn._util.text import read_text
 from wbsn.errors import InputError
@@ -26,7 +25,7 @@ AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, 
 
 
 class ConfigModel(BaseModel):
-    """A table of a file. A misspelt key is an error, never a default quietly used."""
+    """One table of a TOML file. A misspelt key is an error, so that no default hides it."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
@@ -47,7 +46,7 @@ T = TypeVar("T", bound=BaseModel)
 
 
 def expected(word: str, choices: Iterable[str]) -> str:
-    """The end of a message about a word that is not among the choices."""
+    """Return the advice that ends a message about a word that is not among the choices."""
     choices = list(choices)
     close = difflib.get_close_matches(word, choices, n=1)
     return f"did you mean {close[0]!r}?" if close else f"expected one of {', '.join(choices)}"
@@ -60,7 +59,7 @@ def read_settings(path: Path) -> str:
 
 
 def parse_toml(text: str, name: str) -> dict[str, Any]:
-    """The tables of `text`, with every key in lower case."""
+    """Return the tables of `text`, with every key in lower case."""
     try:
         tables: dict[str, Any] = _lowered(tomllib.loads(text), name)
     except tomllib.TOMLDecodeError as error:
@@ -77,7 +76,7 @@ def validated(model: type[T], table: object, name: str, *, at: str = "") -> T:
     try:
         return model.model_validate(table)
     except ValidationError as error:
-        raise InputError(f"{name}: {_described(error.errors()[0], at)}") from error
+        raise InputError(f"{name}: {format_error(error, at)}") from error
 
 
 def _lowered(value: Any, name: str) -> Any:
@@ -93,7 +92,9 @@ def _lowered(value: Any, name: str) -> Any:
     return table
 
 
-def _described(error: ErrorDetails, key: str) -> str:
+def format_error(failure: ValidationError, key: str = "") -> str:
+    """Return the first problem, with its key and what was expected. `key` is the table's."""
+    error = failure.errors()[0]
     for part in error["loc"]:
         if isinstance(part, int):
             key += f"[{part + 1}]"
@@ -101,6 +102,8 @@ def _described(error: ErrorDetails, key: str) -> str:
             key += f".{part}" if key else part
     if error["type"] == "missing":
         return f"{key} is missing"
+    if error["type"] == "too_short" and isinstance(error["input"], dict):
+        return f"{key} is empty"
     if error["type"] == "value_error":
         problem = str(error["ctx"]["error"])
     elif error["type"] in ("model_type", "dict_type"):

@@ -290,7 +290,7 @@ def _unit_runs(target: str | Bench, timeout_s: float | None) -> list[UnitRun]:
         )
         for role, sync in target.sync_units.items()
     ]
-    if (unit := target.unit) and not unit.is_lsl:
+    if (unit := target.unit) and unit.speaks_protocol:
         runs.insert(0, UnitRun(SENSOR_ROLE, unit.link, timeout_s or unit.timeout_s))
     if not runs:
         raise InputError("no unit of this bench speaks the protocol; add a [unit] or [sync.tx]")

@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable
 from importlib.metadata import entry_points
 
+from wbsn._util.extras import load_plugin
 from wbsn.errors import InputError, RigError
 from wbsn.hil.config.bench import FixtureEntry
 from wbsn.hil.config.parsing import expected
 from wbsn.hil.instruments.interfaces import ALL_INPUTS, Fixture, Routing, Unsupported
-from wbsn.hil.instruments.registry import load_plugin
 from wbsn.hil.instruments.relay_boards import Lcus, Numato, RelayBoard, find_port
 from wbsn.hil.instruments.trace import Trace
 

@@ -1,12 +1,12 @@
 """Opens an instrument with the built-in or plug-in driver that matches its *IDN? reply."""
 
 import re
-from collections.abc import Callable
 from functools import cache
-from importlib.metadata import EntryPoint, entry_points
+from importlib.metadata import entry_points
 from typing import Any, cast
 from weakref import WeakValueDictionary
 
+from wbsn._util.extras import load_plugin
 from wbsn.errors import RigError
 from wbsn.hil.instruments.generators import Dg1000z, Sdg, Trueform, WaveGen
 from wbsn.hil.instruments.interfaces import Generator, Meter, Scope, Supply
@@ -16,21 +16,6 @@ from wbsn.hil.instruments.session import ScpiDriver, Session
 from wbsn.hil.instruments.supplies import Dp832
 from wbsn.hil.instruments.trace import Trace
 from wbsn.hil.instruments.visa import resource_name
-
-
-def load_plugin(point: EntryPoint, require: Callable[[Any], None]) -> Any:
-    """Load the class that an entry point names. `require` raises if it is of the wrong kind."""
-    try:
-        driver = point.load()
-        if missing := sorted(getattr(driver, "__abstractmethods__", ())):
-            raise TypeError(f"it lacks {', '.join(missing)}")
-        require(driver)
-    except Exception as error:
-        raise RigError(
-            f"the driver {point.value} cannot be used: {error}. Fix its package or uninstall it."
-        ) from error
-    return driver
-
 
 GROUP = "wbsn.instruments"
 _BUILT_IN = (Trueform, Dg1000z, Sdg, WaveGen, InfiniiVision, Ds1000z, Truevolt, Dp832)

@@ -8,7 +8,14 @@ import numpy as np
 
 from wbsn.errors import InputError
 from wbsn.hil import metrology
-from wbsn.hil.measure.selection import Selection, Streams, as_list, measured, resolve, select
+from wbsn.hil.measure.selection import (
+    ChannelSelection,
+    Streams,
+    as_list,
+    measure_each,
+    resolve,
+    select,
+)
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.metrology.estimate import Floats
 from wbsn.hil.results.record import Condition, Record
@@ -39,7 +46,7 @@ class _Tally:
 
 def edges(streams: Streams, *, channels: Sequence[str] | None = None) -> Record:
     """How often each channel rises and falls, and when it first rises."""
-    return measured(select(streams, channels, voltages=False), _edges)
+    return measure_each(select(streams, channels, voltages=False), _edges)
 
 
 def sync(
@@ -57,10 +64,10 @@ def sync(
         raise InputError(f"sync needs a receiver's channel beside the reference {label!r}")
     if reference is None and label.casefold() not in _TRANSMITTERS:
         chosen.warnings.append(f"the reference is the first channel, {label}; see --reference")
-    return measured([chosen], lambda each: _sync(each, label))
+    return measure_each([chosen], lambda each: _sync(each, label))
 
 
-def _edges(chosen: Selection) -> None:
+def _edges(chosen: ChannelSelection) -> None:
     tallies = [_Tally() for _ in chosen.labels]
     for blocks in scan_edges(chosen.recording, chosen.labels):
         for tally, block in zip(tallies, blocks, strict=True):
@@ -98,7 +105,7 @@ def _reference(
     return holders[0], label
 
 
-def _sync(chosen: Selection, reference: str) -> None:
+def _sync(chosen: ChannelSelection, reference: str) -> None:
     blocks = list(scan_edges(chosen.recording, [reference, *chosen.labels]))
     sent, *others = (joined(own) for own in zip(*blocks, strict=True))
     if not sent.rising_s.size or "no_levels" in _flags(sent):
@@ -109,12 +116,12 @@ def _sync(chosen: Selection, reference: str) -> None:
     silent = {
         x for x in receivers if _is_silent(chosen.recording, x, receivers[x], reference, sent)
     }
-    heard = [each for label, each in receivers.items() if label not in silent]
+    with_tone = [each for label, each in receivers.items() if label not in silent]
     interval_s = _interval_s(chosen.recording)
     found = metrology.measure_pulses(
         sent.rising_s,
         {label: [] if label in silent else each.rising_s for label, each in receivers.items()},
-        resolution_s=interval_s * max(map(_step, [sent, *heard])),
+        resolution_s=interval_s * max(map(_step, [sent, *with_tone])),
         blind_s={label: _blind_s(each) for label, each in receivers.items()},
     )
     conditions: dict[str, Condition] = {"reference": reference, "pulses": found.sent}
@@ -128,9 +135,9 @@ def _sync(chosen: Selection, reference: str) -> None:
             ("sync_jitter", each.jitter_s.scaled(1e6), "us"),
             ("sync_missed", Estimate(each.missed), "count"),
         ):
-            chosen.add(name, label, estimate.flagged(*flags), unit, **conditions)
+            chosen.add(name, label, estimate.flagged(*flags), unit, conditions)
     if len(receivers) > 1:
-        chosen.add("sync_skew", found.outlier, found.skew_s.scaled(1e6), "us", **conditions)
+        chosen.add("sync_skew", found.outlier, found.skew_s.scaled(1e6), "us", conditions)
 
 
 def _is_silent(recording: Recording, label: str, own: Edges, reference: str, sent: Edges) -> bool:

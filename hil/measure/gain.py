@@ -1,8 +1,10 @@
 """Gain from a file, given the voltage that was applied."""
 
 import math
+import re
 
-from wbsn.hil.measure.selection import Selection
+from wbsn.errors import InputError
+from wbsn.hil.measure.selection import ChannelSelection
 from wbsn.hil.metrology import Estimate
 from wbsn.host.recording import MICROVOLTS_PER_UNIT, Channel
 from wbsn.protocol import rhd2132
@@ -13,14 +15,23 @@ _CHIP_SCALES_UV = (_UV_PER_COUNT / rhd2132.GAIN, 0.195)  # at the input: exact, 
 
 
 def gain(
-    chosen: Selection,
+    chosen: ChannelSelection,
     channel: Channel,
     amplitude_uv: Estimate,
     frequency_hz: float,
     input_vpp: float,
 ) -> Estimate:
-    """The chip's own gain where the file holds its counts; otherwise recorded over applied."""
+    """Return the gain of the profile's device or, without a profile, that which the file implies.
+
+    A file of an RHD2132's counts implies the chip's gain. Any other gives recorded over applied.
+    """
     factor, scale_uv = 1.0, abs(channel.scale) * MICROVOLTS_PER_UNIT[channel.unit]
+    if mode := chosen.mode:
+        step_uv = mode.range_vpp * 1e6 / 2**mode.bits if mode.bits else math.nan
+        # Programs round the size of a count, as Intan's does to 0.195 µV.
+        factor = step_uv / scale_uv if math.isclose(step_uv, scale_uv, rel_tol=5e-3) else 1.0
+        passed = mode.passed(frequency_hz) if frequency_hz > 0 else 1.0
+        return amplitude_uv.scaled(factor * mode.gain / passed / (input_vpp * 1e6))
     if any(math.isclose(scale_uv, each, rel_tol=1e-4) for each in _CHIP_SCALES_UV):
         factor = _UV_PER_COUNT / scale_uv
         if input_vpp * 1e6 > rhd2132.ADC_SPAN_UV / rhd2132.GAIN:
@@ -33,18 +44,18 @@ def gain(
             "gain is the file's voltage over the applied one; if the file is already divided by a"
             " nominal gain, multiply by that"
         )
-    if corners_hz := _high_passes_hz(chosen):
-        listed = " and ".join(f"{each:g}" for each in corners_hz)
+    if cutoffs_hz := _high_passes_hz(chosen):
+        listed = " and ".join(f"{each:g}" for each in cutoffs_hz)
         chosen.warnings.append(f"gain is corrected for the file's nominal high-pass at {listed} Hz")
         if frequency_hz > 0:
-            factor *= math.prod(math.hypot(1, each / frequency_hz) for each in corners_hz)
+            factor *= math.prod(math.hypot(1, each / frequency_hz) for each in cutoffs_hz)
     else:
         chosen.warnings.append("gain is not corrected for a high-pass: the file names none")
     chosen.warnings.append("the uncertainty of gain leaves out that of --input-vpp")
     return amplitude_uv.scaled(factor / (input_vpp * 1e6))
 
 
-def _high_passes_hz(chosen: Selection) -> list[float]:
+def _high_passes_hz(chosen: ChannelSelection) -> list[float]:
     details, rate_hz = chosen.recording.details, chosen.recording.rate_hz or 0
     bands = {band.name.lower(): corners[0] for band, corners in BAND_HZ.items()}
     found = [bands.get(str(details.get("band")))]
@@ -52,3 +63,21 @@ def _high_passes_hz(chosen: Selection) -> list[float]:
     if isinstance(code := details.get("dsp_cutoff"), int) and code > 0:
         found.append(-rate_hz * math.log1p(-(0.5**code)) / (2 * math.pi))
     return [float(each) for each in found if isinstance(each, int | float) and each > 0]
+
+
+_VOLTS = re.compile(
+    r"(\+?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(?:([nuµμm]?)v(?:\s*p-?p)?)?", re.IGNORECASE
+)
+_PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9}
+_THOUSANDS = re.compile(r"\+?[1-9]\d{0,2},\d{3}")
+
+
+def parse_volts(text: str) -> float:
+    """Return the volts in "2mV", "2 mVpp", "2000 µV" or "0.002"."""
+    found = _VOLTS.fullmatch(text.strip())
+    if found and _THOUSANDS.fullmatch(found[1]):
+        raise InputError(f"the comma in {text!r} could mean thousands or decimals; use a point")
+    volts = float(found[1].replace(",", ".")) * _PREFIXES[(found[2] or "").lower()] if found else 0
+    if not 0 < volts < math.inf:
+        raise InputError(f"{text!r} is not a peak-to-peak voltage above zero; write it as in 2mV")
+    return volts

@@ -1,59 +1,67 @@
-"""Which channels of which streams are measured, and the record that results."""
+"""The choice of channels and streams to measure, and the record of the results."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from wbsn.errors import InputError
 from wbsn.hil.metrology import Estimate
-from wbsn.hil.results.record import Condition, Measurement, Record
+from wbsn.hil.results.record import Condition, Contribution, Figure, Measurement, Record
 from wbsn.host.recording import MICROVOLTS_PER_UNIT, Recording
+
+if TYPE_CHECKING:
+    from wbsn.hil.dut import Mode
 
 Streams = Recording | Sequence[Recording]
 _LABELS_LISTED = 40
 
 
 @dataclass
-class Selection:
-    """Some channels of one stream, and what is found about them."""
+class ChannelSelection:
+    """Some channels of one stream, with their results."""
 
     recording: Recording
     labels: list[str]
     prefix: str = ""  # tells these channels from those of the same name in another stream
     rows: list[Measurement] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    figures: list[Figure] = field(default_factory=list)
+    mode: "Mode | None" = None  # if the recording is judged by a profile
 
     def add(
-        self, name: str, label: str | None, estimate: Estimate, unit: str, **conditions: Condition
+        self,
+        name: str,
+        label: str | None,
+        estimate: Estimate,
+        unit: str,
+        conditions: Mapping[str, Condition] | None = None,
+        bench: Iterable[Contribution] = (),
     ) -> None:
-        self.rows.append(
-            Measurement(
-                name=name,
-                channel=None if label is None else self.prefix + label,
-                value=estimate.value,
-                unit=unit,
-                uncertainty=estimate.uncertainty,
-                bound=estimate.bound,
-                flags=estimate.flags,
-                conditions=conditions,
-            )
-        )
+        channel = None if label is None else self.prefix + label
+        # A judged file gets the same rows as a run.
+        conditions = {**({"band": self.mode.name} if self.mode else {}), **(conditions or {})}
+        own = "noise in the record" if self.mode else None
+        row = Measurement.from_estimate(name, channel, estimate, unit, conditions, bench, own)
+        self.rows.append(row)
 
 
 def as_list(streams: Streams) -> list[Recording]:
     return [streams] if isinstance(streams, Recording) else list(streams)
 
 
-def select(streams: Streams, channels: Sequence[str] | None, *, voltages: bool) -> list[Selection]:
-    """The named channels; by default all of them, or with `voltages` all analog signals."""
+def select(
+    streams: Streams, channels: Sequence[str] | None, *, voltages: bool
+) -> list[ChannelSelection]:
+    """Return the named channels or else all of them. With `voltages`, "all" means analog."""
     recordings = [each for each in as_list(streams) if each.channels]
     if channels is not None:
         named = {resolve(recordings, name) for name in channels}
-        chosen = [Selection(r, [x for x in r.labels if x in named]) for r in recordings]
+        chosen = [ChannelSelection(r, [x for x in r.labels if x in named]) for r in recordings]
     elif voltages:
         chosen = _signals(recordings)
     else:
-        chosen = [Selection(each, each.labels) for each in recordings]
+        chosen = [ChannelSelection(each, each.labels) for each in recordings]
     chosen = [each for each in chosen if each.labels]
     if not chosen:
         kind = "analog channel" if voltages else "channel"
@@ -66,7 +74,7 @@ def select(streams: Streams, channels: Sequence[str] | None, *, voltages: bool) 
 
 
 def resolve(recordings: Sequence[Recording], name: str) -> str:
-    """The file's own label for a name in any letter case."""
+    """Return the file's own label for a name in any letter case."""
     labels = list(dict.fromkeys(label for each in recordings for label in each.labels))
     if name in labels:
         return name
@@ -77,8 +85,10 @@ def resolve(recordings: Sequence[Recording], name: str) -> str:
     raise InputError(f"there is no channel {name!r}; the channels are {listed}")
 
 
-def measured(selections: list[Selection], measure: Callable[[Selection], None]) -> Record:
-    """A stream that cannot be measured is a warning as long as another can."""
+def measure_each(
+    selections: list[ChannelSelection], measure: Callable[[ChannelSelection], None]
+) -> Record:
+    """Measure each stream. One that cannot be measured is only a warning if another can."""
     errors = []
     for each in selections:
         try:
@@ -100,13 +110,13 @@ def measured(selections: list[Selection], measure: Callable[[Selection], None]) 
     )
 
 
-def _signals(recordings: list[Recording]) -> list[Selection]:
-    """Beside voltages, other channels are left out; alone, they get their own error later."""
+def _signals(recordings: list[Recording]) -> list[ChannelSelection]:
+    """Select the voltage channels. If there are none, keep the others, so that they are named."""
     analog = [(each, [each.channels[i] for i in each.columns()]) for each in recordings]
     if not any(c.unit in MICROVOLTS_PER_UNIT for _, channels in analog for c in channels):
-        return [Selection(each, [c.label for c in channels]) for each, channels in analog]
+        return [ChannelSelection(each, [c.label for c in channels]) for each, channels in analog]
     chosen = [
-        Selection(each, [c.label for c in channels if c.unit in MICROVOLTS_PER_UNIT])
+        ChannelSelection(each, [c.label for c in channels if c.unit in MICROVOLTS_PER_UNIT])
         for each, channels in analog
     ]
     others = [c.label for _, found in analog for c in found if c.unit not in MICROVOLTS_PER_UNIT]

@@ -6,54 +6,136 @@ import sys
 import traceback
 import types
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, ValidationError
 
 from wbsn.errors import InputError
-from wbsn.hil.config.parsing import ConfigModel, expected, parse_toml, read_settings, validated
-from wbsn.hil.results.limits import Limit
+from wbsn.hil.config.parsing import (
+    ConfigModel,
+    expected,
+    format_error,
+    parse_toml,
+    read_settings,
+    validated,
+)
+from wbsn.hil.dut.profile import OTHER_MODES, Profile
+from wbsn.hil.results.limits import Criteria, Limit, require_consistent
 from wbsn.hil.results.record import PlanIdentity
 from wbsn.hil.steps import STEPS, Step
+from wbsn.hil.steps.base import ModeStep
 
+_OF_FILES = ("frequency", "amplitude_pp")  # which only `wbsn measure` gives
 _Version = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int) else v)]
 
 
-class _File(ConfigModel):
+class _PlanFile(ConfigModel):
     name: str | None = None
     version: _Version = "1"
     samples_per_frame: Annotated[int, Field(ge=1, le=64)] = 32
+    profile_limits: bool | None = None  # by default, only a profile that was named counts
     steps: tuple[dict[str, Any], ...] = ()
     limits: tuple[Limit, ...] = ()
 
 
 @dataclass(frozen=True)
 class Plan:
+    """A plan, with its steps and limits suited to one profile."""
+
     identity: PlanIdentity
     text: str
     steps: Mapping[str, Step]  # by the name that the record gives each
-    limits: tuple[Limit, ...]
+    limits: tuple[Limit, ...]  # the profile's, then the plan's own
     samples_per_frame: int = 32
+    _source: "_PlanSource | None" = field(default=None, compare=False, repr=False)
 
     @classmethod
-    def load(cls, plan: str | Path) -> Self:
-        """A plan that ships with wbsn, by its name, or a TOML file."""
+    def load(cls, plan: str | Path, profile: Profile | None = None) -> "Plan":
+        """Load a shipped plan by its name, or a TOML file, by default for the wbsn sensor unit."""
         text, name = plan_text(plan)
         file = _parsed(text, name)
         if not file.steps:
             raise InputError(f"{name} has no [[steps]]")
         loader = _StepLoader(name, Path(plan).parent)
         steps = [loader.step(table, f"steps[{i}]") for i, table in enumerate(file.steps, 1)]
-        _require_measured(file.limits, {each for _, s in steps for each in s.measures}, name)
         digest = hashlib.sha256(b"".join([text.encode(), *loader.sources])).hexdigest()
         identity = PlanIdentity(
             name=file.name or Path(name).stem, version=file.version, sha256=digest
         )
-        return cls(identity, text, _labelled(steps), file.limits, file.samples_per_frame)
+        return _PlanSource(name, text, identity, file, steps, profile or Profile.default()).build()
+
+    def for_profile(self, profile: Profile) -> "Plan":
+        """Return the same plan, with the steps and limits that suit another profile."""
+        if self._source is None or self._source.profile == profile:
+            return self
+        return replace(self._source, profile=profile).build()
+
+    @property
+    def criteria(self) -> Criteria:
+        if self._source is None:
+            return Criteria(own=self.limits)
+        profile = self._source.profile
+        inherited = tuple(each for each in self.limits if id(each) in map(id, profile.limits))
+        return Criteria(inherited, self.limits[len(inherited) :], profile.hints)
+
+
+@dataclass(frozen=True)
+class _PlanSource:
+    """A plan as its file gives it, and the profile to suit it to."""
+
+    name: str
+    text: str
+    identity: PlanIdentity
+    file: _PlanFile
+    steps: list[tuple[str, Step]]
+    profile: Profile
+
+    def build(self) -> Plan:
+        steps = [
+            (kind, suited)
+            for number, (kind, step) in enumerate(self.steps, 1)
+            for suited in suit_step(step, self.profile, f"{self.name}: steps[{number}]")
+        ]
+        measured = {each.lower() for _, step in self.steps for each in step.measures}
+        criteria = _criteria(self.file, self.name, self.profile, measured)
+        inherited = [each for each in criteria.inherited if each.name in measured]
+        limits = (*inherited, *criteria.own)
+        return Plan(
+            self.identity, self.text, _labelled(steps), limits, self.file.samples_per_frame, self
+        )
+
+
+def suit_step(step: Step, profile: Profile, where: str) -> list[Step]:
+    """Return the step once for each of the profile's modes that its `band` stands for."""
+    if not isinstance(step, ModeStep):
+        return [step]
+    if step.band == OTHER_MODES:
+        modes = list(profile.modes.values())[1:]
+    elif "band" not in step.model_fields_set:
+        preferred = (
+            step.band != ModeStep.model_fields["band"].default and step.band in profile.modes
+        )
+        modes = [profile.modes[step.band] if preferred else profile.first_mode]
+    elif step.band in profile.modes:
+        modes = [profile.modes[step.band]]
+    else:
+        _require_mode(step.band, profile, where)
+        return [step]  # it is skipped when its turn comes, with the reason
+    try:
+        return [step.suited_to(mode) for mode in modes]
+    except ValidationError as error:
+        raise InputError(f"{where}: {format_error(error)}") from error
+
+
+def _require_mode(band: str, profile: Profile, where: str) -> None:
+    # A plan copied from a shipped one may name these two, whatever the device.
+    if band not in (*profile.modes, "eeg", "emg"):
+        modes = " or ".join(map(repr, profile.modes))
+        raise InputError(f"{where}.band: expected {modes}, not {band!r}")
 
 
 def shipped_plans() -> list[str]:
@@ -62,7 +144,7 @@ def shipped_plans() -> list[str]:
 
 
 def plan_text(plan: str | Path) -> tuple[str, str]:
-    """The text, and what to call it in messages."""
+    """Return a plan's text, and its name for messages."""
     name = str(plan)
     if isinstance(plan, str) and name.lower() in shipped_plans():
         return resources.files(__name__).joinpath(f"{name.lower()}.toml").read_text("utf-8"), name
@@ -73,19 +155,48 @@ def plan_text(plan: str | Path) -> tuple[str, str]:
     return read_settings(Path(plan)), name
 
 
-def load_limits(plan: str | Path, also_measured: set[str]) -> tuple[tuple[Limit, ...], str]:
-    """A plan's limits and its text. Its steps are not loaded, so none of its code runs."""
+def load_criteria(plan: str | Path, profile: Profile, measured: set[str]) -> tuple[Criteria, str]:
+    """Return a plan's limits and its text. Its steps are not loaded, so none of its code runs."""
     text, name = plan_text(plan)
-    limits = _parsed(text, name).limits
-    _require_measured(limits, also_measured, name)
-    return limits, text
+    return _criteria(_parsed(text, name), name, profile, measured), text
 
 
-def _parsed(text: str, name: str) -> _File:
+def profile_criteria(profile: Profile, measured: Iterable[str] = ()) -> Criteria:
+    """Return a profile's limits, or raise InputError if it names what nothing measures."""
+    known = _known_names(measured)
+    _require_measured(profile.limits, known, f"the profile {profile.name}")
+    for name in profile.hints.keys() - known:
+        hint = expected(name, sorted(known))
+        raise InputError(f"the profile {profile.name}: hints: nothing measures {name!r}; {hint}")
+    return Criteria(profile.limits, (), profile.hints)
+
+
+def _criteria(file: _PlanFile, name: str, profile: Profile, measured: set[str]) -> Criteria:
+    _require_measured(file.limits, _known_names(measured), name)
+    inherited = profile_criteria(profile, measured).inherited
+    if not (profile.named if file.profile_limits is None else file.profile_limits):
+        inherited = ()
+    places = {f"limits[{i}] of {profile.name}": each for i, each in enumerate(inherited, 1)}
+    for number, limit in enumerate(file.limits, 1):
+        places[f"limits[{number}]"] = limit
+        if limit.band is not None:
+            _require_mode(limit.band, profile, f"{name}: limits[{number}]")
+    require_consistent(places, name)
+    return Criteria(inherited, file.limits, profile.hints)
+
+
+def _known_names(also: Iterable[str]) -> set[str]:
+    of_steps = (each for kind in STEPS.values() for each in kind.measures)
+    return {each.lower() for each in (*also, *of_steps, *_OF_FILES)}
+
+
+def _parsed(text: str, name: str) -> _PlanFile:
     tables = parse_toml(text, name)
     if "steps" not in tables and {"unit", "generator", "sync"} & tables.keys():
         raise InputError(f"{name} is a bench file, not a plan; it goes after --bench")
-    return validated(_File, tables, name)
+    if "modes" in tables:
+        raise InputError(f"{name} is a profile, not a plan; it goes after --profile")
+    return validated(_PlanFile, tables, name)
 
 
 def step_named(kind: str, where: str) -> type[Step]:
@@ -100,9 +211,8 @@ def step_named(kind: str, where: str) -> type[Step]:
     raise InputError(f"{where}: unknown step {kind!r}; {hint}")
 
 
-def _require_measured(limits: tuple[Limit, ...], also: set[str], name: str) -> None:
-    # A limit may outlive its step in a copied plan; a name that nothing measures is a slip.
-    known = {each.lower() for each in also.union(*(kind.measures for kind in STEPS.values()))}
+def _require_measured(limits: tuple[Limit, ...], known: set[str], name: str) -> None:
+    # A limit may outlive its step in a copied plan, but a name that nothing measures is a typo.
     for number, limit in enumerate(limits, 1):
         if limit.name not in known:
             hint = expected(limit.name, sorted(known))
@@ -171,7 +281,7 @@ class _StepLoader:
 
 
 def format_exception(error: Exception) -> str:
-    """An error in somebody's Python, with its place, in one line."""
+    """Return one line that gives an error in a user's Python, with its file and line."""
     text = f"{type(error).__name__}: {error}"
     if isinstance(error, SyntaxError):
         return text

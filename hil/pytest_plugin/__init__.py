@@ -3,7 +3,7 @@
 pytest loads this in every project, so until an option asks for it, it imports nothing more.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from wbsn.hil.config.bench import Bench
     from wbsn.hil.conform import Conformance
     from wbsn.hil.pytest_plugin.fixtures import BenchSession, StepRunner
-    from wbsn.hil.results.limits import Limit
+    from wbsn.hil.results.limits import Criteria
     from wbsn.hil.rig import Rig
     from wbsn.host.driver.sensor import SensorUnit
     from wbsn.host.driver.sync import SyncUnit
@@ -163,15 +163,15 @@ def wbsn_sync(wbsn_rig: "Rig") -> dict[str, "SyncUnit"]:
 
 
 @pytest.fixture(scope="session")
-def _wbsn_limits(pytestconfig: pytest.Config, wbsn_bench: "Bench") -> Sequence["Limit"]:
-    from wbsn.hil.pytest_plugin.fixtures import limits_of
+def _wbsn_limits(pytestconfig: pytest.Config, wbsn_bench: "Bench") -> "Criteria":
+    from wbsn.hil.pytest_plugin.fixtures import criteria_of
 
-    return limits_of(pytestconfig.getoption("wbsn_limits"))
+    return criteria_of(pytestconfig.getoption("wbsn_limits"), wbsn_bench)
 
 
 @pytest.fixture
 def wbsn_step(
-    request: pytest.FixtureRequest, _wbsn_limits: Sequence["Limit"], wbsn_rig: "Rig"
+    request: pytest.FixtureRequest, _wbsn_limits: "Criteria", wbsn_rig: "Rig"
 ) -> "StepRunner":
     """Call it with a step's name and settings. It fails the test if a limit is not met."""
     from wbsn.hil.pytest_plugin.fixtures import StepRunner

@@ -1,7 +1,7 @@
-"""What the pytest plugin's fixtures do."""
+"""The implementation of the pytest plugin's fixtures."""
 
 import io
-from collections.abc import Callable, Collection, Iterable, Iterator, MutableSequence, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, MutableSequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,15 +14,15 @@ from wbsn.hil.config.bench import Bench
 from wbsn.hil.config.parsing import expected, validated
 from wbsn.hil.conform import Conformance, conform
 from wbsn.hil.conform.report import print_conformance
-from wbsn.hil.instruments import Unsupported
-from wbsn.hil.plans import load_limits, step_named
+from wbsn.hil.dut import Profile
+from wbsn.hil.dut.device import profile_of
+from wbsn.hil.plans import load_criteria, step_named, suit_step
 from wbsn.hil.reports import formatting
-from wbsn.hil.results.limits import Limit
+from wbsn.hil.results.limits import Criteria
 from wbsn.hil.results.record import Measurement, Record, UnitIdentity
 from wbsn.hil.rig import Rig, open_rig
-from wbsn.hil.rig.captures import Capture
-from wbsn.hil.rig.self_check import rig_fault
 from wbsn.hil.runs.collector import ResultCollector
+from wbsn.hil.runs.executor import StepExecutor
 from wbsn.hil.steps import Step
 
 _FAILURES_SHOWN = 8
@@ -30,7 +30,7 @@ _FAILURES_SHOWN = 8
 
 @contextmanager
 def ending_pytest() -> Iterator[None]:
-    """A bad option or a broken rig must not look like failing firmware."""
+    """End pytest on a bad option or a broken rig, which must not look like failing firmware."""
     try:
         yield
     except WbsnError as error:
@@ -46,14 +46,14 @@ class BenchSession:
         self.simulated = bench.simulated
         self._bench, self._unflashed, self._note = bench, firmware, note
         self._rig: Rig | None = None
-        self._held, self._introduced = ExitStack(), False
+        self._held, self._identified = ExitStack(), False
 
     def rig(self) -> Rig:
         if self._rig is None:
             with ending_pytest():
                 opened = open_rig(self._bench, firmware=self._unflashed)
                 self._rig, self._unflashed = self._held.enter_context(opened), None
-            self._introduce(self._rig.parts.units, self._rig.parts.simulated)
+            self._identify(self._rig.resources.units, self._rig.resources.simulated)
         return self._rig
 
     def close(self) -> None:
@@ -66,7 +66,7 @@ class BenchSession:
             self.rig()
         self.close()  # the checks speak raw frames, on links of their own
         report = conform(self._bench, rules=rules)
-        self._introduce(report.units, report.simulated)
+        self._identify(report.units, report.simulated)
         if report.verdict == "error":
             raise RigError(report.error)
         if report.failures:
@@ -75,10 +75,10 @@ class BenchSession:
             pytest.fail(text.getvalue(), pytrace=False)
         return report
 
-    def _introduce(self, units: Collection[UnitIdentity], simulated: bool) -> None:
+    def _identify(self, units: Collection[UnitIdentity], simulated: bool) -> None:
         self.simulated |= simulated
-        if units and not self._introduced:
-            self._introduced = True
+        if units and not self._identified:
+            self._identified = True
             for name, value in _identities(units, self.simulated):
                 self._note(name, value)
 
@@ -87,44 +87,49 @@ class StepRunner:
     """The steps of one test. A later one can use what an earlier one measured."""
 
     def __init__(
-        self, rig: Rig, limits: Sequence[Limit], properties: MutableSequence[tuple[str, object]]
+        self, rig: Rig, criteria: Criteria, properties: MutableSequence[tuple[str, object]]
     ) -> None:
         self._rig, self._properties = rig, properties
-        self._ledger = ResultCollector(limits)
+        self._results = ResultCollector(criteria)
 
     def __call__(
         self, step: str | Step, *, check: bool = True, **settings: Any
     ) -> list[Measurement]:
-        """The step's measurements. With `check=False`, the caller judges them."""
+        """Run a step and return its measurements. With `check=False`, the caller judges them."""
         __tracebackhide__ = True
         label = step if isinstance(step, str) else type(step).__name__
         try:
             step = _with_settings(step, settings, f"wbsn_step({label!r})")
+            if self._rig.resources.dut:
+                step = _suited(step, self._rig.dut.profile, f"wbsn_step({label!r})")
         except InputError as error:  # shown at the test's own line, without wbsn's frames
             raise InputError(str(error)) from None
-        first = len(self._ledger.measurements)
-        self._ledger.analyse(label, step, self._acquire(label, step), None)
-        if reason := self._ledger.steps[-1].reason:
-            raise RigError(f"{label} could not be analysed: {reason}")
-        if check and self._ledger.failed_since(first) and (fault := rig_fault(self._rig)):
-            raise RigError(fault)
-        own = ResultCollector((), self._ledger.steps[-1:], self._ledger.measurements[first:])
-        record = own.conclude(Record(units=tuple(self._rig.parts.units)))
+        results, first = self._results, len(self._results.measurements)
+        executor = StepExecutor(self._rig, results)
+        executor.begin([step])
+        failure, outcome = executor.execute(label, step), results.steps[-1]
+        if outcome.status == "skipped":
+            pytest.skip(f"{label}: {failure}")
+        if failure:
+            raise failure
+        if outcome.reason:
+            raise RigError(f"{label} could not be analysed: {outcome.reason}")
+        if check:
+            executor.confirm_failures(first)
+        own = ResultCollector(Criteria(hints=results.criteria.hints), [outcome])
+        own.measurements += results.measurements[first:]
+        record = own.conclude(Record(units=tuple(self._rig.resources.units)))
         self._properties.extend(map(_property, record.measurements))
         if check:
             _require_pass(label, record)
         return list(record.measurements)
 
-    def _acquire(self, label: str, step: Step) -> list[Capture]:
-        __tracebackhide__ = True
-        captures: list[Capture] = []
-        try:
-            captures.extend(step.acquire(self._rig))
-        except Unsupported as error:
-            if captures:
-                raise
-            pytest.skip(f"{label}: {error}")
-        return captures
+
+def _suited(step: Step, profile: Profile, where: str) -> Step:
+    suited = suit_step(step, profile, where)
+    if len(suited) != 1:
+        raise InputError(f"{where}: band must name one of the modes {', '.join(profile.modes)}")
+    return suited[0]
 
 
 def _with_settings(step: str | Step, settings: dict[str, Any], where: str) -> Step:
@@ -149,20 +154,20 @@ def _require_pass(label: str, record: Record) -> None:
         pytest.fail("\n".join([*record.diagnosis, *lines]), pytrace=False)
 
 
-def limits_of(plan: str) -> Sequence[Limit]:
+def criteria_of(plan: str, bench: Bench) -> Criteria:
     with ending_pytest():
-        return load_limits(plan, _measured_by(Step))[0]
+        return load_criteria(plan, profile_of(bench), _measured_by(Step))[0]
 
 
 def _measured_by(kind: type[Any]) -> set[str]:
-    """With the steps that the tests define, which are imported by now."""
+    """Return the names that any step measures, including steps that the tests define."""
     return set(kind.measures).union(*map(_measured_by, kind.__subclasses__()))
 
 
 def lacking_parts(bench: Bench, needed: Iterable[str]) -> list[str]:
     present = {
         "unit": bench.unit,
-        "protocol": bench.unit and not bench.unit.is_lsl,
+        "protocol": bench.unit and bench.unit.speaks_protocol,
         "generator": bench.generator,
         "meter": bench.meter,
         "scope": bench.scope,

@@ -1,7 +1,8 @@
 """What is probably wrong with a board that failed, in a technician's words."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
+from wbsn.hil.config.parsing import ConfigModel
 from wbsn.hil.results.record import Measurement
 
 Rows = Sequence[Measurement]
@@ -15,10 +16,10 @@ _OF_CHANNELS = {
     "thd": ("", "too much distortion", "a damaged amplifier or protection diode"),
     "imd3": ("", "too much intermodulation", "a damaged amplifier or protection diode"),
     "input_range": ("too small an input range", "", "a damaged amplifier or protection diode"),
-    "cutoff_low": ("a wrong low corner", "a wrong low corner", "a bad chip"),
+    "cutoff_low": ("a wrong low cutoff", "a wrong low cutoff", "a bad chip"),
     "cutoff_high": (
-        "a high corner that is too low",
-        "a high corner that is too high",
+        "a high cutoff that is too low",
+        "a high cutoff that is too high",
         "resistance or capacitance added at the input",
     ),
     "cmrr": ("poor common-mode rejection", "", "dirt or leakage from the input to ground"),
@@ -29,8 +30,8 @@ _SHARED_CAUSES = {
     "gain": "the chip's reference voltage or, if other boards agree, the bench's attenuator",
     "thd": "a low supply voltage",
     "input_range": "a low supply voltage",
-    "cutoff_low": "the band registers that the firmware writes",
-    "cutoff_high": "the band registers that the firmware writes",
+    "cutoff_low": "the filter settings",
+    "cutoff_high": "the filter settings",
     "cmrr": "the reference connection",
 }
 _OF_RECEIVERS = {
@@ -63,8 +64,16 @@ _OF_TIMINGS = {
 }
 
 
-def diagnose(measurements: Rows) -> tuple[str, ...]:
-    """One sentence for each cause. What follows from a cause already named is left out."""
+class Hint(ConfigModel):
+    """What a profile suggests looking at when a measurement fails."""
+
+    channel: str | None = None  # if a few channels fail
+    all: str | None = None  # if most channels fail, or the device as a whole
+
+
+def diagnose(measurements: Rows, hints: Mapping[str, Hint] | None = None) -> tuple[str, ...]:
+    """Return one sentence for each cause, leaving out what follows from a cause already named."""
+    hints = hints or {}
     failed = [row for row in measurements if row.verdict == "fail"]
     wiring = [row for row in failed if row.name == "wiring"]
     explained = {row.channel for row in wiring}
@@ -79,11 +88,13 @@ def diagnose(measurements: Rows) -> tuple[str, ...]:
         sentences.append(
             f"{channels_text(silent)} show no signal: check the connector and the chip"
         )
-    sentences += _of_channels(rest, measurements)
+    sentences += _of_channels(rest, measurements, hints)
     sentences += _of_receivers(rest)
     sentences += _of_timings(rest)
     known = {*_OF_CHANNELS, *_OF_RECEIVERS, *_OF_TIMINGS}
-    sentences += (_of_device(row) for row in rest if row.name not in known)
+    sentences += (
+        _of_device(row, hints.get(row.name, Hint())) for row in rest if row.name not in known
+    )
     return tuple(dict.fromkeys(filter(None, sentences)))
 
 
@@ -93,8 +104,10 @@ def channels_text(labels: Sequence[str]) -> str:
     return f"channels {', '.join(labels[:-1])} and {labels[-1]}"
 
 
-def _of_channels(failed: Rows, measurements: Rows) -> Iterator[str]:
-    for name, (below, above, suspect) in _OF_CHANNELS.items():
+def _of_channels(failed: Rows, measurements: Rows, hints: Mapping[str, Hint]) -> Iterator[str]:
+    for name, (below, above, usual) in _OF_CHANNELS.items():
+        hint = hints.get(name, Hint())
+        suspect = hint.channel or usual
         total = len({row.channel for row in measurements if row.name == name})
         symptoms: dict[str, dict[str, None]] = {}
         for row in (row for row in failed if row.name == name):
@@ -103,7 +116,7 @@ def _of_channels(failed: Rows, measurements: Rows) -> Iterator[str]:
             symptoms.setdefault(symptom, {})[row.channel or ""] = None
         for symptom, labels in symptoms.items():
             if total > 4 and len(labels) >= _MOST * total:
-                cause = _SHARED_CAUSES.get(name, suspect)
+                cause = hint.all or _SHARED_CAUSES.get(name, suspect)
                 yield f"{len(labels)} of {total} channels have {symptom}: suspect {cause}"
             else:
                 have = "has" if len(labels) == 1 else "have"
@@ -141,13 +154,13 @@ def _unit_text(role: str | None) -> str:
     return "the transmitter" if role == "tx" else "the sensor unit"
 
 
-def _of_device(row: Measurement) -> str:
-    if row.name in _OF_DEVICE:
-        return _OF_DEVICE[row.name]
-    if row.reason:
-        return row.reason
+def _of_device(row: Measurement, hint: Hint) -> str:
     where = f" of channel {row.channel}" if row.channel else ""
-    return f"{row.name}{where} is too {'low' if _is_low(row) else 'high'}"
+    symptom = f"{row.name}{where} is too {'low' if _is_low(row) else 'high'}"
+    sentence = _OF_DEVICE.get(row.name) or row.reason or symptom
+    if suspect := (row.channel and hint.channel) or hint.all:
+        return f"{sentence.partition(':')[0]}: suspect {suspect}"
+    return sentence
 
 
 def _is_low(row: Measurement) -> bool:

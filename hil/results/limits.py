@@ -1,14 +1,18 @@
-"""A plan's limits, and which measurements each applies to."""
+"""The limits of plans and profiles, and the measurements that each applies to."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import permutations, takewhile
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, model_validator
 
-from wbsn.hil.config.bench import Band
+from wbsn.errors import InputError
+from wbsn.hil.config.bench import ModeName
 from wbsn.hil.config.parsing import AnyCase, ConfigModel
-from wbsn.hil.results.record import Measurement
+from wbsn.hil.results.diagnosis import Hint
+from wbsn.hil.results.record import INCONCLUSIVE, Measurement
 
 
 def _as_span(value: Any) -> Any:
@@ -30,9 +34,11 @@ class Limit(ConfigModel):
     low: float | None = None
     high: float | None = None
     published: str | None = None
+    source: str | None = None  # where the limit comes from
+    report_only: bool = False  # true: it cancels the earlier limits that apply
     judge_bounds: bool = True  # false: a value under its floor is only reported
     channel: Annotated[tuple[str, ...], BeforeValidator(_as_labels)] | None = None
-    band: Band | None = None
+    band: ModeName | None = None
     statistic: Annotated[str, AnyCase] | None = None
     frequency_hz: Span | None = None
     input_vpp: Span | None = None
@@ -42,13 +48,31 @@ class Limit(ConfigModel):
     def _ordered(self) -> Self:
         if self.low is not None and self.high is not None and self.low > self.high:
             raise ValueError(f"low ({self.low}) is above high ({self.high})")
+        if self.report_only and self.has_value:
+            raise ValueError("report_only cancels the limits, so it takes no low or high")
         for key in _SPANS:
             if (span := getattr(self, key)) and span[0] > span[1]:
                 raise ValueError(f"{key} must be [from, to], in rising order")
         return self
 
-    def foreign_keys(self, measurements: Sequence[Measurement]) -> list[str]:
-        """Its conditions that none of these has, so that it can never apply to them."""
+    @property
+    def has_value(self) -> bool:
+        return self.low is not None or self.high is not None
+
+    def overlaps(self, other: "Limit") -> bool:
+        """Return whether one measurement could meet the conditions of both."""
+        words = [(self.band, other.band), (self.statistic, other.statistic)]
+        spans = [(getattr(self, key), getattr(other, key)) for key in _SPANS]
+        mine, theirs = ({label.lower() for label in each.channel or ()} for each in (self, other))
+        return (
+            self.name == other.name
+            and all(a is None or b is None or a == b for a, b in words)
+            and all(not (a and b) or (a[0] <= b[1] and b[0] <= a[1]) for a, b in spans)
+            and bool(not (mine and theirs) or mine & theirs)
+        )
+
+    def missing_conditions(self, measurements: Sequence[Measurement]) -> list[str]:
+        """Return its conditions that none of these has, so that it can never apply to them."""
         given = [key for key in ("band", "statistic", *_SPANS) if getattr(self, key) is not None]
         return [key for key in given if not any(key in each.conditions for each in measurements)]
 
@@ -64,16 +88,62 @@ class Limit(ConfigModel):
         )
 
 
+@dataclass(frozen=True)
+class Criteria:
+    """All that a run is judged by: the profile's limits, the plan's own, and diagnosis hints."""
+
+    inherited: tuple[Limit, ...] = ()
+    own: tuple[Limit, ...] = ()
+    hints: Mapping[str, Hint] = field(default_factory=dict)
+
+    @property
+    def limits(self) -> tuple[Limit, ...]:
+        return self.inherited + self.own
+
+    def sources(self, measurements: Sequence[Measurement]) -> dict[str, str]:
+        """Return, by measurement, where the limits that were in force come from."""
+        found: dict[str, dict[str, None]] = {}
+        for row in (row for row in measurements if row.low is not None or row.high is not None):
+            applying = (each for each in reversed(self.limits) if each.applies_to(row))
+            last = next((each for each in applying if each.has_value), None)
+            if last and last.source:
+                found.setdefault(row.name, {})[last.source] = None
+        return {name: "; ".join(sources) for name, sources in found.items()}
+
+
 def judge(measurement: Measurement, limits: Sequence[Limit]) -> Measurement:
-    """The measurement under the last `low` and the last `high` that apply to it."""
+    """Return the measurement, judged by the last `low` and the last `high` that apply to it."""
     applying = [each for each in reversed(limits) if each.applies_to(measurement)]
     if not applying:
         return measurement
-    low, high, published = (_first(applying, key) for key in ("low", "high", "published"))
-    measurement = measurement.model_copy(update={"published": published})
+    in_force = list(takewhile(lambda each: not each.report_only, applying))
+    low, high = _first(in_force, "low"), _first(in_force, "high")
+    measurement = measurement.model_copy(update={"published": _first(applying, "published")})
     if measurement.bound and not applying[0].judge_bounds:
         return measurement
+    if low is not None and high is not None and low > high:
+        reason = f"its limits contradict each other: low is {low:g} and high is {high:g}"
+        contradicted = {"flags": (*measurement.flags, INCONCLUSIVE)}
+        measurement = measurement.skipped(reason).model_copy(update=contradicted)
     return measurement.judged(low, high)
+
+
+def require_consistent(limits: Mapping[str, Limit], file: str) -> None:
+    """Raise InputError if one limit's `low` and another's `high` leave no value that passes."""
+    places, entries = list(limits), list(limits.values())
+
+    def is_last(index: int, key: str) -> bool:
+        later = (each for each in entries[index + 1 :] if each.overlaps(entries[index]))
+        return not any(each.report_only or getattr(each, key) is not None for each in later)
+
+    for (i, lower), (j, upper) in permutations(enumerate(entries), 2):
+        if lower.low is None or upper.high is None or lower.low <= upper.high:
+            continue
+        if lower.overlaps(upper) and is_last(i, "low") and is_last(j, "high"):
+            raise InputError(
+                f"{file}: no {lower.name} could pass, since {places[i]} has low = {lower.low:g} "
+                f"and {places[j]} has high = {upper.high:g}"
+            )
 
 
 def _first(limits: Sequence[Limit], key: str) -> Any:

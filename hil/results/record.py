@@ -100,7 +100,7 @@ class Measurement(_Frozen):
         return self.model_copy(update={"verdict": "skipped", "reason": reason})
 
     def judged(self, low: float | None, high: float | None) -> Self:
-        """A copy with these limits and the verdict that they give."""
+        """Return a copy with these limits and the verdict that they give."""
         limited = self.model_copy(update={"low": low, "high": high})
         if self.verdict == "skipped" or (low is None and high is None):
             return limited
@@ -177,8 +177,14 @@ class PlanIdentity(_Frozen):
     sha256: str
 
 
+class ProfileIdentity(_Frozen):
+    name: str
+    sha256: str
+    named: bool = True  # false for the default, which nobody chose
+
+
 class Record(_Frozen):
-    """What `--json` prints and `record.json` holds."""
+    """The result of a run, as `--json` prints it and `record.json` holds it."""
 
     schema_version: Literal[1] = Field(default=1, alias="schema")
     verdict: RunVerdict | None = None
@@ -196,6 +202,8 @@ class Record(_Frozen):
     software: str | None = None
     source: str | None = None  # the file, when one was measured
     plan: PlanIdentity | None = None
+    profile: ProfileIdentity | None = None
+    limit_sources: dict[str, str] = Field(default_factory=dict)  # by measurement
     bench: str | None = None
     units: tuple[UnitIdentity, ...] = ()
     instruments: tuple[InstrumentIdentity, ...] = ()
@@ -208,17 +216,19 @@ class Record(_Frozen):
         return _EXIT_STATUS[self.verdict]
 
     def concluded(self) -> Self:
-        """A copy with the verdict that its error, steps and measurements give."""
+        """Return a copy with the verdict that its error, steps and measurements give."""
         verdicts = {measurement.verdict for measurement in self.measurements}
         error = self.error
         if error is None and "fail" not in verdicts:
-            error = next(iter(_doubts(self.steps, self.measurements)), None)
+            error = next(iter(_blocking_reasons(self.steps, self.measurements)), None)
         worst = next((each for each in ("fail", "marginal", "pass") if each in verdicts), None)
         return self.model_copy(update={"error": error, "verdict": "error" if error else worst})
 
 
-def _doubts(steps: Sequence[StepOutcome], measurements: Sequence[Measurement]) -> Iterable[str]:
-    """What keeps a run with no failure from passing."""
+def _blocking_reasons(
+    steps: Sequence[StepOutcome], measurements: Sequence[Measurement]
+) -> Iterable[str]:
+    """Yield each reason why a run with no failure still cannot pass."""
     for step in steps:
         if step.status == "error" or (step.required and step.status != "done"):
             yield f"the plan requires the step {step.name}, which was not done: {step.reason}"

@@ -1,4 +1,4 @@
-"""What a meter found the generator to give, kept for runs that have no meter."""
+"""Calibration of the generator's level with a meter, stored for runs that have no meter."""
 
 from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta
@@ -40,14 +40,14 @@ class Calibration(BaseModel):
             where = ".".join(map(str, first["loc"]))
             raise InputError(
                 f"{path} is not a calibration ({where or 'file'}: {first['msg']}); "
-                "run `wbsn calibrate` to make it anew"
+                "run `wbsn calibrate` to make it again"
             ) from error
 
     def save(self, path: Path) -> None:
         write_text(path, self.model_dump_json(indent=1) + "\n")
 
     def objection(self, generator: str, attenuator_ohms: float, today: date) -> str | None:
-        """Why this calibration says nothing about the bench as it is now."""
+        """Return why this calibration does not hold for the bench as it is now, or None."""
         if today > self.valid_until:
             return f"expired on {self.valid_until}"
         if generator != self.generator:
@@ -71,7 +71,7 @@ def calibrate(
     prompt: Prompt | None = None,
     on_point: Callable[[Point], None] | None = None,
 ) -> Calibration:
-    """`meter` is the address of one that is on the bench only for this. No unit is needed."""
+    """Calibrate the bench, which needs no unit. `meter` is the address of a borrowed meter."""
     if meter:
         bench = bench.model_copy(update={"meter": InstrumentEntry(address=meter)})
     if bench.generator is None or bench.attenuator is None:
@@ -79,11 +79,11 @@ def calibrate(
     if bench.meter is None:
         raise InputError("calibrating needs a meter: add [meter] to the bench, or give --meter")
     points = []
-    with lock_bench(bench, trace) as parts:
-        parts.open_source(prompt)
-        parts.raise_first_error()
-        assert parts.generator and parts.meter
-        source = StimulusPath(bench, parts.generator, parts.fixture, parts.meter)
+    with lock_bench(bench, trace) as resources:
+        resources.open_source(prompt)
+        resources.raise_first_error()
+        assert resources.generator and resources.meter
+        source = StimulusPath(bench, resources.generator, resources.fixture, resources.meter)
         for input_vpp, frequency_hz in product(_INPUTS_VPP, _FREQUENCIES_HZ):
             source.play(Sine(frequency_hz, input_vpp), ALL_DRIVEN)
             source.start_measuring()
@@ -94,9 +94,9 @@ def calibrate(
         return Calibration(
             made_at=now,
             valid_until=now.date() + timedelta(days=valid_days),
-            simulated=parts.simulated,
-            generator=parts.generator.identity,
-            meter=parts.meter.identity,
+            simulated=resources.simulated,
+            generator=resources.generator.identity,
+            meter=resources.meter.identity,
             attenuator_ohms=bench.attenuator.input_ohms,
             points=tuple(points),
         )

@@ -1,37 +1,20 @@
-"""What a step takes from the bench: all that its analysis needs, so that it can be redone."""
+"""Captures. Each holds all that its analysis needs, so that the analysis can be repeated."""
 
-import math
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
-from wbsn.hil.config.bench import Band
+from wbsn.hil.dut import Mode
 from wbsn.hil.results.record import Contribution
-from wbsn.host.recording import MICROVOLTS_PER_UNIT, Recording
+from wbsn.host.recording import MICROVOLTS_PER_UNIT, Kind, Recording
 
-
-class FrontEnd(BaseModel):
-    """What the unit was set to. All figures are nominal."""
-
-    model_config = ConfigDict(frozen=True)
-
-    band: Band
-    gain: float
-    low_hz: float
-    high_hz: float
-    range_vpp: float
-    rate_hz: float
-
-    @property
-    def tau_s(self) -> float:
-        """The high-pass's time constant."""
-        return 1 / (2 * math.pi * self.low_hz)
+Notes = TypeVar("Notes", bound=BaseModel)
 
 
 class Stimulus(BaseModel):
-    """What is known of the signal at the inputs."""
+    """The signal at the inputs, as well as it is known."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -48,7 +31,7 @@ class Stimulus(BaseModel):
         return self.vpp / 2 * 1e6
 
     def level_budget(self, value: float) -> list[Contribution]:
-        """What the level's uncertainty adds to a value that is in proportion to it."""
+        """Return what the level's uncertainty adds to a value that is in proportion to it."""
         return [
             Contribution(source=source, uncertainty=abs(value) * percent / 100, bench=True)
             for source, percent in self.level_percent.items()
@@ -61,10 +44,17 @@ class Capture(BaseModel):
     model_config = ConfigDict(frozen=True, ser_json_inf_nan="null")
 
     recording: InstanceOf[Recording] | None = Field(default=None, exclude=True)
-    front_end: FrontEnd | None = None
+    front_end: Mode | None = None
     stimulus: Stimulus | None = None
     mains_hz: float = 50.0
     notes: dict[str, Any] = Field(default_factory=dict)  # JSON values
+
+    def noted(self, notes: BaseModel) -> "Capture":
+        """Return a copy whose notes hold this model's fields as well."""
+        return self.model_copy(update={"notes": self.notes | notes.model_dump(mode="json")})
+
+    def read_notes(self, model: type[Notes]) -> Notes:
+        return model.model_validate(self.notes)
 
     @property
     def samples(self) -> Recording:
@@ -72,7 +62,7 @@ class Capture(BaseModel):
         return self.recording
 
     @property
-    def setup(self) -> FrontEnd:
+    def setup(self) -> Mode:
         assert self.front_end is not None, "this capture holds readings only"
         return self.front_end
 
@@ -83,7 +73,7 @@ class Capture(BaseModel):
 
     @property
     def labels(self) -> list[str]:
-        """Of the analog channels, in the order of the inputs."""
+        """The labels of the analog channels, in the order of the inputs."""
         return [self.samples.channels[column].label for column in self.samples.columns()]
 
     @property
@@ -92,12 +82,18 @@ class Capture(BaseModel):
         return self.samples.microvolts()
 
     @property
+    def trigger(self) -> NDArray[np.float64]:
+        """The levels of the trigger input, which is the first digital channel."""
+        label = next(each.label for each in self.samples.channels if each.kind is Kind.DIGITAL)
+        return self.samples.values([label])[:, 0]
+
+    @property
     def delays_s(self) -> NDArray[np.float64]:
         return np.array([self.samples.channels[i].delay_s for i in self.samples.columns()])
 
     @property
     def rails_uv(self) -> tuple[float, float] | None:
-        """Where the converter clips, if the source says."""
+        """The levels at which the converter clips, if the recording gives them."""
         first = self.samples.channels[self.samples.columns()[0]]
         if first.rails is None:
             return None

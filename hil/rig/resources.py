@@ -1,4 +1,4 @@
-"""Opening what a bench file names, and letting go of all of it on every way out."""
+"""Opening the parts that a bench file names, and releasing them on every exit path."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,12 +8,12 @@ from typing import Protocol, TypeVar
 from wbsn.errors import DeviceError, InputError, RigError, WbsnError
 from wbsn.hil import instruments
 from wbsn.hil.config.bench import Bench, InstrumentEntry, UnitEntry
+from wbsn.hil.dut.device import DeviceUnderTest
 from wbsn.hil.instruments.fixtures import Prompt
 from wbsn.hil.instruments.interfaces import Fixture, Generator, Instrument, Meter, Scope, Supply
 from wbsn.hil.instruments.trace import Trace
 from wbsn.hil.results.record import InstrumentIdentity, UnitIdentity
 from wbsn.hil.rig.lock import locked
-from wbsn.hil.rig.subject import StreamSubject, Subject, UnitSubject
 from wbsn.hil.rig.sync import attribute_errors
 from wbsn.host.driver.sync import SyncUnit
 
@@ -30,7 +30,7 @@ _Instrument = TypeVar("_Instrument", bound=Instrument)
 
 @dataclass(frozen=True)
 class CheckResult:
-    """One part of the bench: what it is, or what is wrong with it."""
+    """The identity of one part of the bench, or what is wrong with it."""
 
     part: str
     text: str
@@ -39,12 +39,12 @@ class CheckResult:
 
 @dataclass
 class BenchResources:
-    """A part that fails to open stays None and leaves a finding, so that all are tried."""
+    """The opened parts. One that fails stays None and adds its error, so that all are tried."""
 
     bench: Bench
     held: ExitStack
     trace: Trace | None = None
-    findings: list[CheckResult] = field(default_factory=list)
+    check_results: list[CheckResult] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     instruments: list[InstrumentIdentity] = field(default_factory=list)
     units: list[UnitIdentity] = field(default_factory=list)
@@ -54,31 +54,31 @@ class BenchResources:
     fixture: Fixture | None = None
     supply: Supply | None = None
     rail_meters: dict[str, Meter] = field(default_factory=dict)
-    subject: Subject | None = None
-    partner: UnitSubject | None = None
+    dut: DeviceUnderTest | None = None
+    partner: DeviceUnderTest | None = None
     sync: dict[str, SyncUnit] = field(default_factory=dict)
 
     @property
     def simulated(self) -> bool:
         return (
             self.bench.simulated
-            or bool(self.subject and self.subject.simulated)
+            or bool(self.dut and self.dut.simulated)
             or any(unit.hello.simulated for unit in self.sync.values())
             or any(",SIMULATED," in each.identity for each in self.instruments)
         )
 
     def raise_first_error(self) -> None:
-        for finding in self.findings:
-            if finding.error:
-                kind = _BY_STATUS[finding.error.exit_status]
-                raise kind(f"{finding.part}: {finding.text}") from finding.error
+        for result in self.check_results:
+            if result.error:
+                kind = _BY_STATUS[result.error.exit_status]
+                raise kind(f"{result.part}: {result.text}") from result.error
 
     @contextmanager
-    def noting(self, part: str) -> Iterator[None]:
+    def collect_errors(self, part: str) -> Iterator[None]:
         try:
             yield
         except WbsnError as error:
-            self.findings.append(CheckResult(part, str(error), error))
+            self.check_results.append(CheckResult(part, str(error), error))
 
     def open_source(self, prompt: Prompt | None) -> None:
         if entry := self.bench.fixture:
@@ -93,7 +93,7 @@ class BenchResources:
         self.scope = self._scpi("scope", instruments.open_scope, self.bench.scope)
 
     def power_up(self) -> bool:
-        """Turn the rails on, and say whether the units now have power."""
+        """Turn the rails on, and return whether the units now have power."""
         if (entry := self.bench.supply) is None:
             return True
         for rail in entry.rails:
@@ -102,7 +102,7 @@ class BenchResources:
                 self.rail_meters[rail.powers] = meter
         self.supply = self._scpi("supply", instruments.open_supply, entry)
         if self.supply:
-            with self.noting("supply"):
+            with self.collect_errors("supply"):
                 for rail in entry.rails:
                     self.supply.power(rail.channel, rail.volts, rail.limit_a)
                 return True
@@ -110,12 +110,15 @@ class BenchResources:
 
     def open_units(self, image_sha256: str | None = None) -> None:
         if entry := self.bench.unit:
-            with self.noting("unit"):
-                self.subject = self._hold((StreamSubject if entry.is_lsl else UnitSubject)(entry))
-                flashed = {"image_sha256": image_sha256}
-                self._found("unit", self.subject.identity.model_copy(update=flashed))
+            with self.collect_errors("unit"):
+                dut = self._hold(DeviceUnderTest(entry, self.bench.folder))
+                if self.fixture:
+                    self.fixture.use_inputs(dut.profile.channels)
+                self.dut = dut
+                self.warnings += dut.warnings
+                self._found("unit", dut.identity.model_copy(update={"image_sha256": image_sha256}))
         for role, sync in self.bench.sync_units.items():
-            with self.noting(role), attribute_errors(self.bench, role):
+            with self.collect_errors(role), attribute_errors(self.bench, role):
                 unit = self._hold(SyncUnit.open(sync.link, timeout_s=sync.timeout_s))
                 self.sync[role] = unit
                 identity = UnitIdentity(
@@ -126,18 +129,20 @@ class BenchResources:
                 )
                 self._found(role, identity)
 
-    def open_partner(self) -> UnitSubject:
-        """Only when a step asks, so that other plans run with it switched off."""
+    def open_partner(self) -> DeviceUnderTest:
+        """Open the second unit. Only a step does this, so other plans run with it switched off."""
         if (entry := self.bench.partner) is None:
             raise instruments.Unsupported("the bench has no second sensor unit ([partner])")
         if self.partner is None:
-            self.partner = self._hold(UnitSubject(UnitEntry(**dict(entry))))
+            self.partner = self._hold(DeviceUnderTest(UnitEntry(**dict(entry))))
             self._found("partner", self.partner.identity.model_copy(update={"role": "partner"}))
         return self.partner
 
     def _found(self, part: str, identity: UnitIdentity) -> None:
         self.units.append(identity)
-        self.findings.append(CheckResult(part, f"{identity.serial}, firmware {identity.firmware}"))
+        self.check_results.append(
+            CheckResult(part, f"{identity.serial}, firmware {identity.firmware}")
+        )
 
     def _hold(self, part: _Part) -> _Part:
         self.held.callback(part.close)
@@ -152,10 +157,10 @@ class BenchResources:
         return self._instrument(role, lambda: opener(entry.address, **options))
 
     def _instrument(self, role: str, opener: Callable[[], _Instrument]) -> _Instrument | None:
-        with self.noting(role):
+        with self.collect_errors(role):
             instrument = self._hold(opener())
             self.instruments.append(InstrumentIdentity(role=role, identity=instrument.identity))
-            self.findings.append(CheckResult(role, instrument.identity))
+            self.check_results.append(CheckResult(role, instrument.identity))
             return instrument
         return None
 
@@ -170,7 +175,7 @@ def lock_bench(bench: Bench, trace: Trace | None = None) -> Iterator[BenchResour
 @contextmanager
 def powered(bench: Bench) -> Iterator[None]:
     """Lock the bench and keep its rails on, for work that needs no other instrument."""
-    with lock_bench(bench) as parts:
-        parts.power_up()
-        parts.raise_first_error()
+    with lock_bench(bench) as resources:
+        resources.power_up()
+        resources.raise_first_error()
         yield

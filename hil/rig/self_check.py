@@ -1,4 +1,4 @@
-"""Proving the bench's paths before a run, so that its faults are never blamed on a board."""
+"""The bench's self-check, which keeps its own faults from being blamed on a board."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import numpy as np
 
 from wbsn.errors import RigError
 from wbsn.hil import metrology
+from wbsn.hil.dut import Mode
 from wbsn.hil.instruments import Routing, Sine, Unsupported
 from wbsn.hil.instruments.interfaces import ALL_INPUTS
 from wbsn.hil.metrology import Estimate
@@ -18,65 +19,66 @@ from wbsn.hil.rig.resources import CheckResult
 from wbsn.hil.rig.rig import Rig
 from wbsn.hil.rig.stimulus import ALL_DRIVEN, ON_REFERENCE, wrong_level
 
-# Harmless at twice the level, between the mains' harmonics, and fast for the meter.
-PROBE = Sine(230.0, 0.001)
 SILENT = 0.1  # of the stimulus
 
-_SECONDS = 0.06
-_SLOW_PROBE_HZ, _SLOW_SECONDS = 23.0, 0.5  # for a stream, whose band may end anywhere
+# Harmless at twice the level, between the harmonics of the mains, and quick for a meter to read.
+_METER_PROBE = Sine(230.0, 0.001)
+_PROBE_S, _PROBE_CYCLES, _PROBE_SAMPLES = 0.06, 11.5, 100  # a probe lasts the longest of these
+_SERIES_DROP = 0.002  # at 410 Hz, across 10 MΩ into 2.5 pF, which is less than any input has
 _PLAUSIBLE = 0.2  # how far from the stimulus a board's own gain can put the unit's reading
-_TELLING = 0.07  # and how far it must be for the chip's test current to tell whose fault that is
+_ATTRIBUTABLE = 0.07  # the least error that the chip's test current can attribute
 
 
 def check_paths(rig: Rig, *, thorough: bool = False) -> None:
-    """Add a finding for each path that the bench has, and the parts that opened can show."""
-    parts = rig.parts
-    broken = {finding.part for finding in parts.findings if finding.error}
-    source_works = parts.generator is not None and not broken & {"fixture", "meter"}
-    if source_works and parts.meter:
+    """Add a check result for each signal path that the opened parts can test."""
+    resources = rig.resources
+    broken = {result.part for result in resources.check_results if result.error}
+    source_works = resources.generator is not None and not broken & {"fixture", "meter"}
+    if source_works and resources.meter:
         source_works = _check(rig, "level", _level_at_meter)
-    if source_works and parts.subject and _check(rig, "inputs", _level_at_inputs) and thorough:
+    if source_works and resources.dut and _check(rig, "inputs", _level_at_inputs) and thorough:
         _check(rig, "common", prove_common)
         _check(rig, "series", _prove_series)
     if source_works:
-        with parts.noting("generator"):
-            rig.source.off()
+        with resources.collect_errors("generator"):
+            rig.stimulus.off()
     _check(rig, "probes", _probes)
 
 
 def rig_fault(rig: Rig) -> str | None:
-    """Before a board is failed: what is wrong with the bench now, if anything is."""
-    known = len(rig.parts.findings)
-    if rig.parts.fixture is None or _switches_itself(rig):  # an operator is not asked twice
+    """Check the bench again before a board is failed, and return its first fault or None."""
+    known = len(rig.resources.check_results)
+    if rig.resources.fixture is None or _switches_itself(rig):  # an operator is not asked twice
         check_paths(rig, thorough=True)
-    wrong = (each for each in rig.parts.findings[known:] if isinstance(each.error, RigError))
+    wrong = (
+        each for each in rig.resources.check_results[known:] if isinstance(each.error, RigError)
+    )
     return next((f"{each.part}: {each.text}" for each in wrong), None)
 
 
-def probe(rig: Rig, input_vpp: float) -> tuple[Sine, float]:
-    """A sine that the unit will pass, and for how long to look at it."""
-    if rig.bench.unit and rig.bench.unit.is_lsl:
-        return Sine(_SLOW_PROBE_HZ, input_vpp), _SLOW_SECONDS
-    return Sine(PROBE.frequency_hz, input_vpp), _SECONDS
+def probe(mode: Mode, input_vpp: float) -> tuple[Sine, float]:
+    """Return a sine that the device passes, and the shortest capture that measures it."""
+    seconds = max(_PROBE_S, _PROBE_CYCLES / mode.probe_hz, _PROBE_SAMPLES / mode.rate_hz)
+    return Sine(mode.probe_hz, input_vpp), seconds
 
 
 def relative_amplitudes(capture: Capture, expected_vpp: float | None = None) -> list[Estimate]:
-    """How much of the sine that was played each channel shows."""
+    """Return the share of the played sine that each channel shows, allowing for its filters."""
     setup, frequency_hz = capture.setup, capture.played.frequencies_hz[0]
     lines = metrology.fit_lines(
         capture.microvolts, setup.rate_hz, [frequency_hz], rails=capture.rails_uv
     )
-    passed = abs(metrology.front_end_response(frequency_hz, setup.low_hz, setup.high_hz))
-    expected_uv = (expected_vpp or capture.played.vpp) * 1e6 * float(passed)
+    expected_uv = (expected_vpp or capture.played.vpp) * 1e6 * setup.passed(frequency_hz)
     return [amplitude.scaled(1 / expected_uv) for amplitude in lines.amplitudes_pp[0]]
 
 
 def prove_common(rig: Rig) -> str:
-    """With its relay open, a board would seem to reject common mode perfectly."""
-    capture = _probe_capture(rig, Routing(driven=ALL_INPUTS, common=True), 0.005)
+    """Check the common relay. If it stayed open, a board's CMRR would look perfect."""
+    input_vpp = rig.mode.level_vpp(5 / 8)
+    capture = _probe_capture(rig, Routing(driven=ALL_INPUTS, common=True), input_vpp)
     assert rig.bench.attenuator and rig.bench.attenuator.common_ratio
     difference = abs(1 - rig.bench.attenuator.common_ratio / rig.bench.attenuator.ratio)
-    share = _median(relative_amplitudes(capture, 0.005 * difference))
+    share = _median(relative_amplitudes(capture, input_vpp * difference))
     if share < 0.5:
         _require_working_dut(rig)
         raise RigError(
@@ -87,11 +89,16 @@ def prove_common(rig: Rig) -> str:
 
 
 def _prove_series(rig: Rig) -> str:
-    levels = []
+    mode, levels = rig.mode, []
+    sine, least_s = Sine(mode.top_hz, mode.level_vpp(0.5)), probe(mode, 0)[1]
     for routing in (Routing(driven=ALL_INPUTS, series=True), ALL_DRIVEN):
-        rig.play(Sine(410.0, 0.004), routing)
-        levels.append(_median(relative_amplitudes(rig.capture(0.1))))
-    if levels[0] > 0.998 * levels[1]:
+        rig.play(sine, routing)
+        amplitudes = relative_amplitudes(rig.capture(max(0.1, least_s)))
+        levels.append(_median(amplitudes))
+    least_drop = _SERIES_DROP * (sine.frequency_hz / 410) ** 2
+    if np.median([each.uncertainty for each in amplitudes]) > 4 * least_drop:
+        raise Unsupported("the resistors drop too little in this device's band to be seen")
+    if levels[0] > (1 - least_drop) * levels[1]:
         _require_working_dut(rig)
         raise RigError("switching the series resistors changes nothing. Check the series relay.")
     return "the resistors switch in"
@@ -103,15 +110,17 @@ def _require_working_dut(rig: Rig) -> None:
 
 
 def _probe_capture(rig: Rig, routing: Routing, input_vpp: float | None = None) -> Capture:
-    sine, seconds = probe(rig, input_vpp or rig.source.nearest_vpp(PROBE.vpp))
+    sine, seconds = probe(
+        rig.mode, input_vpp or rig.stimulus.nearest_vpp(rig.mode.level_vpp(1 / 8))
+    )
     rig.play(sine, routing)
     return rig.capture(seconds)
 
 
 def _check(rig: Rig, path: str, check: Callable[[Rig], str]) -> bool:
-    with rig.parts.noting(path):
+    with rig.resources.collect_errors(path):
         with suppress(Unsupported):
-            rig.parts.findings.append(CheckResult(path, check(rig)))
+            rig.resources.check_results.append(CheckResult(path, check(rig)))
         return True
     return False
 
@@ -122,10 +131,10 @@ def _probes(rig: Rig) -> str:
 
 
 def _level_at_meter(rig: Rig) -> str:
-    sine = Sine(PROBE.frequency_hz, rig.source.nearest_vpp(PROBE.vpp))
-    rig.source.play(sine, ON_REFERENCE if _switches_itself(rig) else ALL_DRIVEN)
-    rig.source.start_measuring()
-    factor = rig.source.finish_measuring().factor
+    sine = Sine(_METER_PROBE.frequency_hz, rig.stimulus.nearest_vpp(_METER_PROBE.vpp))
+    rig.stimulus.play(sine, ON_REFERENCE if _switches_itself(rig) else ALL_DRIVEN)
+    rig.stimulus.start_measuring()
+    factor = rig.stimulus.finish_measuring().factor
     return f"the meter finds the generator {100 * (factor - 1):+.2f} % off"
 
 
@@ -139,9 +148,9 @@ def _level_at_inputs(rig: Rig) -> str:
             )
     driven = relative_amplitudes(_probe_capture(rig, ALL_DRIVEN))
     typical = _median(driven)
-    if abs(typical - 1) > _TELLING:
-        _blame_for_all(rig, driven, typical)
-    elif rig.parts.fixture:
+    if abs(typical - 1) > _ATTRIBUTABLE:
+        _attribute_wrong_level(rig, driven, typical)
+    elif rig.resources.fixture:
         silent = [n for n, share in enumerate(driven, 1) if share.value < SILENT]
         if stuck := [n for n in silent if _reaches_fixture(rig, n) is not False]:
             raise RigError(
@@ -151,14 +160,14 @@ def _level_at_inputs(rig: Rig) -> str:
     return f"the unit sees {typical:.0%} of the stimulus"
 
 
-def _blame_for_all(rig: Rig, driven: list[Estimate], typical: float) -> None:
-    """Raise, unless the board's own test current shows that the board is what is off."""
+def _attribute_wrong_level(rig: Rig, driven: list[Estimate], typical: float) -> None:
+    """Raise RigError if all channels are off, unless the test current blames the board."""
     number = 1 + int(np.nanargmin([abs(share.value - typical) for share in driven]))
     # Open inputs on a silent unit mean that it is not plugged in.
     sound = _reaches_fixture(rig, number, typical, if_open=typical < SILENT)
     if sound is False or (sound is None and abs(typical - 1) < _PLAUSIBLE):
         return
-    if rig.parts.meter:
+    if rig.resources.meter:
         raise RigError(
             f"the generator is right, but the unit sees {typical:.0%} of it. Check the "
             "attenuator, its ratio in the bench file, and the cable to the unit."
@@ -169,9 +178,10 @@ def _blame_for_all(rig: Rig, driven: list[Estimate], typical: float) -> None:
 def _reaches_fixture(
     rig: Rig, number: int, share: float = 0.0, *, if_open: bool = False
 ) -> bool | None:
-    """Whether an input that shows only `share` of the stimulus is sound and on the fixture's line.
+    """Return whether an input that shows `share` of the stimulus works and is on its line.
 
-    A wrong gain would scale the line's resistance by the same share. None if nothing can tell.
+    A wrong gain would scale the line's measured resistance by the same share. The result is None
+    if the bench cannot tell.
     """
     if rig.bench.fixture is None:
         return None
@@ -188,11 +198,11 @@ def _reaches_fixture(
 
 
 def _switches_itself(rig: Rig) -> bool:
-    return rig.parts.fixture is not None and not rig.parts.fixture.by_hand
+    return rig.resources.fixture is not None and not rig.resources.fixture.by_hand
 
 
 def _median(estimates: list[Estimate]) -> float:
-    """NaN if no channel gave a value, which is a matter for the steps to judge."""
+    """Return the median, or NaN if no channel gave a value. The steps judge that case."""
     values = [each.value for each in estimates if math.isfinite(each.value)]
     return float(np.median(values)) if values else math.nan
 

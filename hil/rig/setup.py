@@ -1,4 +1,4 @@
-"""From a bench file to a rig that is ready for steps."""
+"""Setting a bench up: locking and opening it, flashing the unit, and checking it."""
 
 import subprocess
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from wbsn.hil.rig.stimulus import Point
 
 
 def image_sha256(bench: Bench, image: Path) -> str:
-    """The image's hash, once it is clear that this bench can flash it."""
+    """Return the image's hash, or raise InputError if this bench cannot flash it."""
     if bench.unit is None or bench.unit.flash is None:
         raise InputError(
             "the bench file names no flash command; add one under [unit], "
@@ -64,69 +64,71 @@ def open_rig(
     prompt: Prompt | None = None,
 ) -> Iterator[Rig]:
     """Lock, open and check the bench. Its outputs go off however the block ends."""
-    with lock_bench(bench, trace) as parts:
-        rig = assemble(parts, firmware, prompt)
-        parts.raise_first_error()
+    with lock_bench(bench, trace) as resources:
+        rig = assemble(resources, firmware, prompt)
+        resources.raise_first_error()
         check_paths(rig)
-        parts.raise_first_error()
+        resources.raise_first_error()
         yield rig
 
 
 def check_bench(
     bench: Bench, *, trace: Trace | None = None, prompt: Prompt | None = None
 ) -> Record:
-    """A record with a step for each part of the bench and each path between them."""
-    with lock_bench(bench, trace) as parts:
-        check_paths(assemble(parts, None, prompt), thorough=True)
+    """Return a record with a step for each part of the bench and each path between them."""
+    with lock_bench(bench, trace) as resources:
+        check_paths(assemble(resources, None, prompt), thorough=True)
         if bench.partner:
-            with parts.noting("partner"):
-                parts.open_partner()
-    for each in parts.findings:
+            with resources.collect_errors("partner"):
+                resources.open_partner()
+    for each in resources.check_results:
         if isinstance(each.error, InputError):  # the file is wrong, not the bench
             raise InputError(f"{each.part}: {each.text}") from each.error
     steps = [
         StepOutcome(name=each.part, status="error" if each.error else "done", reason=each.text)
-        for each in parts.findings
+        for each in resources.check_results
     ]
-    wrong = [f"{each.part}: {each.text}" for each in parts.findings if each.error]
+    wrong = [f"{each.part}: {each.text}" for each in resources.check_results if each.error]
     return Record(
         error=wrong[0] if wrong else None,
-        simulated=parts.simulated,
+        simulated=resources.simulated,
         bench=bench.name,
-        units=tuple(parts.units),
-        instruments=tuple(parts.instruments),
-        warnings=tuple(parts.warnings),
+        units=tuple(resources.units),
+        instruments=tuple(resources.instruments),
+        warnings=tuple(resources.warnings),
         steps=tuple(steps),
     ).concluded()
 
 
-def assemble(parts: BenchResources, firmware: Path | None, prompt: Prompt | None) -> Rig:
-    """Open all that can be opened. What cannot is among the parts' findings."""
-    sha256 = image_sha256(parts.bench, firmware) if firmware else None
-    has_power = parts.power_up()
-    parts.open_scope()
-    parts.open_source(prompt)
+def assemble(resources: BenchResources, firmware: Path | None, prompt: Prompt | None) -> Rig:
+    """Open every part. One that fails leaves its error in `resources.check_results`."""
+    sha256 = image_sha256(resources.bench, firmware) if firmware else None
+    has_power = resources.power_up()
+    resources.open_scope()
+    resources.open_source(prompt)
     if has_power:
         if firmware:
-            flash(parts.bench, firmware)
-        parts.open_units(sha256)
-    return Rig(parts, _calibrated(parts))
+            flash(resources.bench, firmware)
+        resources.open_units(sha256)
+    return Rig(resources, _calibrated(resources))
 
 
-def _calibrated(parts: BenchResources) -> tuple[Point, ...]:
-    bench, path = parts.bench, parts.bench.calibration_path
-    if parts.generator is None or bench.attenuator is None:
+def _calibrated(resources: BenchResources) -> tuple[Point, ...]:
+    bench, path = resources.bench, resources.bench.calibration_path
+    if resources.generator is None or bench.attenuator is None:
         return ()
     objection: str | None = "is missing"
     if path and path.exists():
         stored = Calibration.load(path)
         today = datetime.now(UTC).date()
-        objection = stored.objection(parts.generator.identity, bench.attenuator.input_ohms, today)
+        objection = stored.objection(
+            resources.generator.identity, bench.attenuator.input_ohms, today
+        )
         if objection is None:
             return stored.points
     elif bench.meter:
         return ()
     rests_on = "the meter" if bench.meter else "the generator's data sheet"
     cure = "run wbsn calibrate" if bench.meter else "borrow a meter for wbsn calibrate --meter"
-    parts.warnings.append(f"the calibration {objection}, so levels rest on {rests_on}; {cure}")
+    resources.warnings.append(f"the calibration {objection}, so levels rest on {rests_on}; {cure}")
     return ()

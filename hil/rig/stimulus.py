@@ -32,7 +32,7 @@ METER_LOWEST_HZ = 10.0  # below this its filter takes over
 T = TypeVar("T")
 _OVERRIDES = ("level_percent", "level_floor_vpp", "thd_percent", "timebase_ppm")
 _GROSS_ERROR = 0.05  # beyond the data sheet by this much, the path is broken, not just inexact
-_NO_SIGNAL = 0.03  # of the stimulus; a tenth is more likely a slip in the attenuator's ratio
+_NO_SIGNAL = 0.03  # of the stimulus; a tenth is more likely a typo in the attenuator's ratio
 
 
 class Point(BaseModel):
@@ -47,7 +47,7 @@ class Point(BaseModel):
 
 
 class StimulusPath:
-    """Levels are at the unit's inputs, unless a name says `set`: those are the generator's."""
+    """Plays waveforms on the inputs. A level is that at the inputs, unless its name has `set`."""
 
     def __init__(
         self,
@@ -74,14 +74,14 @@ class StimulusPath:
         return replace(self._device.spec, **known)
 
     def set_vpp(self, input_vpp: float, routing: Routing) -> float:
-        """The generator's setting that puts this on the inputs."""
+        """Return the generator's setting that puts this on the inputs."""
         return input_vpp * self._ratio(routing) / self._loading
 
     def input_vpp(self, set_vpp: float, routing: Routing) -> float:
         return set_vpp * self._loading / self._ratio(routing)
 
     def nearest_vpp(self, input_vpp: float) -> float:
-        """The level nearest to this that the generator reaches and the bench's limit allows."""
+        """Return the nearest level that the generator reaches and the bench's limit allows."""
         lowest_vpp = self.input_vpp(self.spec.min_vpp, ALL_DRIVEN) * 1.001  # clear of rounding
         return min(max(input_vpp, lowest_vpp), self._bench.max_input_vpp)
 
@@ -132,7 +132,7 @@ class StimulusPath:
         self._meter.start_ac_volts(self._expected_vrms, self._playing.frequency_hz)
 
     def finish_measuring(self) -> Point:
-        """The meter's reading, which from now on is what is known of this level."""
+        """Return the meter's reading, and keep it for later estimates of this level."""
         assert self._meter and isinstance(self._playing, Sine)
         reading = self._meter.fetch_ac_volts()
         factor = reading.value / self._expected_vrms
@@ -147,11 +147,11 @@ class StimulusPath:
         self._readings.insert(0, point)
         return point
 
-    def stimulus(self) -> Stimulus | None:
-        """The best that is known of what is being played."""
+    def describe(self) -> Stimulus | None:
+        """Return the best estimate of the signal at the inputs, or None if nothing plays."""
         if self._playing is None or self._routing is None:
             return None
-        factor, budget = self._knowledge(self._playing)
+        factor, budget = self._best_level_estimate(self._playing)
         attenuator = self._attenuator
         budget["attenuator"] = (
             attenuator.common_ratio_uncertainty_percent
@@ -169,8 +169,11 @@ class StimulusPath:
             timebase_ppm=self.spec.timebase_ppm * LIMIT_TO_EXPANDED,
         )
 
-    def _knowledge(self, waveform: Waveform) -> tuple[float, dict[str, float]]:
-        """Of a reading, a calibration and the data sheet, whichever is the most exact."""
+    def _best_level_estimate(self, waveform: Waveform) -> tuple[float, dict[str, float]]:
+        """Return the level's factor and budget from the meter, the calibration or the data sheet.
+
+        The one with the smallest uncertainty is used.
+        """
         sheet = {"generator level": self._sheet_percent(waveform.vpp) * LIMIT_TO_EXPANDED}
         flatness = {"generator flatness": self._entry.flatness_percent * LIMIT_TO_EXPANDED}
         drift = {"drift since calibration": self._entry.drift_percent * LIMIT_TO_EXPANDED}
@@ -227,14 +230,14 @@ def _present(part: T | None) -> T:
 
 
 def frequencies_hz(waveform: Waveform) -> tuple[float, ...]:
-    """Its tones, or the rate at which it repeats."""
+    """Return a waveform's tones, or the rate at which it repeats."""
     if isinstance(waveform, Sine):
         return (waveform.frequency_hz,)
     return waveform.frequencies_hz if isinstance(waveform, TwoTone) else (1 / waveform.period_s,)
 
 
 def wrong_level(factor: float, witness: str) -> str:
-    """The likely cause of a stimulus that is `factor` times what was asked for."""
+    """Return the likely cause of a stimulus that is `factor` times what was asked for."""
     if factor < _NO_SIGNAL:
         return (
             f"no stimulus: {witness} next to nothing. "

@@ -28,13 +28,13 @@ class PulseTrain:
 
 
 # Nearly all of each period is in view, so a pulse shows however late it comes.
-_QUICK_LOOK = PulseTrain(pulses=4, period_s=5e-3, width_s=2.5e-3, window_s=4e-3, interval_s=20e-6)
-_LONG_LOOK = PulseTrain(pulses=100, period_s=5e-3, width_s=2.5e-3, window_s=4e-3, interval_s=20e-6)
+_SHORT_CHECK = PulseTrain(pulses=4, period_s=5e-3, width_s=2.5e-3, window_s=4e-3, interval_s=20e-6)
+_LONG_CHECK = PulseTrain(pulses=100, period_s=5e-3, width_s=2.5e-3, window_s=4e-3, interval_s=20e-6)
 
 
 @contextmanager
 def attribute_errors(bench: Bench, role: str) -> Iterator[None]:
-    """When a unit that is part of the rig breaks the protocol, the rig has failed."""
+    """Turn a protocol error into a RigError if the unit that made it is part of the rig."""
     try:
         yield
     except DeviceError as error:
@@ -111,7 +111,7 @@ class SyncBench:
         self._watched = train
 
     def collect(self, train: PulseTrain) -> tuple[Sweeps, dict[str, int]]:
-        """The scope's sweeps, and how many pulses each receiver says it heard."""
+        """Return the scope's sweeps, and how many pulses each receiver says it heard."""
         self.watch(train)
         assert self._scope
         sweeps = self._scope.collect()
@@ -120,7 +120,7 @@ class SyncBench:
         return sweeps, heard
 
     def rises_s(self, sweeps: Sweeps) -> NDArray[np.float64]:
-        """Sweeps by probes: when the line first rose, from the trigger; NaN if it did not."""
+        """Return, by sweep and probe, the time from the trigger to the first rise, or NaN."""
         over = sweeps.volts.astype(np.float64) - self._threshold_v
         rising = (over[:, :-1] < 0) & (over[:, 1:] >= 0)
         first = rising.argmax(axis=1)[:, None]
@@ -131,8 +131,8 @@ class SyncBench:
     def check_probes(self) -> None:
         """Raise RigError unless each probe shows its own unit's pulses and no other's."""
         for listening in ((), *((role,) for role in self.probes if role != TRANSMITTER)):
-            for look in (_QUICK_LOOK, _LONG_LOOK):
-                sweeps, heard = self.collect(replace(look, listening=listening))
+            for train in (_SHORT_CHECK, _LONG_CHECK):
+                sweeps, heard = self.collect(replace(train, listening=listening))
                 high = sweeps.volts > self._threshold_v
                 shown = {role for i, role in enumerate(self.probes) if np.ptp(high[..., i] * 1)}
                 if stray := shown - {TRANSMITTER, *listening}:
@@ -143,9 +143,9 @@ class SyncBench:
                 if shown.issuperset(listening):
                     break
             else:
-                self._require_deaf(listening[0], heard)
+                self._require_not_receiving(listening[0], heard)
 
-    def _require_deaf(self, role: str, heard: Mapping[str, int]) -> None:
+    def _require_not_receiving(self, role: str, heard: Mapping[str, int]) -> None:
         if heard[role]:
             raise RigError(
                 f"scope channel {self.probes[role]} shows nothing, though {role} hears the "

@@ -1,4 +1,4 @@
-"""A run's folder. `record.json` is written after all that it rests on, and whole."""
+"""A run's folder. `record.json` is written atomically, after the files that it depends on."""
 
 import json
 from collections.abc import Sequence
@@ -12,13 +12,13 @@ from wbsn._util.atomic import write_text
 from wbsn._util.paths import file_name, sha256_of
 from wbsn.errors import InputError, RigError
 from wbsn.hil import reports
-from wbsn.hil.results.record import Figure, Record
+from wbsn.hil.results.record import RECORD_FILE, Figure, Record
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps import STEPS, Step
 from wbsn.host import wbsn_file
 
-RECORD, REPORT, FIGURES = "record.json", "report.html", "figures.json"
-PLAN, BENCH, CAPTURES = "plan.toml", "bench.toml", "captures"
+REPORT, FIGURES = "report.html", "figures.json"
+PLAN, BENCH, PROFILE, CAPTURES = "plan.toml", "bench.toml", "profile.toml", "captures"
 
 T = TypeVar("T")
 _FIGURES = TypeAdapter(tuple[Figure, ...])
@@ -37,7 +37,7 @@ class Run:
     def save(self) -> None:
         assert self.folder
         write_text(self.folder / FIGURES, _FIGURES.dump_json(self.figures).decode())
-        write_text(self.folder / RECORD, reports.to_json(self.record))
+        write_text(self.folder / RECORD_FILE, reports.to_json(self.record))
         self.write_report()
 
     def write_report(self) -> None:
@@ -80,7 +80,7 @@ def save_step(
 
 
 def load_steps(folder: Path) -> dict[str, Path]:
-    """Where each step's captures are, by its label."""
+    """Return the path of each step's captures, by its label."""
     paths = sorted((folder / CAPTURES).glob("[0-9]*.json"))
     return {_read(path, TypeAdapter(StoredStep)).label: path for path in paths}
 
@@ -97,12 +97,14 @@ def load_step(path: Path) -> StoredStep:
 
 
 def load_run(path: str | Path) -> Run:
-    """The run in a folder, named by that folder or by its record or report."""
+    """Load a run, given its folder, its record or its report."""
     path = Path(path)
     folder = path.parent if path.name == REPORT else path
-    record_path = folder / RECORD if folder.is_dir() else path
-    if not record_path.exists() and (inside := sorted(folder.glob(f"*/{RECORD}"))):
-        raise InputError(f"{folder} has no {RECORD}; name one run, such as {inside[-1].parent}")
+    record_path = folder / RECORD_FILE if folder.is_dir() else path
+    if not record_path.exists() and (inside := sorted(folder.glob(f"*/{RECORD_FILE}"))):
+        raise InputError(
+            f"{folder} has no {RECORD_FILE}; name one run, such as {inside[-1].parent}"
+        )
     record = _read(record_path, TypeAdapter(Record))
     figures_path = record_path.with_name(FIGURES)
     figures = _read(figures_path, _FIGURES) if figures_path.exists() else ()

@@ -1,14 +1,16 @@
-"""A run's results again, from its raw captures."""
+"""Analysing a stored run again, from its raw captures."""
 
 import hashlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from wbsn._util.atomic import write_text
 from wbsn._util.paths import new_folder
 from wbsn.errors import InputError
 from wbsn.hil.config.parsing import validated
-from wbsn.hil.plans import load_limits
+from wbsn.hil.dut import Profile
+from wbsn.hil.plans import load_criteria
 from wbsn.hil.results.record import INCONCLUSIVE, Measurement, PlanIdentity
 from wbsn.hil.runs import directory
 from wbsn.hil.runs.collector import UNUSED_LIMIT, ResultCollector
@@ -17,33 +19,36 @@ from wbsn.hil.steps import STEPS
 
 
 def recompute(path: str | Path, *, limits: str | Path | None = None) -> Run:
-    """Analyse a run anew under a plan's limits, by default its own, into a folder inside it.
+    """Analyse a run again under a plan's limits, by default its own, into a folder inside it.
 
-    The run itself is never changed. A user's own step keeps its values, judged anew.
+    The run itself is never changed. A user's own step keeps its values, judged again.
     """
     run = directory.load_run(path)
     assert run.folder
     record = run.record
-    rules, text = load_limits(limits or run.folder / directory.PLAN, _declared(run) | {"protocol"})
-    ledger = ResultCollector(rules)
     stored_steps = directory.load_steps(run.folder)
     if limits is None and record.measurements and not stored_steps:
         raise InputError(f"{run.folder} holds no captures to analyse; name the run that made them")
+    profile, measured = _stored_profile(run), _declared(run) | {"protocol"}
+    criteria, text = load_criteria(limits or run.folder / directory.PLAN, profile, measured)
+    results = ResultCollector(criteria)
     for outcome in record.steps:
         stored = directory.load_step(found) if (found := stored_steps.get(outcome.name)) else None
         if stored and stored.kind in STEPS:
             step = validated(STEPS[stored.kind], stored.settings, str(found))
-            ledger.analyse(outcome.name, step, stored.captures, outcome.signal_seconds)
+            results.analyse(outcome.name, step, stored.captures, outcome.signal_seconds)
         else:
-            ledger.add(outcome.name, _unjudged(run, outcome.name))
-            ledger.steps.append(outcome)
-    ledger.measurements += [row for row in record.measurements if row.step is None]
-    redrawn = {figure.title for figure in ledger.figures}
-    ledger.figures += [figure for figure in run.figures if figure.title not in redrawn]
+            results.add(outcome.name, _unjudged(run, outcome.name))
+            results.steps.append(outcome)
+    results.measurements += [row for row in record.measurements if row.step is None]
+    redrawn = {figure.title for figure in results.figures}
+    results.figures += [figure for figure in run.figures if figure.title not in redrawn]
 
     folder = new_folder(run.folder, "recomputed")
     write_text(folder / directory.PLAN, text)
-    # What the old results alone implied is decided anew; what happened on the bench stands.
+    if record.profile:
+        write_text(folder / directory.PROFILE, profile.text)
+    # What the old results alone implied is decided again; what happened on the bench stands.
     implied = record.model_copy(update={"error": None}).concluded().error
     of_bench = record.error if record.error != implied else None
     note = f"recomputed from {record.run_id}, whose verdict was {record.verdict}"
@@ -52,9 +57,15 @@ def recompute(path: str | Path, *, limits: str | Path | None = None) -> Run:
         "plan": record.plan if limits is None else _identity(str(limits), text),
         "warnings": (*(w for w in record.warnings if not w.startswith(UNUSED_LIMIT)), note),
     }
-    again = Run(ledger.conclude(record.model_copy(update=heading)), tuple(ledger.figures), folder)
+    again = Run(results.conclude(record.model_copy(update=heading)), tuple(results.figures), folder)
     again.save()
     return again
+
+
+def _stored_profile(run: Run) -> Profile:
+    if run.folder is None or run.record.profile is None:
+        return Profile.default()
+    return replace(Profile.load(run.folder / directory.PROFILE), named=run.record.profile.named)
 
 
 def _declared(run: Run) -> set[str]:

@@ -1,4 +1,4 @@
-"""Taking a plan's steps on a bench."""
+"""Running a whole plan on a bench."""
 
 import contextlib
 import socket
@@ -7,31 +7,33 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from wbsn._util.atomic import write_text
 from wbsn._util.paths import new_folder, require_writable
 from wbsn.errors import DeviceError, InputError, RigError
 from wbsn.hil.config.bench import Bench
+from wbsn.hil.dut import Profile
+from wbsn.hil.dut.device import profile_of
 from wbsn.hil.instruments.fixtures import Prompt
-from wbsn.hil.instruments.interfaces import Unsupported
 from wbsn.hil.instruments.trace import Trace
-from wbsn.hil.plans import Plan, format_exception
+from wbsn.hil.plans import Plan
 from wbsn.hil.results.record import Measurement, Record, StepOutcome
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.rig.resources import BenchResources, lock_bench
-from wbsn.hil.rig.self_check import check_paths, rig_fault
+from wbsn.hil.rig.self_check import check_paths
 from wbsn.hil.rig.setup import assemble
 from wbsn.hil.runs import directory
 from wbsn.hil.runs.collector import ResultCollector
 from wbsn.hil.runs.directory import Run
+from wbsn.hil.runs.executor import StepExecutor
 from wbsn.hil.steps import Step
 
 
 @dataclass(frozen=True)
 class Progress:
-    """Where a run stands. It holds no verdict: that comes only with the saved record."""
+    """The progress of a run. It holds no verdict, which comes only with the saved record."""
 
     current: str  # the step that begins, or "bench check" or "saving"
     steps: Sequence[str]
@@ -44,6 +46,7 @@ def run_plan(
     bench: Bench | str | Path,
     *,
     out: str | Path | None = None,
+    profile: str | Path | None = None,
     serial: str | None = None,
     operator: str | None = None,
     station: str | None = None,
@@ -58,8 +61,9 @@ def run_plan(
     A failed rig or a KeyboardInterrupt gives a record whose verdict is "error", with whatever
     was measured. A wrong serial or file raises InputError, and leaves no record.
     """
-    plan = plan if isinstance(plan, Plan) else Plan.load(plan)
-    bench = bench if isinstance(bench, Bench) else Bench.load(bench)
+    bench = (bench if isinstance(bench, Bench) else Bench.load(bench)).with_profile(profile)
+    expected = profile_of(bench)
+    plan = plan.for_profile(expected) if isinstance(plan, Plan) else Plan.load(plan, expected)
     if out is not None:
         require_writable(Path(out))
     heading = Record(
@@ -73,12 +77,12 @@ def run_plan(
         bench=bench.name,
         simulated=bench.simulated,
     )
-    runner = _Runner(plan, bench, heading, None if out is None else Path(out), observer)
+    runner = _PlanRunner(plan, bench, heading, None if out is None else Path(out), observer)
     try:
-        with lock_bench(bench, trace) as parts:
-            runner.take_all(parts, None if firmware is None else Path(firmware), prompt)
+        with lock_bench(bench, trace) as resources:
+            runner.run_steps(resources, None if firmware is None else Path(firmware), prompt)
     except DeviceError as error:
-        runner.ledger.blame_unit(None, error)
+        runner.results.add_protocol_failure(None, error)
     except RigError as error:
         runner.note(error=str(error))
     except KeyboardInterrupt:
@@ -88,7 +92,7 @@ def run_plan(
     return runner.finish()
 
 
-class _Runner:
+class _PlanRunner:
     def __init__(
         self,
         plan: Plan,
@@ -101,73 +105,71 @@ class _Runner:
         self._folder: Path | None = None
         self._current: str | None = None
         self.heading = heading
-        self.ledger = ResultCollector(plan.limits)
+        self.results = ResultCollector(plan.criteria)
+        self._profile: Profile | None = None
 
     def note(self, **fields: Any) -> None:
         self.heading = self.heading.model_copy(update=fields)
 
-    def take_all(self, parts: BenchResources, firmware: Path | None, prompt: Prompt | None) -> None:
+    def run_steps(
+        self, resources: BenchResources, firmware: Path | None, prompt: Prompt | None
+    ) -> None:
         self._announce("bench check")
-        rig = assemble(parts, firmware, prompt)
-        parts.held.callback(self._switch_off, rig)
-        self._identify(parts)
-        parts.raise_first_error()
+        rig = assemble(resources, firmware, prompt)
+        resources.held.callback(self._switch_off, rig)
+        self._identify(resources)
+        resources.raise_first_error()
+        if resources.dut:  # a stream's profile may depend on what it turned out to hold
+            self._profile = resources.dut.profile
+            self._plan = self._plan.for_profile(self._profile)
+            self.results.criteria = self._plan.criteria
+            self.note(profile=self._profile.identity)
         rig.samples_per_frame = self._plan.samples_per_frame
         check_paths(rig)
-        parts.raise_first_error()
-        began_s = last_s = rig.clock_s()
-        for step in self._plan.steps.values():
-            with contextlib.suppress(Unsupported):  # its own turn will say why
-                step.begin(rig)
-        self._identify(parts)  # a step may have opened a second unit
+        resources.raise_first_error()
+        executor = StepExecutor(rig, self.results, self._save_captures)
+        executor.begin(self._plan.steps.values())
+        self._identify(resources)  # a step may have opened a second unit
         for label, step in self._plan.steps.items():
             self._current = label
             self._announce(label)
-            captures = self._acquire(rig, label, step)
-            now_s = rig.clock_s()
-            if now_s < last_s:
-                raise RigError(f"the unit restarted during the step {label}; check its supply")
-            self.note(signal_seconds=round(now_s - began_s, 6))
-            if captures is not None:
-                if folder := self._own_folder():
-                    directory.save_step(folder, len(self.ledger.steps) + 1, label, step, captures)
-                self.ledger.analyse(label, step, captures, round(now_s - last_s, 6))
-            last_s = now_s
-        if self.ledger.failed_since() and (fault := rig_fault(rig)):
-            self.ledger.withdraw_failures()
-            raise RigError(fault)
+            executor.execute(label, step)
+            self.note(signal_seconds=executor.signal_seconds)
+        executor.confirm_failures()
 
     def finish(self) -> Run:
-        for label, step in list(self._plan.steps.items())[len(self.ledger.steps) :]:
+        for label, step in list(self._plan.steps.items())[len(self.results.steps) :]:
             if label == self._current:
-                self._not_done(label, step, "error", self.heading.error or "it was cut short")
+                self.results.add_unfinished(
+                    label, step, "error", self.heading.error or "it was cut short"
+                )
             else:
-                self._not_done(label, step, "skipped", "the run had ended")
+                self.results.add_unfinished(label, step, "skipped", "the run had ended")
         with contextlib.suppress(KeyboardInterrupt):
             self._announce("saving")
-        folder = self._own_folder()
+        folder = self._run_folder()
         self.note(finished_at=datetime.now(UTC), run_id=folder and folder.name)
-        run = Run(self.ledger.conclude(self.heading), tuple(self.ledger.figures), folder)
+        run = Run(self.results.conclude(self.heading), tuple(self.results.figures), folder)
         if folder:
             run.save()
         return run
 
     def _switch_off(self, rig: Rig) -> None:
         try:
-            rig.source.off()
+            rig.stimulus.off()
         except RigError:
             warning = "the generator does not answer, so its output may still be on: turn it off"
             self.note(warnings=(*self.heading.warnings, warning))
 
-    def _identify(self, parts: BenchResources) -> None:
+    def _identify(self, resources: BenchResources) -> None:
         # A sync unit's serial stands for the run only where there is no sensor unit to name.
         tested = [
             unit.serial
-            for unit in parts.units
+            for unit in resources.units
             if (unit.role == "sensor" if self._bench.unit else unit.under_test)
         ]
         asked = self.heading.serial
-        whole = not any(finding.error for finding in parts.findings)
+        whole = not any(result.error for result in resources.check_results)
         if asked is not None and asked not in tested and whole:
             raise InputError(
                 f"the serial {asked!r} is not that of the unit under test; the bench reports "
@@ -175,47 +177,30 @@ class _Runner:
             )
         self.note(
             serial=asked or next(iter(tested), None),
-            units=tuple(parts.units),
-            instruments=tuple(parts.instruments),
-            simulated=parts.simulated,
-            warnings=tuple(parts.warnings),
+            units=tuple(resources.units),
+            instruments=tuple(resources.instruments),
+            simulated=resources.simulated,
+            warnings=tuple(resources.warnings),
         )
 
-    def _acquire(self, rig: Rig, label: str, step: Step) -> list[Capture] | None:
-        captures: list[Capture] = []
-        try:
-            captures.extend(step.acquire(rig))
-            return captures
-        except Unsupported as error:
-            # Half a step may have seen a fault, so it cannot be waved through as optional.
-            self._not_done(label, step, "error" if captures else "skipped", str(error))
-        except DeviceError as error:
-            self.ledger.blame_unit(label, error)
-            self._not_done(label, step, "error", str(error))
-        except RigError:
-            raise
-        except InputError as error:
-            self._not_done(label, step, "error", str(error))
-        except Exception as error:
-            self._not_done(label, step, "error", format_exception(error))
-        return None
-
-    def _not_done(
-        self, label: str, step: Step, status: Literal["skipped", "error"], reason: str
+    def _save_captures(
+        self, number: int, label: str, step: Step, captures: Sequence[Capture]
     ) -> None:
-        outcome = StepOutcome(name=label, status=status, required=step.required, reason=reason)
-        self.ledger.steps.append(outcome)
+        if folder := self._run_folder():
+            directory.save_step(folder, number, label, step, captures)
 
     def _announce(self, current: str) -> None:
         if self._observer:
-            done = tuple(self.ledger.steps), tuple(self.ledger.measurements)
+            done = tuple(self.results.steps), tuple(self.results.measurements)
             self._observer(Progress(current, tuple(self._plan.steps), *done))
 
-    def _own_folder(self) -> Path | None:
+    def _run_folder(self) -> Path | None:
         if self._out is not None and self._folder is None:
             when = f"{self.heading.started_at:%Y%m%dT%H%M%SZ}"
             about = self._plan.identity.name, self.heading.serial or "unknown"
             self._folder = new_folder(self._out, when, *about)
             write_text(self._folder / directory.PLAN, self._plan.text)
             write_text(self._folder / directory.BENCH, self._bench.text)
+            if self._profile:
+                write_text(self._folder / directory.PROFILE, self._profile.text)
         return self._folder

@@ -1,13 +1,15 @@
-"""What a step is."""
+"""The base classes of steps."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
+from wbsn.hil.config.bench import ModeName
 from wbsn.hil.config.parsing import ConfigModel, Positive
+from wbsn.hil.dut import Mode
 from wbsn.hil.results.record import Condition, Figure, Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
@@ -18,14 +20,14 @@ Seconds = Annotated[float, Field(ge=0.05, le=3600)]
 
 @dataclass(frozen=True)
 class Earlier:
-    """What the steps before this one measured, with their verdicts."""
+    """The measurements of the earlier steps, with their verdicts."""
 
     measurements: Sequence[Measurement] = ()
 
     def find(
         self, name: str, channel: str | None = None, **conditions: Condition
     ) -> Measurement | None:
-        """The latest such measurement that is a value, not a bound."""
+        """Return the latest such measurement that is a value, not a bound."""
         for each in reversed(self.measurements):
             usable = each.value is not None and each.bound is None and each.verdict != "skipped"
             same = each.name == name and each.channel == channel
@@ -34,15 +36,15 @@ class Earlier:
         return None
 
     def flagged(self, name: str, *flags: str) -> set[str]:
-        """The channels whose measurement of this name has any of these flags."""
+        """Return the channels whose measurement of this name has any of these flags."""
         rows = (each for each in self.measurements if each.name == name)
         return {each.channel for each in rows if each.channel and set(flags) & set(each.flags)}
 
 
 class Step(ConfigModel, ABC):
-    """Its fields are its settings in a plan.
+    """One step of a plan. Its fields are its settings.
 
-    `acquire` works the bench and `analyse` works on the captures alone, so results can be
+    `acquire` operates the bench and `analyse` works on the captures alone, so results can be
     recomputed from a run's folder.
     """
 
@@ -50,7 +52,7 @@ class Step(ConfigModel, ABC):
     required: bool = True  # a run that skips a required step cannot pass
 
     def begin(self, rig: Rig) -> None:
-        """Called before the plan's first step, to start what can run meanwhile."""
+        """Start what can run during the other steps. This is called before the first of them."""
 
     @abstractmethod
     def acquire(self, rig: Rig) -> Iterable[Capture]: ...
@@ -61,8 +63,23 @@ class Step(ConfigModel, ABC):
     ) -> Iterable[Measurement | Figure]: ...
 
 
-class SineStep(Step):
-    """One that looks at a single frequency for a set time."""
+class ModeStep(Step):
+    """A step that runs in one mode of the device, with a stimulus that suits that mode."""
+
+    band: ModeName = "eeg"
+
+    def defaults_for(self, mode: Mode) -> dict[str, Any]:
+        """Return values for the settings that depend on the device."""
+        return {}
+
+    def suited_to(self, mode: Mode) -> Self:
+        """Return a copy for this mode. The settings that the plan gives stay as they are."""
+        given = {key: getattr(self, key) for key in self.model_fields_set}
+        return self.model_validate(self.defaults_for(mode) | given | {"band": mode.name})
+
+
+class SineStep(ModeStep):
+    """A step that measures at one frequency for a set time."""
 
     frequency_hz: Positive
     seconds: Seconds

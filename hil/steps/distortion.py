@@ -3,20 +3,20 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import Annotated
+from typing import Annotated, Any
 
-import numpy as np
 from pydantic import Field
 
 from wbsn.hil import metrology
-from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
+from wbsn.hil.dut import Mode
 from wbsn.hil.instruments import Sine, TwoTone
 from wbsn.hil.metrology import Estimate, Tone
-from wbsn.hil.results.record import Figure, Measurement, Series
+from wbsn.hil.results.figures import harmonics_figure
+from wbsn.hil.results.record import Figure, Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
-from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
+from wbsn.hil.steps.base import Earlier, ModeStep, Results, Seconds
 from wbsn.hil.steps.uncertainty import (
     bench_term,
     conditions_of,
@@ -30,16 +30,27 @@ Several = Annotated[tuple[Positive, ...], Field(min_length=1)]
 
 _SOURCE = "generator distortion"
 _CYCLES = 3
+_ACROSS_BAND_HZ = (0.1, 1.0, 10.0, 20.0, 40.0, 80.0, 100.0)
 
 
-class DistortionStep(Step):
+class DistortionStep(ModeStep):
     measures = ("thd", "sinad", "snr")
 
-    band: Band = "eeg"
     frequencies_hz: Several = (40.0,)
+    across_band: bool = False  # true: by default, frequencies from one end of the band up
+    levels: Several = (0.25, 0.5, 1.0)  # as shares of the largest that suits the device
     inputs_vpp: Several = (0.002, 0.004, 0.008)
     seconds: Seconds = 2.0  # or three cycles, if that is longer
     sinad_hz: Positive = 40.0  # the one frequency at which SINAD and SNR are given too
+
+    def defaults_for(self, mode: Mode) -> dict[str, Any]:
+        lowest_hz, highest_hz = 0.99 * mode.low_hz, 0.201 * mode.high_hz  # five harmonics pass
+        inside = {hz for hz in _ACROSS_BAND_HZ if lowest_hz <= hz <= highest_hz}
+        return {
+            "frequencies_hz": sorted({mode.tone_hz, *(inside if self.across_band else ())}),
+            "inputs_vpp": [mode.level_vpp(share) for share in self.levels],
+            "sinad_hz": mode.tone_hz,
+        }
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
         rig.configure(self.band)
@@ -71,13 +82,17 @@ class DistortionStep(Step):
                 yield _harmonics(capture, tones)
 
 
-class ImdStep(Step):
+class ImdStep(ModeStep):
     measures = ("imd3",)
 
-    band: Band = "eeg"
     tones_hz: tuple[Positive, Positive] = (39.0, 41.0)
     input_vpp: Positive = 0.008  # of both together
     seconds: Seconds = 10.0
+
+    def defaults_for(self, mode: Mode) -> dict[str, Any]:
+        apart_hz = min(1.0, mode.tone_hz / 10)
+        tones_hz = mode.tone_hz - apart_hz, mode.tone_hz + apart_hz
+        return {"tones_hz": tones_hz, "input_vpp": mode.level_vpp()}
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
         rig.configure(self.band)
@@ -100,13 +115,15 @@ class ImdStep(Step):
 
 
 def _source_percent(capture: Capture) -> float:
-    """The high-pass favours the generator's harmonics over its fundamental."""
+    """Return the generator's THD after the high-pass, which favours the harmonics."""
     played = capture.played
-    return played.thd_percent * math.hypot(1, capture.setup.low_hz / played.frequencies_hz[0])
+    return played.thd_percent / float(
+        abs(capture.setup.chain.low_part.response(played.frequencies_hz[0]))
+    )
 
 
 def _sinad_shift_db(tone: Tone, floor_percent: float) -> float:
-    """How far SINAD would move if the generator's harmonics were taken away, at the worst."""
+    """Return how far SINAD could move if the generator's harmonics were removed."""
     unwanted, thd = 10 ** (-tone.sinad_db.value / 10), tone.thd_percent.value / 100
     floor = floor_percent / 100
     noise = max(unwanted - thd**2, 10 ** (-tone.snr_db.value / 10))
@@ -121,26 +138,6 @@ def _ratio(decibels: Estimate) -> Estimate:
 
 
 def _harmonics(capture: Capture, tones: dict[str, Tone]) -> Figure:
-    ratios = np.array(
-        [[h.value / tone.amplitude_pp.value for h in tone.harmonics_pp] for tone in tones.values()]
-    )
-    percents = 100 * np.nan_to_num(ratios)
-    worst = int(np.linalg.norm(percents, axis=1).argmax())
-    orders = list(map(float, range(2, 2 + ratios.shape[1])))
     played = capture.played
-    return Figure(
-        title=f"Harmonics of {played.frequencies_hz[0]:g} Hz at {played.asked_vpp * 1e3:g} mVpp, "
-        + capture.setup.band.upper(),
-        kind="bars",
-        x_label="harmonic",
-        y_label="% of the fundamental",
-        series=[
-            Series(label="median channel", x=orders, y=np.median(percents, axis=0).tolist()),
-            Series(
-                label=f"channel {list(tones)[worst]}, the worst",
-                x=orders,
-                y=percents[worst].tolist(),
-            ),
-        ],
-        measurement="thd",
-    )
+    stimulus = f"{played.frequencies_hz[0]:g} Hz at {played.asked_vpp * 1e3:g} mVpp"
+    return harmonics_figure(f"Harmonics of {stimulus}, {capture.setup.name.upper()}", tones)

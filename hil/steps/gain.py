@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
+from wbsn.hil.dut import Mode
 from wbsn.hil.instruments import Sine
 from wbsn.hil.metrology import Estimate, Tone, clock_error_ppm
+from wbsn.hil.metrology.filters import Sinc
 from wbsn.hil.results.record import Contribution, Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
@@ -21,16 +23,19 @@ from wbsn.hil.steps.uncertainty import (
 )
 from wbsn.hil.steps.wiring import miswired
 
-_CORNER_SPREAD = 0.1  # of the high-pass's corner, where no step has measured it
+_CUTOFF_SPREAD = 0.1  # of a cutoff frequency that no step has measured
+_NEGLIGIBLE_PERCENT = 1e-3
 
 
 class GainStep(SineStep):
     measures = ("gain", "gain_mean", "gain_spread", "clock_error")
 
-    band: Band = "eeg"
     frequency_hz: Positive = 40.0
     input_vpp: Positive = 0.002
     seconds: Seconds = 4.0
+
+    def defaults_for(self, mode: Mode) -> dict[str, Any]:
+        return {"frequency_hz": mode.tone_hz, "input_vpp": mode.level_vpp(0.25)}
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
         rig.configure(self.band)
@@ -48,21 +53,32 @@ class GainStep(SineStep):
         yield _clock_error(capture, list(tones.values()))
 
     def _gain(self, capture: Capture, label: str, tone: Tone, earlier: Earlier) -> Measurement:
-        low_hz, spread_hz = capture.setup.low_hz, _CORNER_SPREAD * capture.setup.low_hz
-        corner = earlier.find("cutoff_low", label, band=self.band)
-        if corner and corner.value and corner.uncertainty:
-            low_hz, spread_hz = corner.value, corner.uncertainty
-        gain = gain_of(tone, capture).scaled(math.hypot(1, low_hz / self.frequency_hz))
-        correction = gain.value * low_hz * spread_hz / (self.frequency_hz**2 + low_hz**2)
-        budget = [
-            *capture.played.level_budget(gain.value),
-            bench_term("high-pass corner", correction),
+        """Return the gain in the passband, corrected for the filters at each end of it."""
+        mode, percents = capture.setup, {}
+        gain = gain_of(tone, capture)
+        for name, source, part, nominal_hz in (
+            ("cutoff_low", "high-pass cutoff", mode.chain.low_part, mode.chain.low_hz),
+            ("cutoff_high", "low-pass cutoff", mode.chain.high_part, mode.chain.high_hz),
+        ):
+            scale, spread = 1.0, _CUTOFF_SPREAD
+            cutoff = earlier.find(name, label, band=self.band)
+            if all(isinstance(each, Sinc) for each in part.filters):
+                spread = 0.0  # a digital filter has no tolerance
+            elif cutoff and cutoff.value and cutoff.uncertainty and 0 < nominal_hz < math.inf:
+                scale, spread = cutoff.value / nominal_hz, cutoff.uncertainty / cutoff.value
+            passed, nearby = np.abs(part.response(self.frequency_hz / scale / np.array([1, 1.001])))
+            gain = gain.scaled(1 / passed)
+            percents[source] = 100 * abs(nearby / passed - 1) / 0.001 * spread
+        budget = capture.played.level_budget(gain.value) + [
+            bench_term(source, gain.value * percent / 100)
+            for source, percent in percents.items()
+            if percent > _NEGLIGIBLE_PERCENT
         ]
         return Measurement.from_estimate("gain", label, gain, "V/V", conditions_of(capture), budget)
 
 
 def _across_channels(capture: Capture, gains: list[Measurement], of: int) -> Results:
-    """These are all the board's channels, not a sample, so their spread is no uncertainty."""
+    """Yield the mean and the spread. All channels count, so there is no sampling error."""
     conditions, flags = conditions_of(capture), ("channels_left_out",) * (len(gains) < of)
     if not gains:
         yield Measurement.from_estimate(
@@ -83,8 +99,11 @@ def _across_channels(capture: Capture, gains: list[Measurement], of: int) -> Res
     if count > 1 and (deviation := float(values.std(ddof=1))):
         slopes = (values - mean) / ((count - 1) * deviation)
         spread = Estimate(deviation, float(np.linalg.norm(slopes * lines)), flags=flags)
-        corner = shared.get("high-pass corner", 0.0) / math.sqrt(count - 1)
-        budget = [bench_term("high-pass corner", corner * 100 / mean)]
+        budget = [
+            bench_term(source, error / math.sqrt(count - 1) * 100 / mean)
+            for source, error in shared.items()
+            if source.endswith("cutoff")
+        ]
         yield Measurement.from_estimate(
             "gain_spread", None, spread.scaled(100 / mean), "%", conditions, budget
         )

@@ -1,20 +1,21 @@
-"""What should not get through: common mode, and the other channels."""
+"""Rejection of common mode, and crosstalk between channels."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
-from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
+from wbsn.hil.dut import Mode
 from wbsn.hil.instruments import Routing, Sine, Unsupported
-from wbsn.hil.instruments.interfaces import ALL_INPUTS
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
-from wbsn.hil.rig.self_check import PROBE, prove_common, relative_amplitudes
+from wbsn.hil.rig.self_check import prove_common, relative_amplitudes
 from wbsn.hil.steps.base import Earlier, Results, Seconds, SineStep
 from wbsn.hil.steps.uncertainty import (
     bench_term,
@@ -30,14 +31,17 @@ _GAIN_SPREAD_PERCENT = 2.0  # where no step has measured the channel's gain
 class CmrrStep(SineStep):
     measures = ("cmrr",)
 
-    band: Band = "eeg"
     frequency_hz: Positive = 55.0  # near the mains, and on neither 50 nor 60 Hz
     input_vpp: Positive = 0.1
     seconds: Seconds = 4.0
 
+    def defaults_for(self, mode: Mode) -> dict[str, Any]:
+        usable = mode.passed(55) > 0.5 and mode.rate_hz > 120
+        return {"frequency_hz": 55.0 if usable else mode.probe_hz}
+
     def acquire(self, rig: Rig) -> Iterator[Capture]:
         sine, routing = Sine(self.frequency_hz, self.input_vpp), Routing(common=True)
-        rig.source.check(sine, routing)
+        rig.stimulus.check(sine, routing)
         rig.configure(self.band)
         prove_common(rig)
         rig.play(sine, routing)
@@ -61,7 +65,7 @@ class CmrrStep(SineStep):
                 conditions_of(capture),
                 in_decibels(percents),
             )
-            # An open input does not follow the reference, so its neighbours hear all of it.
+            # An open input does not follow the reference, so its neighbours pick the signal up.
             beside = floating & set(labels[max(index - 1, 0) : index + 2])
             if beside:
                 found = found.skipped(f"channel {min(beside)} is open")
@@ -70,33 +74,36 @@ class CmrrStep(SineStep):
             yield found
 
 
+class _CrosstalkNotes(BaseModel):
+    fixture_db: float
+
+
 class CrosstalkStep(SineStep):
     """Each input is driven in turn. A channel's figure is that of its worst aggressor."""
 
     measures = ("crosstalk",)
 
-    band: Band = "eeg"
-    frequency_hz: Positive = PROBE.frequency_hz
+    frequency_hz: Positive = 230.0
     input_vpp: Positive = 0.008
     seconds: Seconds = 1.0  # for each input
 
+    def defaults_for(self, mode: Mode) -> dict[str, Any]:
+        return {"frequency_hz": mode.probe_hz, "input_vpp": mode.level_vpp()}
+
     def acquire(self, rig: Rig) -> Iterator[Capture]:
-        if rig.parts.fixture and rig.parts.fixture.by_hand:
+        if rig.resources.fixture and rig.resources.fixture.by_hand:
             raise Unsupported("driving each input in turn needs relays, and the fixture is manual")
-        rig.configure(self.band)
-        for number in sorted(ALL_INPUTS):
+        for number in range(1, rig.configure(self.band).channels + 1):
             rig.play(Sine(self.frequency_hz, self.input_vpp), Routing(driven=frozenset({number})))
-            assert rig.bench.fixture
-            capture = rig.capture(self.seconds, fixture_db=rig.bench.fixture.crosstalk_db)
-            yield capture
-            if number == len(capture.labels):
-                return
+            floor_db = rig.bench.fixture.crosstalk_db if rig.bench.fixture else -200.0
+            yield rig.capture(self.seconds).noted(_CrosstalkNotes(fixture_db=floor_db))
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
-        labels, faulty = captures[0].labels[: len(captures)], miswired(earlier)
+        labels, faulty = captures[0].labels, miswired(earlier)
         table = [relative_amplitudes(capture) for capture in captures]
         tone = float(np.nanmedian([table[index][index].value for index in range(len(labels))]))
-        conditions, floor = conditions_of(captures[0]), 10 ** (captures[0].notes["fixture_db"] / 20)
+        conditions = conditions_of(captures[0])
+        floor = 10 ** (captures[0].read_notes(_CrosstalkNotes).fixture_db / 20)
         for victim, label in enumerate(labels):
             heard = [
                 table[aggressor][victim]

@@ -1,23 +1,21 @@
-"""What the link loses, and how late it delivers."""
+"""Loss and latency of the device's link."""
 
-import time
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Annotated
 
 import numpy as np
-from pydantic import Field
+from pydantic import BaseModel, Field
 
 from wbsn.hil import metrology
+from wbsn.hil.dut import DeviceCapability, LinkStatistics
 from wbsn.hil.metrology import Estimate
-from wbsn.hil.results.record import Figure, Measurement, Series
+from wbsn.hil.results.record import Condition, Figure, Measurement, Series
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
-from wbsn.protocol import index_distance
 
 _LONGEST_CAPTURE_S = 30.0
-_PING_EVERY_S = 0.05
 _PLOTTED = 2000
 
 
@@ -29,13 +27,14 @@ class LossStep(Step):
     frames: Annotated[int, Field(ge=1)] = 500  # at least
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
-        rate_hz, tally = rig.unit.hello.rate_hz, rig.subject.tally
-        while (lacking := self.frames - tally.frames) > 0:
-            rig.capture(min(lacking * rig.samples_per_frame / rate_hz, _LONGEST_CAPTURE_S))
-        yield Capture(notes=asdict(tally))
+        driver = rig.dut.require(DeviceCapability.LINK_STATISTICS)
+        while (lacking := self.frames - driver.link_statistics().frames) > 0:
+            rig.capture(min(lacking * rig.samples_per_frame / rig.mode.rate_hz, _LONGEST_CAPTURE_S))
+        yield Capture(notes=asdict(driver.link_statistics()))
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
-        lost, sent = captures[0].notes["lost_frames"], captures[0].notes["frames"]
+        counts = LinkStatistics(**captures[0].notes)
+        lost, sent = counts.lost_frames, counts.frames
         yield Measurement.from_estimate(
             "frames_lost", None, Estimate(lost, 0.0), "count", {}, own="count"
         )
@@ -45,48 +44,44 @@ class LossStep(Step):
         yield loss.model_copy(update={"reason": f"{lost} of {sent} frames were lost"})
 
 
+class _LatencyNotes(BaseModel):
+    blocks: list[tuple[int, int, float]]
+    pings: list[tuple[float, float, float]]
+    samples_per_frame: int
+
+
 class StreamLatencyStep(Step):
-    """From when a sample is taken to when the host has it. Runs in real time."""
+    """Times samples from their conversion to their arrival at the host, in real time."""
 
     measures = ("stream_latency",)
 
     seconds: Seconds = 3.0
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
-        unit, blocks, pings = rig.unit, [], []
-        rig.configure(rig.front_end.band)
-        with unit.stream() as stream:
-            due_s = 0.0
-            for block in stream:
-                first = block.position
-                blocks.append((first, block.count, block.arrival_s))
-                if time.monotonic() >= due_s:
-                    pong = unit.ping()
-                    taken = index_distance(stream.first_index, pong.counter) - 1
-                    pings.append((pong.sent_s, taken / unit.hello.rate_hz, pong.received_s))
-                    due_s = pong.received_s + _PING_EVERY_S
-                if first >= self.seconds * unit.hello.rate_hz:
-                    break
-        notes = {"blocks": blocks, "pings": pings, "samples_per_frame": rig.samples_per_frame}
-        yield Capture(front_end=rig.front_end, notes=notes)
+        driver = rig.dut.require(DeviceCapability.LIVE_STREAM)
+        mode = rig.configure(rig.mode.name)
+        timing = asdict(driver.time_stream(self.seconds))
+        notes = _LatencyNotes(**timing, samples_per_frame=rig.samples_per_frame)
+        yield Capture(front_end=mode).noted(notes)
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
-        notes, rate_hz = captures[0].notes, captures[0].setup.rate_hz
-        firsts, counts, arrivals_s = zip(*notes["blocks"], strict=True)
+        notes, rate_hz = captures[0].read_notes(_LatencyNotes), captures[0].setup.rate_hz
+        firsts, counts, arrivals_s = zip(*notes.blocks, strict=True)
         indices = np.concatenate([np.arange(n) + at for at, n in zip(firsts, counts, strict=True)])
         latency = metrology.stream_latency(
             indices / rate_hz,
             np.repeat(arrivals_s, counts),
-            notes["pings"],
+            notes.pings,
             resolution_s=1 / rate_hz,
         )
-        conditions = {"samples_per_frame": notes["samples_per_frame"], "real_time": True}
+        conditions = {"samples_per_frame": notes.samples_per_frame, "real_time": True}
         for statistic, estimate in (
             ("median", latency.median_s),
             ("p99", latency.p99_s),
             ("max", latency.max_s),
         ):
-            named, own = {"statistic": statistic, **conditions}, "round trip of the pings"
+            named: dict[str, Condition] = {"statistic": statistic, **conditions}
+            own = "round trip of the pings"
             yield Measurement.from_estimate(
                 "stream_latency", None, estimate.scaled(1e3), "ms", named, own=own
             )

@@ -2,38 +2,54 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from wbsn.hil import metrology
-from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
-from wbsn.hil.metrology import Spectrum
-from wbsn.hil.results.record import Figure, Measurement, Series
+from wbsn.hil.dut import DeviceCapability, Mode
+from wbsn.hil.results.figures import spectrum_figure
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
-from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
+from wbsn.hil.steps.base import Earlier, ModeStep, Results, Seconds
 from wbsn.hil.steps.uncertainty import bench_term, conditions_of, fit_options
 
 
-class NoiseStep(Step):
+class NoiseStep(ModeStep):
     measures = ("noise_rms", "noise_pp", "noise_density")
 
-    band: Band = "eeg"
     seconds: Seconds = 30.0
+    internal_short: bool = False  # short the inputs inside the chip, and not at the fixture
     spectra: bool = True  # also the peak-to-peak noise and the density
     pp_band_hz: tuple[Positive, Positive] = (0.5, 50.0)
     density_band_hz: tuple[Positive, Positive] = (70.0, 90.0)
 
+    def defaults_for(self, mode: Mode) -> dict[str, Any]:
+        flat = mode.passed(80) > 0.9 and mode.rate_hz > 200
+        return {
+            "pp_band_hz": (0.5, min(50.0, mode.rate_hz / 2)),
+            "density_band_hz": (70.0, 90.0) if flat else (0.75 * mode.tone_hz, 1.25 * mode.tone_hz),
+        }
+
     def acquire(self, rig: Rig) -> Iterator[Capture]:
         rig.configure(self.band)
-        rig.quiet()
-        yield rig.capture(self.seconds)
+        if not self.internal_short:
+            rig.quiet()
+            yield rig.capture(self.seconds)
+            return
+        driver = rig.dut.require(DeviceCapability.INTERNAL_INPUTS)
+        driver.select_input("short")
+        capture = rig.capture(self.seconds)
+        driver.select_input("normal")
+        yield capture
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         (capture,) = captures
         samples, rate_hz, labels = capture.microvolts, capture.setup.rate_hz, capture.labels
         conditions = conditions_of(capture, seconds=self.seconds)
+        conditions |= {"inputs": "internal short"} if self.internal_short else {}
         noises = metrology.measure_noise(samples, rate_hz, **fit_options(capture))
         # Hum that most channels share is the bench's; a channel's own beyond that is the board's.
         shared_uv = float(np.median(np.nan_to_num([noise.hum_rms for noise in noises])))
@@ -42,7 +58,7 @@ class NoiseStep(Step):
             budget = [bench_term("mains hum", noise.rms.value - without_uv)]
             yield Measurement.from_estimate("noise_rms", label, noise.rms, "uV", conditions, budget)
         spectrum = metrology.noise_spectrum(samples, rate_hz, max(0.5, 8 / self.seconds))
-        yield _figure(spectrum, labels, [noise.rms.value for noise in noises], self.band)
+        yield spectrum_figure(spectrum, labels, [noise.rms.value for noise in noises], self.band)
         if not self.spectra:
             return
         limited = metrology.measure_noise(
@@ -61,25 +77,3 @@ class NoiseStep(Step):
 
 def _span(band_hz: tuple[float, float]) -> dict[str, float]:
     return {"from_hz": band_hz[0], "to_hz": band_hz[1]}
-
-
-def _figure(spectrum: Spectrum, labels: list[str], rms_uv: list[float], band: str) -> Figure:
-    worst = int(np.argmax(np.nan_to_num(rms_uv)))
-    curves = {
-        f"channel {labels[worst]}, the noisiest": spectrum.densities[:, worst],
-        "median channel": np.median(spectrum.densities, axis=1),
-    }
-    x = spectrum.frequencies_hz.round(3).tolist()
-    return Figure(
-        title=f"Noise spectrum, {band.upper()}",
-        kind="lines",
-        x_label="frequency (Hz)",
-        y_label="nV/√Hz",
-        series=[
-            Series(label=label, x=x, y=(curve * 1e3).round(2).tolist())
-            for label, curve in curves.items()
-        ],
-        log_x=True,
-        log_y=True,
-        measurement="noise_rms",
-    )

@@ -1,19 +1,22 @@
-"""The frequency response and its corners: by a sweep, or quickly by a multisine."""
+"""The frequency response and its cutoffs, from a sweep or, more quickly, from a multisine."""
 
+import math
 from collections.abc import Iterator, Sequence
-from typing import Annotated
+from contextlib import suppress
+from typing import Annotated, Any
 
 from pydantic import Field
 
+from wbsn.errors import InputError
 from wbsn.hil import metrology
-from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
+from wbsn.hil.dut import Mode
 from wbsn.hil.instruments import Arbitrary, Sine
 from wbsn.hil.metrology import Corners, Estimate, Multisine
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
-from wbsn.hil.rig.captures import Capture, FrontEnd
-from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
+from wbsn.hil.rig.captures import Capture
+from wbsn.hil.steps.base import Earlier, ModeStep, Results, Seconds
 from wbsn.hil.steps.uncertainty import (
     bench_term,
     conditions_of,
@@ -21,28 +24,31 @@ from wbsn.hil.steps.uncertainty import (
     tones_of,
 )
 
-_UPPER_HZ = (130, 230, 330, 410, 470, 530, 630, 830)  # between the mains' harmonics
-# 40 Hz is first: the meter's reading there stands for the frequencies that it cannot read.
-_SWEEPS_HZ = {
-    "eeg": (40, 0.05, 0.08, 0.12, 0.3, 1, 4, 14, *_UPPER_HZ),
-    "emg": (40, 3, 5, 8, 12, 17, 25, *_UPPER_HZ),
+# The sweep's frequencies around cutoffs of 0.1, 10 and 500 Hz. They are scaled to a mode's own.
+_AROUND_HZ = {
+    0.1: (0.05, 0.08, 0.12, 0.3, 1, 4, 14),
+    10: (3, 5, 8, 12, 17, 25),
+    500: (130, 230, 330, 410, 470, 530, 630, 830),
 }
+_DC_COUPLED_HZ = (0.05, 0.3, 1, 4)
+_FEWEST_SAMPLES = 512  # in a multisine's period, for its tones to clear each other's products
 _CYCLES = 2
 _ARB_POINTS = 8192  # which every generator with such a memory holds
 
 
-class ResponseStep(Step):
+class ResponseStep(ModeStep):
     measures = ("response", "cutoff_low", "cutoff_high")
 
-    band: Band = "eeg"
     frequencies_hz: Annotated[tuple[Positive, ...], Field(min_length=3)] | None = None
     input_vpp: Positive = 0.002
     seconds: Seconds = 1.0  # or two cycles, if that is longer
 
+    def defaults_for(self, mode: Mode) -> dict[str, Any]:
+        return {"input_vpp": mode.level_vpp(0.25)}
+
     def acquire(self, rig: Rig) -> Iterator[Capture]:
-        nyquist_hz = rig.configure(self.band).rate_hz / 2
-        default = [each for each in _SWEEPS_HZ[self.band] if each < 0.95 * nyquist_hz]
-        for frequency_hz in self.frequencies_hz or default:
+        mode = rig.configure(self.band)
+        for frequency_hz in self.frequencies_hz or _sweep_hz(mode):
             rig.play(Sine(float(frequency_hz), self.input_vpp))
             yield rig.capture(max(self.seconds, _CYCLES / frequency_hz), measure_level=True)
 
@@ -59,22 +65,25 @@ class ResponseStep(Step):
                 )
         swept_hz = [capture.played.frequencies_hz[0] for capture in captures]
         for label, gains in curves.items():
-            yield from _rows(label, metrology.corners_from_sweep(swept_hz, gains), captures[0])
+            found = metrology.corners_from_sweep(swept_hz, gains, filters=captures[0].setup.chain)
+            yield from _rows(label, found, captures[0])
 
 
-class CornersStep(Step):
-    """One period of twelve tones. The phase gives the low corner, far under the lowest tone."""
+class CornersStep(ModeStep):
+    """Fits the filters to one period of a multisine. Its phase shows a cutoff under all tones."""
 
     measures = ("cutoff_low", "cutoff_high")
 
-    band: Band = "eeg"
     input_vpp: Positive = 0.006
-    seconds: Annotated[float, Field(ge=0.25, le=4)] = 1.0
+    seconds: Annotated[float, Field(ge=0.25, le=16)] = 1.0
+
+    def defaults_for(self, mode: Mode) -> dict[str, Any]:
+        return {"input_vpp": mode.level_vpp(0.75)}
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
         multisine = self._multisine(rig.configure(self.band))
-        rig.play(Arbitrary(multisine.waveform(_ARB_POINTS), self.seconds, self.input_vpp))
-        yield rig.capture(self.seconds, fits_tail=True)
+        rig.play(Arbitrary(multisine.waveform(_ARB_POINTS), multisine.period_s, self.input_vpp))
+        yield rig.capture(multisine.period_s, fits_tail=True)
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         (capture,) = captures
@@ -85,24 +94,53 @@ class CornersStep(Step):
             capture.microvolts,
             setup.rate_hz * (1 + error_ppm / 1e6),
             multisine,
-            setup.low_hz,
-            setup.high_hz,
+            setup.chain.low_hz,
+            setup.chain.high_hz,
+            filters=setup.chain,
             rails=capture.rails_uv,
             path_response=multisine.held(_ARB_POINTS),
         )
         for label, corners in zip(capture.labels, found, strict=True):
             yield from _rows(label, corners, capture)
 
-    def _multisine(self, setup: FrontEnd) -> Multisine:
-        top_hz = min(1.4 * setup.high_hz, 0.45 * setup.rate_hz)
-        return metrology.design_multisine(self.seconds, setup.low_hz / 2, top_hz, setup.rate_hz)
+    def _multisine(self, mode: Mode) -> Multisine:
+        period_s = self.seconds
+        if period_s * mode.rate_hz < _FEWEST_SAMPLES:
+            period_s = math.ceil(2 * _FEWEST_SAMPLES / mode.rate_hz)
+        top_hz = min(1.4 * mode.high_hz, 0.45 * mode.rate_hz)
+        band = (mode.low_hz / 2 or 1 / period_s, top_hz, mode.rate_hz)
+        for tones in (12, 10, 8):
+            with suppress(InputError):  # a short period holds fewer tones clear of their products
+                return metrology.design_multisine(period_s, *band, tones)
+        return metrology.design_multisine(period_s, *band, 6)
+
+
+def _sweep_hz(mode: Mode) -> list[float]:
+    """Return the frequencies of a sweep.
+
+    The usual tone comes first, since the meter's reading of it stands for those that are too low.
+    """
+
+    def around(cutoff_hz: float, usual_hz: float) -> list[float]:
+        scale = cutoff_hz / usual_hz
+        scale = 1 if abs(scale - 1) < 0.1 else scale
+        return [_off_mains(float(f"{each * scale:.2g}")) for each in _AROUND_HZ[usual_hz]]
+
+    lower = around(mode.low_hz, 0.1 if mode.low_hz < 1 else 10) if mode.low_hz else _DC_COUPLED_HZ
+    swept = sorted({*lower, *around(mode.high_hz, 500)} - {mode.tone_hz})
+    return [mode.tone_hz, *(each for each in swept if each < 0.475 * mode.rate_hz)]
+
+
+def _off_mains(frequency_hz: float) -> float:
+    near = any(abs(math.remainder(frequency_hz, mains_hz)) < 2 for mains_hz in (50, 60))
+    return frequency_hz + 4 if near and frequency_hz > 40 else frequency_hz
 
 
 def _rows(label: str, corners: Corners, capture: Capture) -> Results:
-    """A level error at a corner moves a first-order corner twice as much, a third-order 2/3."""
+    low_sensitivity, high_sensitivity = capture.setup.chain.cutoff_sensitivities()
     for name, corner, lever in (
-        ("cutoff_low", corners.low_hz, 2),
-        ("cutoff_high", corners.high_hz, 2 / 3),
+        ("cutoff_low", corners.low_hz, low_sensitivity),
+        ("cutoff_high", corners.high_hz, high_sensitivity),
     ):
         flatness = corner.value * lever * capture.played.flatness_percent / 100
         budget = [

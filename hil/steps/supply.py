@@ -1,12 +1,14 @@
-"""What each unit draws while it works."""
+"""The supply current of each unit while it works."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict
+
+from pydantic import BaseModel
 
 from wbsn.hil.config.bench import TRANSMITTER, RailEntry
 from wbsn.hil.config.parsing import Positive
-from wbsn.hil.instruments import Unsupported
+from wbsn.hil.dut import DeviceCapability
+from wbsn.hil.instruments import Reading, Unsupported
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.metrology.estimate import mean_of
 from wbsn.hil.results.record import Measurement
@@ -19,6 +21,15 @@ from wbsn.hil.steps.uncertainty import bench_term
 _READINGS = 4
 _SENSOR = "sensor"
 _SCATTER = "scatter of the readings"
+
+
+class _RailNotes(BaseModel):
+    channel: str
+    set_v: float
+    volts: Reading
+    amps: list[Reading]
+    read_by: str
+    battery_mah: float | None
 
 
 class SupplyStep(Step):
@@ -36,24 +47,24 @@ class SupplyStep(Step):
             if TRANSMITTER in rig.sync.units:
                 rig.sync.send(self.period_s, self.width_s)
                 working.callback(rig.sync.stop)
-            if rig.bench.unit and not rig.bench.unit.is_lsl:
-                next(working.enter_context(rig.unit.stream()))
+            if rig.bench.unit and rig.dut.has(DeviceCapability.LIVE_STREAM):
+                working.enter_context(rig.dut.require(DeviceCapability.LIVE_STREAM).streaming())
             captures = [_read(rig, rail) for rail in rig.bench.supply.rails]
         yield from captures
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
-        for notes in (capture.notes for capture in captures):
-            channel, volts = notes["channel"], notes["volts"]["value"]
-            conditions = {"supply_v": notes["set_v"]}
-            current = mean_of([each["value"] for each in notes["amps"]]).scaled(1e3)
-            meter_ma = 1e3 * max(each["tolerance"] for each in notes["amps"]) * LIMIT_TO_EXPANDED
-            budget = [bench_term(notes["read_by"], meter_ma)]
+        for notes in (capture.read_notes(_RailNotes) for capture in captures):
+            channel, volts = notes.channel, notes.volts.value
+            conditions = {"supply_v": notes.set_v}
+            current = mean_of([each.value for each in notes.amps]).scaled(1e3)
+            meter_ma = 1e3 * max(each.tolerance for each in notes.amps) * LIMIT_TO_EXPANDED
+            budget = [bench_term(notes.read_by, meter_ma)]
             yield Measurement.from_estimate(
                 "supply_current", channel, current, "mA", conditions, budget, own=_SCATTER
             )
-            voltage_mw = current.value * notes["volts"]["tolerance"] * LIMIT_TO_EXPANDED
+            voltage_mw = current.value * notes.volts.tolerance * LIMIT_TO_EXPANDED
             budget = [
-                bench_term(notes["read_by"], meter_ma * volts),
+                bench_term(notes.read_by, meter_ma * volts),
                 bench_term("voltage", voltage_mw),
             ]
             yield Measurement.from_estimate(
@@ -65,9 +76,9 @@ class SupplyStep(Step):
                 budget,
                 own=_SCATTER,
             )
-            if capacity_mah := notes["battery_mah"]:
+            if capacity_mah := notes.battery_mah:
                 life = Estimate(capacity_mah, 0.0).over(current)
-                budget = [bench_term(notes["read_by"], life.value**2 * meter_ma / capacity_mah)]
+                budget = [bench_term(notes.read_by, life.value**2 * meter_ma / capacity_mah)]
                 yield Measurement.from_estimate(
                     "battery_life",
                     channel,
@@ -80,20 +91,19 @@ class SupplyStep(Step):
 
 
 def _read(rig: Rig, rail: RailEntry) -> Capture:
-    supply, meter = rig.parts.supply, rig.parts.rail_meters.get(rail.powers)
+    supply, meter = rig.resources.supply, rig.resources.rail_meters.get(rail.powers)
     assert supply
     amps = [
         meter.dc_amps(rail.limit_a) if meter else supply.amps(rail.channel)
         for _ in range(_READINGS)
     ]
     sensor = rig.bench.unit if rail.powers == "unit" else None
-    return Capture(
-        notes={
-            "channel": _SENSOR if rail.powers == "unit" else rail.powers,
-            "set_v": rail.volts,
-            "volts": asdict(supply.volts(rail.channel)),
-            "amps": [asdict(reading) for reading in amps],
-            "read_by": "meter" if meter else "supply's read-back",
-            "battery_mah": sensor and sensor.battery_mah,
-        }
+    notes = _RailNotes(
+        channel=_SENSOR if rail.powers == "unit" else rail.powers,
+        set_v=rail.volts,
+        volts=supply.volts(rail.channel),
+        amps=amps,
+        read_by="meter" if meter else "supply's read-back",
+        battery_mah=sensor.battery_mah if sensor else None,
     )
+    return Capture().noted(notes)

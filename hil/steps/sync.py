@@ -1,12 +1,12 @@
 """The sync units' pulses, as the scope sees them."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Annotated, Any, Self
+from collections.abc import Iterator, Sequence
+from typing import Annotated, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, model_validator
+from pydantic import BaseModel, Field, model_validator
 
 from wbsn.hil import metrology
 from wbsn.hil.config.bench import TRANSMITTER
@@ -21,6 +21,15 @@ from wbsn.hil.steps.base import Earlier, Results, Step
 from wbsn.hil.steps.uncertainty import bench_term
 
 _US = 1e6
+
+
+class _SweepNotes(BaseModel):
+    rises_s: dict[str, list[float | None]]  # by role, from each sweep's trigger
+    triggers_s: list[float] | None  # None unless the sweeps share one time base
+    interval_s: float
+    timebase_ppm: float
+    skew_us: float
+    unprobed: list[str]
 
 
 class SyncStep(Step):
@@ -62,47 +71,46 @@ class SyncStep(Step):
             rig.sync.check_probes()  # a probe that fell off is not the receiver's fault
         assert rig.bench.scope
         triggers_s = sweeps.trigger_times_s
-        yield Capture(
-            notes={
-                "rises_s": {role: _listed(times_s) for role, times_s in rises_s.items()},
-                "triggers_s": None if triggers_s is None else triggers_s.tolist(),
-                "interval_s": sweeps.interval_s,
-                "timebase_ppm": sweeps.timebase_ppm,
-                "skew_us": rig.bench.scope.skew_us,
-                "unprobed": [role for role in rig.sync.receivers if role not in rises_s],
-            }
+        notes = _SweepNotes(
+            rises_s={role: _listed(times_s) for role, times_s in rises_s.items()},
+            triggers_s=None if triggers_s is None else triggers_s.tolist(),
+            interval_s=sweeps.interval_s,
+            timebase_ppm=sweeps.timebase_ppm,
+            skew_us=rig.bench.scope.skew_us,
+            unprobed=[role for role in rig.sync.receivers if role not in rises_s],
         )
+        yield Capture().noted(notes)
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
-        notes = captures[0].notes
-        own_s = {role: np.array(times_s, float) for role, times_s in notes["rises_s"].items()}
+        notes = captures[0].read_notes(_SweepNotes)
+        own_s = {role: np.array(times_s, float) for role, times_s in notes.rises_s.items()}
         # Each sweep has its own zero; any spacing wider than a sweep keeps them apart.
         sent_s = np.arange(len(own_s[TRANSMITTER])) * self.period_s
         edges_s = {role: sent_s + times_s for role, times_s in own_s.items()}
         pulses = metrology.measure_pulses(
             edges_s.pop(TRANSMITTER),
             edges_s,
-            resolution_s=notes["interval_s"],
+            resolution_s=notes.interval_s,
             window_s=self.window_s,
         )
         for role, receiver in pulses.receivers.items():
             yield from self._receiver(role, receiver, notes)
-        for role in notes["unprobed"]:
+        for role in notes.unprobed:
             unseen = Measurement(name="sync_latency_max", channel=role, value=None, unit="us")
             yield unseen.skipped("it is on no probe of the scope")
         if len(pulses.receivers) > 1:
-            budget = [bench_term("scope channel skew", notes["skew_us"] * LIMIT_TO_EXPANDED)]
+            budget = [bench_term("scope channel skew", notes.skew_us * LIMIT_TO_EXPANDED)]
             widest = pulses.skew_s.scaled(_US)
             skew = Measurement.from_estimate(
                 "sync_skew", pulses.outlier, widest, "us", {}, budget, own="scope time step"
             )
             yield skew if skew.value is not None else skew.skipped("no two receivers answered")
         if self.allan:
-            yield from self._allan(own_s, notes["triggers_s"], notes["interval_s"])
+            yield from self._allan(own_s, notes.triggers_s, notes.interval_s)
         yield _histogram(pulses.receivers)
 
-    def _receiver(self, role: str, receiver: Receiver, notes: Mapping[str, Any]) -> Results:
-        ppm, skew_us, step_us = notes["timebase_ppm"], notes["skew_us"], notes["interval_s"] * _US
+    def _receiver(self, role: str, receiver: Receiver, notes: _SweepNotes) -> Results:
+        ppm, skew_us, step_us = notes.timebase_ppm, notes.skew_us, notes.interval_s * _US
         conditions = {"pulses": self.pulses}
         for name, estimate in (
             ("sync_latency", receiver.latency_s.scaled(_US)),

@@ -6,37 +6,36 @@ from typing import Annotated
 from pydantic import Field
 
 from wbsn.hil import metrology
-from wbsn.hil.config.bench import Band
 from wbsn.hil.config.parsing import Positive
+from wbsn.hil.dut import DeviceCapability
 from wbsn.hil.instruments import Pulses, Routing, Unsupported
 from wbsn.hil.instruments.interfaces import ALL_INPUTS
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
-from wbsn.hil.steps.base import Earlier, Results, Step
+from wbsn.hil.steps.base import Earlier, ModeStep, Results
 
 # A golden fraction of a sample visits all phases of the clock evenly, whatever the crystal's error.
 _PERIOD_SAMPLES = 48.381966
 _WIDTH_SAMPLES = 20
 
 
-class TriggerOffsetStep(Step):
+class TriggerOffsetStep(ModeStep):
     """The generator's pulses go to the inputs and, over the radio, to the digital input."""
 
     measures = ("trigger_offset",)
 
-    band: Band = "eeg"
     pulses: Annotated[int, Field(ge=20, le=10_000)] = 200
     logic_v: Positive = 3.3  # at the generator
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
-        rate_hz = rig.unit.hello.rate_hz
+        rig.dut.require(DeviceCapability.TRIGGER_INPUT)
         if not any(entry.feeds_unit for entry in rig.bench.sync_units.values()):
             raise Unsupported("no sync receiver feeds the unit (feeds_unit = true)")
+        rate_hz = rig.configure(self.band).rate_hz
         routing = Routing(driven=ALL_INPUTS, sync=True)
-        input_vpp = rig.source.input_vpp(self.logic_v, routing)
+        input_vpp = rig.stimulus.input_vpp(self.logic_v, routing)
         pulses = Pulses(_PERIOD_SAMPLES / rate_hz, _WIDTH_SAMPLES / rate_hz, input_vpp)
-        rig.configure(self.band)
         rig.play(pulses, routing)
         rig.sync.relay()
         capture = rig.capture(self.pulses * pulses.period_s)
@@ -48,7 +47,7 @@ class TriggerOffsetStep(Step):
         (capture,) = captures
         offsets = metrology.trigger_offset(
             capture.microvolts,
-            capture.samples.values(["sync"])[:, 0],
+            capture.trigger,
             capture.setup.rate_hz,
             delays_s=capture.delays_s,
         )

@@ -1,4 +1,4 @@
-"""From the metrology's estimates to measurements, with the bench's share of the uncertainty."""
+"""Fits and uncertainty terms that several steps share."""
 
 import math
 from collections.abc import Mapping
@@ -19,9 +19,9 @@ def in_decibels(percents: Mapping[str, float]) -> list[Contribution]:
 
 
 def over_source(estimate: Estimate, floor: float) -> tuple[Estimate, float]:
-    """Distortion, given that the source's own, up to `floor`, may add to it or cancel it.
+    """Allow for the source's own distortion, up to `floor`, which may add or cancel.
 
-    Gives the estimate, which is a bound if the source could be all of it, and the bench's term.
+    Return the estimate, which is a bound if the source could be all of it, and the bench's term.
     """
     if estimate.bound:
         return Estimate(estimate.value + floor, bound="upper", flags=estimate.flags), 0.0
@@ -32,13 +32,13 @@ def over_source(estimate: Estimate, floor: float) -> tuple[Estimate, float]:
 
 
 def decibels_over_floor(ratio: Estimate, floor: float) -> tuple[Estimate, float]:
-    """The same for a ratio that is given in dB."""
+    """Like `over_source`, with the results in dB."""
     ratio, share = over_source(ratio, floor)
     return ratio.decibels(), -20 * math.log10(1 - share / ratio.value) if share > 0 else 0.0
 
 
 def conditions_of(capture: Capture, **more: Condition) -> dict[str, Condition]:
-    """The settings that were asked for, so that rows of different runs pair up."""
+    """Return the settings that were asked for, so that rows of different runs pair up."""
     conditions: dict[str, Condition] = {"band": capture.setup.band}
     if stimulus := capture.stimulus:
         if len(stimulus.frequencies_hz) == 1:
@@ -52,7 +52,7 @@ def fit_options(capture: Capture) -> dict[str, Any]:
 
 
 def tones_of(capture: Capture) -> dict[str, Tone]:
-    """Each channel's fit of the sine that was played."""
+    """Return each channel's fit of the sine that was played."""
     tones = metrology.fit_tone(
         capture.microvolts,
         capture.setup.rate_hz,
@@ -64,5 +64,5 @@ def tones_of(capture: Capture) -> dict[str, Tone]:
 
 
 def gain_of(tone: Tone, capture: Capture) -> Estimate:
-    """V/V. The recording's µV assume the nominal gain, which this takes out again."""
+    """Return the gain in V/V. The recording's microvolts assume the nominal gain."""
     return tone.amplitude_pp.scaled(capture.setup.gain / (capture.played.vpp * 1e6))

@@ -14,6 +14,7 @@ from pydantic import BaseModel
 import wbsn
 from tests.benches import GAIN, NOISE, rows, simulate, write_plan
 from wbsn.hil.config import bench
+from wbsn.hil.dut.profile import Profile, ProfileFile
 from wbsn.hil.results.limits import Limit
 from wbsn.hil.sim import SimulatedBench
 from wbsn.hil.steps import STEPS
@@ -86,7 +87,9 @@ def test_results(page):
         if isinstance(value, list):
             return set().union(*map(keys, value))
         if isinstance(value, dict):
-            return set(value).union(*(keys(v) for k, v in value.items() if k != "conditions"))
+            return set(value).union(
+                *(keys(v) for k, v in value.items() if k not in ("conditions", "limit_sources"))
+            )
         return set()
 
     assert keys(json.loads((run.folder / "record.json").read_text())) <= quoted("results")
@@ -110,6 +113,18 @@ def test_measure(page, request):
     assert rows(page.names["record"], "gain")[0].value == pytest.approx(1, abs=1e-4)
     shutil.copy(next(request.getfixturevalue("public_data").rglob("Newtest17-256.bdf")), ".")
     page.run("wbsn measure tone")
+    Path("activetwo.toml").write_text(page.take("ActiveTwo"))
+    page.run("--profile", status=1)
+
+
+def test_profiles(page):
+    page.run("wbsn example")
+    assert Profile.load("amplifier.toml").modes == Profile.load("ads1299").modes
+    Path("amplifier.toml").write_text(page.take("acme-emg"))
+    assert Profile.load("amplifier.toml").first_mode.passed(450) == pytest.approx(0.7071, abs=1e-4)
+    schema = ProfileFile.model_json_schema()
+    tables = [schema, *(each for name, each in schema["$defs"].items() if name != "Limit")]
+    assert {key for table in tables for key in table["properties"]} <= quoted("profiles")
 
 
 def test_every_key_of_a_bench_file_and_of_a_limit_is_described():

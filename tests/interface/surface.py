@@ -15,6 +15,7 @@ from wbsn import Bench, Record
 from wbsn.cli import build_app
 from wbsn.hil.compare import Comparison
 from wbsn.hil.conform import Conformance
+from wbsn.hil.dut.profile import ProfileFile
 from wbsn.hil.results.limits import Limit
 from wbsn.hil.rig.calibration import Calibration
 from wbsn.hil.rig.captures import Stimulus
@@ -46,7 +47,12 @@ NAMESAKES = {
     "wbsn.hil.conform.Evidence.of(line)",
     "wbsn.hil.sim.SimulatedBench.wait(stop)",
     "wbsn.hil.sim.SimulatedNetwork.wait(stop)",
-    *(f"wbsn.hil.steps.Rig.{each}" for each in ("samples_per_frame", "source", "sync")),
+    "returned Agreement.limits",
+    "wbsn.hil.dut.Mode.level_vpp(share=1.0)",
+    "wbsn.hil.steps.Capture.trigger",
+    *(f"wbsn.hil.dut.Mode.{each}" for each in ("probe_hz", "tau_s")),
+    *(f"wbsn.hil.steps.Rig.{each}" for each in ("samples_per_frame", "stimulus", "sync")),
+    *(f"wbsn.hil.steps.Rig.{each}" for each in ("clock_s()", "dut", "mode")),
 }
 
 
@@ -145,6 +151,7 @@ def documents():
         "compare": [Comparison],
         "conform": [Conformance],
         "limits": [Limit],
+        "profile": [ProfileFile],
         "record": [Record],
         "stats": [Summary],
         "study": [Tables, *MEASURES.values()],

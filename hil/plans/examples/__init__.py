@@ -1,9 +1,10 @@
-"""Files to start from: bench files, and the plans that ship."""
+"""Files to start from: bench files, and the shipped plans and profiles."""
 
 from importlib import resources
 
 from wbsn.errors import InputError
 from wbsn.hil.config.parsing import expected
+from wbsn.hil.dut.profile import Profile, shipped_profiles
 from wbsn.hil.plans import plan_text, shipped_plans
 
 
@@ -15,7 +16,9 @@ def example_benches() -> list[str]:
 def example_text(name: str) -> str:
     if name in shipped_plans():
         return plan_text(name)[0]
+    if name in shipped_profiles():
+        return Profile.load(name).text
     if name in example_benches():
         return resources.files(__name__).joinpath(f"{name}.toml").read_text("utf-8")
-    known = [*example_benches(), *shipped_plans()]
+    known = [*example_benches(), *shipped_plans(), *shipped_profiles()]
     raise InputError(f"there is no example {name!r}; {expected(name, known)}")

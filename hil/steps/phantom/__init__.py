@@ -7,6 +7,7 @@ from pydantic import Field
 
 from wbsn.errors import RigError
 from wbsn.hil.config.parsing import NonNegative, Positive
+from wbsn.hil.dut import DeviceCapability
 from wbsn.hil.instruments import Arbitrary, Routing, Unsupported
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
@@ -20,29 +21,29 @@ _EPOCH_S, _OVERLAP_S = 2.0, 1.75  # a loop holds a whole number of hops
 
 
 class _Phantom(Step):
-    """The measures are imported only when they are needed, since that takes a second."""
+    """The base of the phantom's steps. They import their analysis late, since that is slow."""
 
     def begin(self, rig: Rig) -> None:
         mne()
 
     def _prepare(self, rig: Rig) -> float:
-        """Put the unit in the EEG band, and give its rate."""
+        """Put the device in its first mode, and return its sample rate."""
+        rig.dut.require(DeviceCapability.TRIGGER_INPUT)
         if not any(entry.feeds_unit for entry in rig.bench.sync_units.values()):
             raise Unsupported("no sync receiver feeds the unit (feeds_unit = true)")
-        rig.configure("eeg")
-        return rig.unit.hello.rate_hz
+        return rig.configure(rig.dut.profile.first_mode.name).rate_hz
 
 
 class _Triggered(_Phantom):
     logic_v: Positive = 3.3  # of the trigger pulses, at the generator
 
     def _pulse_uv(self, rig: Rig) -> float:
-        return 1e6 * rig.source.input_vpp(self.logic_v, _TRIGGERING)
+        return 1e6 * rig.stimulus.input_vpp(self.logic_v, _TRIGGERING)
 
     def _record(self, rig: Rig, loop: waveforms.PhantomWaveform, seconds: float) -> Capture:
         rig.play(_waveform(loop), _TRIGGERING)
         rig.sync.relay()
-        capture = rig.capture(seconds, trial_s=loop.trial_s)
+        capture = rig.capture(seconds).noted(waveforms.TrialNotes(trial_s=loop.trial_s))
         with rig.sync.using() as transmitter:
             sent = transmitter.status().pulses_sent
         rig.sync.stop()
@@ -118,16 +119,17 @@ class PhantomCoupling(_Phantom):
 
     def begin(self, rig: Rig) -> None:
         super().begin(rig)
-        rig.parts.open_partner()
+        rig.resources.open_partner()
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
-        partner = rig.parts.open_partner()
+        partner = rig.resources.open_partner()
         self._prepare(rig)
         setup = partner.configure("emg", rig.samples_per_frame)
         rig.play(_waveform(waveforms.coupling_loop()))
         rig.capture(0.25)  # the partner's high-pass settles
         rig.sync.send(0.125, 0.02, variation_s=0.03)
-        begun = partner.unit.begin_capture(seconds=self.seconds)
+        assert partner.sensor_unit, "a partner always speaks the protocol"
+        begun = partner.sensor_unit.begin_capture(seconds=self.seconds)
         eeg = rig.capture(self.seconds + 0.1)
         emg = eeg.model_copy(update={"recording": begun.run(), "front_end": setup})
         rig.sync.stop()

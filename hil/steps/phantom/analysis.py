@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from wbsn.errors import InputError
-from wbsn.hil.metrology import Estimate, front_end_response
+from wbsn.hil.metrology import Estimate
 from wbsn.hil.metrology.estimate import coverage_factor
 from wbsn.hil.results.record import Condition, Contribution, Figure, Measurement
 from wbsn.hil.rig.captures import Capture
@@ -92,10 +92,10 @@ def movement(capture: Capture, epoch_s: float, overlap_s: float) -> Results:
     eeg, (triggers_s, trials) = _mean_eeg(capture), _triggers(capture)
     yield _trigger_errors(capture, trials, "movement")
     _require_whole_loop(trials)
-    clock = np.polyfit(triggers_s, trials * capture.notes["trial_s"], 1)
+    clock = np.polyfit(triggers_s, trials * _trial_s(capture), 1)
     played_s = np.polyval(clock, np.arange(len(eeg)) / eeg.rate_hz)
     kinematics = np.sum([np.sin(2 * np.pi * hz * played_s) for hz in waveforms.COHERENCES], axis=0)
-    hops = round(TRIALS * capture.notes["trial_s"] / (epoch_s - overlap_s))
+    hops = round(TRIALS * _trial_s(capture) / (epoch_s - overlap_s))
     windows = _one_window_per_position(
         sliding_windows(eeg, epoch_s, overlap_s), epoch_s - overlap_s, hops, eeg
     )
@@ -195,13 +195,13 @@ def _mean_eeg(capture: Capture) -> Signals:
 def _triggers(capture: Capture) -> tuple[Floats, Floats]:
     """Return the trigger times, and the number of the trial that each trigger starts."""
     times_s = trigger_times_s(capture.samples)
-    steps = np.rint(np.diff(times_s, prepend=times_s[:1]) / capture.notes["trial_s"])
+    steps = np.rint(np.diff(times_s, prepend=times_s[:1]) / _trial_s(capture))
     return times_s, np.cumsum(steps)
 
 
 def _trigger_errors(capture: Capture, trials: Floats, of: str) -> Measurement:
     """Count the extra triggers, and the missing ones that no gap in the samples explains."""
-    recording, trial = capture.samples, capture.notes["trial_s"] * capture.setup.rate_hz
+    recording, trial = capture.samples, _trial_s(capture) * capture.setup.rate_hz
     # This is a lower bound for any crystal error and any starting phase.
     expected = int(recording.length / trial * (1 - 2e-3))
     expected = max(expected, int(trials[-1]) + 1) if len(trials) else expected
@@ -266,9 +266,7 @@ def _lag_s(found: Coherence, eeg: Capture, emg: Capture) -> Estimate:
     """
     inside = within(found.frequencies_hz, _BETA_HZ)
     hz, low_hz = found.frequencies_hz[inside], emg.setup.low_hz
-    eeg_response, emg_response = (
-        front_end_response(hz, c.setup.low_hz, c.setup.high_hz) for c in (eeg, emg)
-    )
+    eeg_response, emg_response = (c.setup.chain.response(hz) for c in (eeg, emg))
     phase = np.unwrap(np.angle(found.coherency[0, inside] * emg_response / eeg_response))
     slope = np.polyfit(hz, phase, 1)
     phase -= 2 * np.pi * np.rint(slope[1] / (2 * np.pi))  # A pure delay has no phase at 0 Hz.
@@ -277,3 +275,7 @@ def _lag_s(found: Coherence, eeg: Capture, emg: Capture) -> Estimate:
     variance = residual[0] / (len(hz) - 2) * np.linalg.inv(design.T @ design)[0, 0]
     spread_s = float(coverage_factor(len(hz) - 2) * math.sqrt(variance))
     return Estimate(float(lag_s), spread_s, flags=found.counts.flags)
+
+
+def _trial_s(capture: Capture) -> float:
+    return capture.read_notes(waveforms.TrialNotes).trial_s

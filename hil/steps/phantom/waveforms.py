@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import BaseModel
 
-from wbsn.hil.metrology import front_end_response
-from wbsn.hil.rig.captures import FrontEnd
+from wbsn.hil.dut import Mode
 from wbsn.hil.validation.signals import Floats, Span, within
 from wbsn.hil.validation.synthetic import eeg_like, gaussian
 
@@ -33,6 +33,10 @@ BETA_UV = 30.0  # the rhythm's envelope at rest
 BETA_HZ = 21.0
 # Each entry is the latency in s, the width in s and the relative change of the envelope.
 BETA_CHANGES = {"suppression": (0.3, 0.12, -0.4), "rebound": (1.1, 0.25, 0.7)}
+
+
+class TrialNotes(BaseModel):
+    trial_s: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +64,11 @@ def evoked_loop(rate_hz: float, pulse_uv: float) -> PhantomWaveform:
     )
 
 
-def evoked_answers(setup: FrontEnd, baseline_s: Span) -> dict[str, tuple[float, float]]:
+def evoked_answers(setup: Mode, baseline_s: Span) -> dict[str, tuple[float, float]]:
     """Return each peak's expected latency in s and amplitude in µV after the nominal filters."""
     trial_s, count = _period_s(0.5, setup.rate_hz) / TRIALS, 1 << 16
     times_s = np.arange(count) * trial_s / count
-    filter_gain = front_end_response(
-        np.fft.rfftfreq(count, times_s[1]), setup.low_hz, setup.high_hz
-    )
+    filter_gain = setup.chain.response(np.fft.rfftfreq(count, times_s[1]))
     filtered = np.fft.irfft(np.fft.rfft(_evoked_uv(times_s)) * filter_gain)
     filtered -= filtered[within(times_s - trial_s, baseline_s)].mean()
     peaks = {name: int((filtered * size).argmax()) for name, (_, size) in PEAKS.items()}
@@ -114,14 +116,14 @@ def beta_loop(rate_hz: float, pulse_uv: float) -> PhantomWaveform:
     )
 
 
-def beta_answers(setup: FrontEnd) -> dict[str, tuple[float, float]]:
+def beta_answers(setup: Mode) -> dict[str, tuple[float, float]]:
     """Return the expected latency in s and size in µV of the suppression and the rebound.
 
     The size is the change in the rectified mean.
     """
     period_s, times_s = _period_s(4.5, setup.rate_hz), np.arange(0, 3, 1e-4)
     cycles = _beta_cycles(period_s)
-    filter_gain = abs(front_end_response(cycles / period_s, setup.low_hz, setup.high_hz))
+    filter_gain = abs(setup.chain.response(cycles / period_s))
     hold_gain = np.sinc(cycles / POINTS)
     change = 2 / np.pi * filter_gain * hold_gain * (_beta_envelope_uv(times_s) - BETA_UV)
     peaks = {name: int((change * share).argmax()) for name, (*_, share) in BETA_CHANGES.items()}

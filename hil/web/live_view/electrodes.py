@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from wbsn.errors import DeviceError, LinkError, WbsnError
+from wbsn.hil.dut import Mode, Profile
+from wbsn.hil.dut.impedance import best_capacitor, electrode_impedance
 from wbsn.hil.metrology.estimate import Estimate, Floats
-from wbsn.hil.rig.captures import FrontEnd
-from wbsn.hil.rig.electrodes import best_capacitor, electrode_impedance
 from wbsn.hil.web.live_view.buffer import SampleBuffer
 from wbsn.host.network import Network
-from wbsn.protocol import INDEX_MODULUS, Band, Capacitor, ImpedanceTest, Ping, rhd2132
+from wbsn.protocol import INDEX_MODULUS, Capacitor, ImpedanceTest, Ping
 
 TONE_PERIOD_SAMPLES = 8  # 256 Hz
 _SETTLING_SAMPLES, _RANGING_SAMPLES = 64, 128
@@ -132,7 +132,7 @@ class ElectrodeCheck:
             microvolts,
             first_index,
             about.delay_s,
-            self._front_end(),
+            self._mode(),
             capacitor,
             TONE_PERIOD_SAMPLES,
             rails_uv,
@@ -153,15 +153,7 @@ class ElectrodeCheck:
                 raise LinkError(f"unit {began.serial} stopped sending; check again when it is back")
         return began.first_index + start, buffer.read(start, start + samples)[:, channel - 1]
 
-    def _front_end(self) -> FrontEnd:
+    def _mode(self) -> Mode:
         began = self._buffer.began
-        band = began.details["band"]
-        low_hz, high_hz = rhd2132.corners_hz(rhd2132.startup_registers(Band[band.upper()]))
-        return FrontEnd(
-            band=band,
-            gain=began.details["gain"],
-            low_hz=low_hz,
-            high_hz=high_hz,
-            range_vpp=began.channels[0].scale * 65536e-6,
-            rate_hz=began.rate_hz,
-        )
+        mode = Profile.default().modes[began.details["band"]]
+        return mode.model_copy(update={"rate_hz": began.rate_hz})

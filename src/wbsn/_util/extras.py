@@ -1,9 +1,14 @@
 """Late imports of optional dependencies."""
 
 import importlib
+from collections.abc import Callable
 from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from wbsn.errors import InputError
+from wbsn.errors import InputError, RigError
+
+if TYPE_CHECKING:
+    from importlib.metadata import EntryPoint
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -15,3 +20,17 @@ def require(module: str, extra: str) -> ModuleType:
             f"this needs {module.partition('.')[0]}, which cannot be imported ({error}); "
             f'install it with: pip install "wbsn[{extra}]"'
         ) from error
+
+
+def load_plugin(point: "EntryPoint", check: Callable[[Any], None]) -> Any:
+    """Return the driver class that an entry point names. `check` raises for a wrong kind."""
+    try:
+        driver = point.load()
+        if missing := sorted(getattr(driver, "__abstractmethods__", ())):
+            raise TypeError(f"it lacks {', '.join(missing)}")
+        check(driver)
+    except Exception as error:
+        raise RigError(
+            f"the driver {point.value} cannot be used: {error}. Fix its package or uninstall it."
+        ) from error
+    return driver

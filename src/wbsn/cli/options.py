@@ -1,5 +1,6 @@
 """The options that several commands share, and the functions that check or open what they name."""
 
+import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +21,18 @@ JunitFile = Annotated[Path | None, Option("--junit", metavar="FILE", help="Also 
 
 # Commands that use a bench.
 BenchFile = Annotated[Path | None, Option("--bench", metavar="FILE", help="The bench file.")]
+ProfileName = Annotated[
+    str | None,
+    Option(
+        "--profile",
+        metavar="PROFILE",
+        help="The device's profile: rhd2132, ads1299 or a TOML file.",
+    ),
+]
+DeviceUrl = Annotated[
+    str | None,
+    Option("--unit", metavar="URL", help="Test this device alone, without a bench file."),
+]
 Sim = Annotated[bool, Option("--sim", help="Use the simulated bench.")]
 Seed = Annotated[
     int | None, Option(min=0, help="With --sim: seed for the noise and the board's parameters.")
@@ -91,16 +104,18 @@ def open_bench(
     unit_seed: int | None = None,
     faults: Sequence[str] | None = None,
     serial: str | None = None,
+    unit: str | None = None,
 ) -> Iterator["Bench"]:
     """Yield the bench from a file, or a simulated bench that runs until the block ends."""
     from wbsn.hil.config.bench import Bench
 
-    if (bench is not None) == sim:
-        raise InputError("give either --bench FILE or --sim")
-    if bench is not None:
+    if [bench is not None, sim, unit is not None].count(True) != 1:
+        raise InputError("give either --bench FILE or --sim, or for `wbsn run`, --unit URL")
+    if not sim:
         if faults or seed is not None or unit_seed is not None:
             raise InputError("--seed, --unit-seed and --fault go with --sim, or with `wbsn sim`")
-        yield Bench.load(bench)
+        alone = f'name = "device only"\n\n[unit]\nlink = {json.dumps(unit, ensure_ascii=False)}\n'
+        yield Bench.parse(alone) if bench is None else Bench.load(bench)
         return
     from wbsn.hil.sim import SimulatedBench
 

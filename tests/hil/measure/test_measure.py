@@ -5,7 +5,7 @@ import pytest
 
 from wbsn.errors import InputError
 from wbsn.hil import measure as api
-from wbsn.hil.measure import parts
+from wbsn.hil.measure import chunks
 from wbsn.host.formats.samples import LazyRows
 from wbsn.host.recording import Channel, Gap, Kind, Recording
 
@@ -39,7 +39,7 @@ def rows(record, name):
 
 @pytest.fixture
 def short_parts(monkeypatch):
-    monkeypatch.setattr(parts, "_MOST_ROWS", 2048)
+    monkeypatch.setattr(chunks, "_MOST_ROWS", 2048)
 
 
 def test_each_channel_gets_its_own_tone_in_the_files_order(measure, table):
@@ -229,7 +229,7 @@ def test_a_tone_that_starts_late_is_found_and_unsteady(short_parts):
 
 @pytest.mark.parametrize("command", [api.noise, api.tone, api.edges])
 def test_memory_does_not_grow_with_the_file(short_parts, monkeypatch, command):
-    monkeypatch.setattr(parts, "_CELLS", 1 << 14)
+    monkeypatch.setattr(chunks, "_CELLS", 1 << 14)
     for name in ("_BLOCK_CELLS", "_LEVEL_CELLS"):
         monkeypatch.setattr(f"wbsn.host.edges.{name}", 1 << 12)
     period = sine(300, 1000)[:2048, None]

@@ -76,7 +76,7 @@ def test_a_plan_named_without_its_ending_is_suggested(tmp_path):
 
 
 def test_a_changed_limit_changes_the_hash(tmp_path):
-    (tmp_path / "p.toml").write_text(plan_text("production")[0].replace("3.0", "3.1"), "utf-8")
+    (tmp_path / "p.toml").write_text(plan_text("production")[0].replace("488", "489"), "utf-8")
     assert Plan.load(tmp_path / "p.toml").identity.sha256 != Plan.load("production").identity.sha256
 
 

@@ -32,7 +32,7 @@ def test_the_voltage_limit_holds_whatever_is_asked(simulated):
 def test_a_level_for_the_attenuator_never_reaches_the_common_tap(simulated):
     with open_rig(bench_of(simulated)) as rig:
         rig.play(Sine(40, 0.008))
-        rig.source.route(Routing(common=True))  # 8 V through 20:1 would be 0.4 V
+        rig.stimulus.route(Routing(common=True))  # 8 V through 20:1 would be 0.4 V
         assert simulated.signal is None
 
 

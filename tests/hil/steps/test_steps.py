@@ -14,8 +14,9 @@ from tests.benches import (
 )
 from tests.sweeps.coverage import true_value
 from wbsn.hil.config.bench import Bench
+from wbsn.hil.dut import Mode
 from wbsn.hil.results.record import Measurement
-from wbsn.hil.rig.captures import Capture, FrontEnd
+from wbsn.hil.rig.captures import Capture
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
 from wbsn.hil.steps import Earlier, NoiseStep
@@ -131,7 +132,7 @@ def test_hum_that_all_channels_share_fails_no_board_but_a_noisy_channel_still_fa
     rng, times_s = np.random.default_rng(0), np.arange(8192)[:, None] / 2048
     microvolts = rng.normal(0, [2] * 7 + [5], (8192, 8)) + 5 * np.sin(2 * np.pi * 50 * times_s)
     recording = Recording("r", tuple(Channel(str(n), "uV") for n in range(8)), microvolts, 2048)
-    setup = FrontEnd(band="eeg", gain=192, low_hz=0.1, high_hz=500, range_vpp=0.01, rate_hz=2048)
+    setup = Mode(band="eeg", gain=192, low_hz=0.1, high_hz=500, range_vpp=0.01, rate_hz=2048)
     found = NoiseStep(spectra=False).analyse(
         [Capture(recording=recording, front_end=setup)], Earlier()
     )

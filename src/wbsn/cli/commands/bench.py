@@ -18,14 +18,16 @@ def example(
         str,
         Argument(
             help="A bench file (generator-only, manual, sync-only, lsl, full), "
-            "or a plan (quick, characterize, production, sync, phantom)."
+            "a plan (quick, characterize, production, sync, phantom), "
+            "or a device profile (rhd2132, ads1299)."
         ),
     ],
     out: Annotated[
         Path | None, Argument(help="The file to write.", show_default="NAME.toml")
     ] = None,
 ) -> None:
-    """Write an example bench file or plan for you to edit."""
+    """Write an example bench file, plan or device profile for you to edit."""
+    from wbsn.hil.dut.profile import shipped_profiles
     from wbsn.hil.plans.examples import example_benches, example_text
 
     text, out = example_text(name), out or Path(f"{name}.toml")
@@ -38,6 +40,8 @@ def example(
         raise InputError(f"cannot write {out}: {error.strerror}") from error
     if name in example_benches():
         print(f"Wrote {out}. Put in your own addresses, then: wbsn check --bench {out}")
+    elif name in shipped_profiles():
+        print(f"Wrote {out}. Put in your device's figures, then give --profile {out}")
     else:
         print(f"Wrote {out}. Change its steps and limits, then: wbsn run {out} --sim")
 
@@ -45,6 +49,7 @@ def example(
 def check(
     bench: options.BenchFile = None,
     sim: options.Sim = False,
+    profile: options.ProfileName = None,
     seed: options.Seed = None,
     fault: options.Faults = None,
     trace: options.TraceFile = None,
@@ -60,7 +65,9 @@ def check(
         options.open_bench(bench, sim, seed=seed, faults=fault) as chosen,
         options.open_trace(trace) as tracer,
     ):
-        record = check_bench(chosen, trace=tracer, prompt=output.prompt_operator)
+        record = check_bench(
+            chosen.with_profile(profile), trace=tracer, prompt=output.prompt_operator
+        )
     if as_json:
         print(to_json(record))
         raise Exit(record.exit_status)
@@ -131,6 +138,8 @@ def run(
     ],
     bench: options.BenchFile = None,
     sim: options.Sim = False,
+    unit: options.DeviceUrl = None,
+    profile: options.ProfileName = None,
     serial: Annotated[
         str | None, Option(metavar="SN", help="The serial number that the unit must report.")
     ] = None,
@@ -153,22 +162,21 @@ def run(
     as_json: options.Json = False,
 ) -> None:
     """Run a test plan on a bench, and produce a verdict and a report."""
-    from wbsn.hil.plans import Plan
     from wbsn.hil.runs import run_plan
 
-    loaded = Plan.load(plan)
     options.check_junit_path(junit)
     with (
         options.interruptible(),
         options.open_bench(
-            bench, sim, seed=seed, unit_seed=unit_seed, faults=fault, serial=serial
+            bench, sim, seed=seed, unit_seed=unit_seed, faults=fault, serial=serial, unit=unit
         ) as chosen,
         options.open_trace(trace) as tracer,
         ProgressDisplay(intro=f"The run will be kept under {out.resolve()}") as progress,
     ):
         result = run_plan(
-            loaded,
+            plan,
             chosen,
+            profile=profile,
             out=out,
             serial=serial,
             operator=operator,

@@ -6,9 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
-from wbsn.cli.options import Json, Rate, Salvage, ScaleUv, Unit
+from wbsn.cli.options import Json, ProfileName, Rate, Salvage, ScaleUv, Unit
 from wbsn.cli.progress import ProgressDisplay
 
 if TYPE_CHECKING:
@@ -18,12 +18,21 @@ if TYPE_CHECKING:
 File = Annotated[Path, Argument(metavar="FILE", help="Any file that `wbsn info` reads.")]
 Channels = Annotated[str | None, Option(metavar="A,B", help="Only these channels.")]
 StreamName = Annotated[str | None, Option(metavar="NAME", help="Only this stream of the file.")]
+ModeName = Annotated[
+    str | None, Option("--mode", metavar="NAME", help="The profile's mode that the file is in.")
+]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="Create a run folder with a report in this directory.")
+]
 Pair = tuple[float, float] | None
 
 
 def noise(
     file: File,
     band: Annotated[Pair, Option(metavar="LOW HIGH", help="Only this band, in Hz.")] = None,
+    profile: ProfileName = None,
+    mode: ModeName = None,
+    out: Out = None,
     channels: Channels = None,
     stream: StreamName = None,
     rate: Rate = None,
@@ -32,11 +41,12 @@ def noise(
     salvage: Salvage = False,
     as_json: Json = False,
 ) -> None:
-    """Measure RMS and peak-to-peak noise."""
+    """Measure RMS and peak-to-peak noise. With a profile, judge it."""
     from wbsn.hil import measure
 
     source = _InputFile(file, channels, stream, rate, unit, scale, salvage)
-    source.print_measurement(partial(measure.noise, band_hz=band), as_json)
+    judged = partial(measure.noise, band_hz=band, profile=profile, mode=mode, out=out)
+    source.print_measurement(judged, as_json, out)
 
 
 def tone(
@@ -51,6 +61,12 @@ def tone(
         str | None,
         Option(metavar="2mV", help="The applied peak-to-peak voltage, needed for the gain."),
     ] = None,
+    input_uncertainty: Annotated[
+        float, Option(metavar="PERCENT", help="With --profile: how well that voltage is known.")
+    ] = 1.0,
+    profile: ProfileName = None,
+    mode: ModeName = None,
+    out: Out = None,
     channels: Channels = None,
     stream: StreamName = None,
     rate: Rate = None,
@@ -59,14 +75,21 @@ def tone(
     salvage: Salvage = False,
     as_json: Json = False,
 ) -> None:
-    """Measure the frequency, amplitude, gain, THD, SINAD and SNR of a sine wave."""
+    """Measure a sine's frequency, amplitude, gain, THD and SNR. With a profile, judge them."""
     from wbsn.hil import measure
 
     volts = None if input_vpp is None else measure.parse_volts(input_vpp)
     source = _InputFile(file, channels, stream, rate, unit, scale, salvage)
-    source.print_measurement(
-        partial(measure.tone, frequency_hz=frequency, input_vpp=volts), as_json
+    judged = partial(
+        measure.tone,
+        frequency_hz=frequency,
+        input_vpp=volts,
+        input_uncertainty_percent=input_uncertainty,
+        profile=profile,
+        mode=mode,
+        out=out,
     )
+    source.print_measurement(judged, as_json, out)
 
 
 def imd(
@@ -147,7 +170,9 @@ class _InputFile:
     scale_uv: float | None
     salvage: bool
 
-    def print_measurement(self, measure: "Callable[..., Record]", as_json: bool) -> None:
+    def print_measurement(
+        self, measure: "Callable[..., Record]", as_json: bool, out: Path | None = None
+    ) -> None:
         from wbsn.hil import reports
 
         names = (
@@ -155,11 +180,15 @@ class _InputFile:
         )
         with ProgressDisplay("Measuring"):
             record = measure(self._streams(), channels=names)
-        record = record.model_copy(update={"source": str(self.file)})
+        if out is None:  # a saved record is printed as it was saved
+            record = record.model_copy(update={"source": str(self.file)})
         if as_json:
             print(reports.to_json(record))
         else:
             reports.terminal.print_record(record)
+            if out and record.run_id:
+                print(f"\nReport: {out / record.run_id / 'report.html'}")
+        raise Exit(record.exit_status)
 
     def _streams(self) -> "list[Recording]":
         from wbsn.host import formats

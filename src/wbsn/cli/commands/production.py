@@ -53,6 +53,8 @@ def station(
     from wbsn.hil.web import require_web
 
     require_web()
+    from wbsn.hil.config.bench import Bench
+    from wbsn.hil.dut.device import profile_of
     from wbsn.hil.plans import Plan
     from wbsn.hil.web.server import Server
     from wbsn.hil.web.station.app import serve_station
@@ -60,7 +62,8 @@ def station(
 
     named = {"name": station, "serial_pattern": serial_pattern}
     given: dict[str, Any] = {key: text for key, text in named.items() if text}
-    config = StationConfig(plan=Plan.load(plan), runs=out, max_failures=max_failures, **given)
+    loaded = Plan.load(plan, profile_of(Bench.load(bench)) if bench else None)
+    config = StationConfig(plan=loaded, runs=out, max_failures=max_failures, **given)
     with Server(http, token) as server:
         tester = Station(config, _bench_factory(bench, sim, seed, fault, station))
         with tester.state_file.lock():

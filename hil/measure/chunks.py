@@ -1,4 +1,4 @@
-"""A recording's voltages in parts small enough to analyse in memory."""
+"""A recording's voltages in chunks small enough to analyse in memory."""
 
 import itertools
 import math
@@ -16,8 +16,8 @@ _FEWEST_ROWS, _MOST_ROWS = 1 << 13, 1 << 18
 
 
 @dataclass(frozen=True)
-class Parts:
-    """Equal parts, in µV, of every `stride`-th sample. Skipping keeps the power of the noise."""
+class RecordingChunks:
+    """Equal chunks, in µV, of every `stride`-th sample. Skipping keeps the power of the noise."""
 
     recording: Recording
     labels: Sequence[str]
@@ -52,12 +52,12 @@ class Parts:
 
     @property
     def rows(self) -> int:
-        """The most in one part."""
+        """The largest number of rows in one chunk."""
         return min(max(_CELLS // len(self.labels), _FEWEST_ROWS), _MOST_ROWS)
 
     @property
     def seconds(self) -> float:
-        """Of one part."""
+        """The duration of one chunk."""
         return self.recording.length / self.stride / len(self) / self.rate_hz
 
     def __len__(self) -> int:
@@ -67,19 +67,19 @@ class Parts:
         borders = np.linspace(0, self.recording.length, len(self) + 1).astype(int).tolist()
         return (self._read(start, stop) for start, stop in itertools.pairwise(borders))
 
-    def covering(self, seconds: float) -> "Parts":
-        """With the least stride at which a part lasts that long, or is the whole recording."""
-        parts = self
-        while parts.seconds < seconds and len(parts) > 1:
-            parts = Parts(self.recording, self.labels, 2 * parts.stride + 1)
-        return parts
+    def covering(self, seconds: float) -> "RecordingChunks":
+        """Return chunks with the least stride at which one lasts that long, or holds all."""
+        chunks = self
+        while chunks.seconds < seconds and len(chunks) > 1:
+            chunks = RecordingChunks(self.recording, self.labels, 2 * chunks.stride + 1)
+        return chunks
 
     def _read(self, start: int, stop: int) -> Floats:
         step = max(_CELLS // 4 // len(self.recording.channels), 1)
-        part = np.empty((len(range(start, stop, self.stride)), len(self.labels)))
+        chunk = np.empty((len(range(start, stop, self.stride)), len(self.labels)))
         for at in range(start, stop, step):
             row, skip = -((start - at) // self.stride), (start - at) % self.stride
             piece = self.recording.microvolts(self.labels, at, min(at + step, stop))
             piece = piece[skip :: self.stride]
-            part[row : row + len(piece)] = piece
-        return part
+            chunk[row : row + len(piece)] = piece
+        return chunk

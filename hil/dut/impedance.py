@@ -1,4 +1,4 @@
-"""An electrode's impedance, from the current that the chip can drive into its input."""
+"""An electrode's impedance, from the test current of an RHD2000 chip."""
 
 import cmath
 import math
@@ -7,15 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wbsn.hil import metrology
-from wbsn.hil.metrology import ElectrodeImpedance, Estimate, front_end_response
-from wbsn.hil.rig.captures import FrontEnd
+from wbsn.hil.dut.profile import Mode
+from wbsn.hil.metrology import ElectrodeImpedance, Estimate
 from wbsn.protocol import CAPACITOR_PF, Capacitor, impedance_dac_codes, rhd2132
 
 _LARGEST_PEAK_UV = 2500.0  # half the linear range
 
 
 def best_capacitor(peak_uv: float) -> Capacitor:
-    """The largest that keeps the voltage linear, given the peak that the smallest made."""
+    """Return the largest capacitor that stays linear, given the peak that the smallest made."""
     for capacitor in (Capacitor.PF_10, Capacitor.PF_1):
         if peak_uv * CAPACITOR_PF[capacitor] / CAPACITOR_PF[Capacitor.PF_0_1] < _LARGEST_PEAK_UV:
             return capacitor
@@ -26,16 +26,16 @@ def electrode_impedance(
     microvolts: NDArray[np.float64],
     first_index: int,
     delay_s: float,
-    front_end: FrontEnd,
+    mode: Mode,
     capacitor: Capacitor,
     period: int,
     rails_uv: tuple[float, float] | None = None,
 ) -> ElectrodeImpedance:
-    """From one channel's samples while its test ran with a sine of `period` samples."""
-    frequency_hz = front_end.rate_hz / period
+    """Return the impedance from one channel's samples of a test sine of `period` samples."""
+    frequency_hz = mode.rate_hz / period
     lines = metrology.fit_lines(
         microvolts,
-        front_end.rate_hz,
+        mode.rate_hz,
         [frequency_hz],
         rails=rails_uv,
         clock_tolerance=1e-9,  # the sine is made on the sample clock
@@ -54,23 +54,17 @@ def electrode_impedance(
         CAPACITOR_PF[capacitor] * 1e-12,
         abs(dac) * rhd2132.DAC_STEP_V,
         response=metrology.staircase_response(
-            frequency_hz, front_end.rate_hz, front_end.low_hz, front_end.high_hz, delay_s
+            frequency_hz, mode.rate_hz, mode.low_hz, mode.high_hz, delay_s
         ),
     )
 
 
-def images_percent(front_end: FrontEnd, period: int) -> float:
-    """The share of the DAC's steps, whose images pass the low-pass and alias on to the sine.
+def images_percent(mode: Mode, period: int) -> float:
+    """Return the share of the DAC's steps whose images pass the low-pass and alias on to the sine.
 
-    They are allowed for as if the electrode were a resistor, so all of it is in doubt.
+    They are allowed for as if the electrode were a resistor, so the whole share is uncertain.
     """
-    frequency_hz = front_end.rate_hz / period
-    images_hz = np.add.outer(front_end.rate_hz * np.arange(1, 5), [-frequency_hz, frequency_hz])
-    images = np.abs(_filters(front_end, images_hz)).sum()
-    return float(100 * images / abs(_filters(front_end, frequency_hz)))
-
-
-def _filters(
-    front_end: FrontEnd, frequency_hz: float | NDArray[np.float64]
-) -> NDArray[np.complex128]:
-    return front_end_response(frequency_hz, front_end.low_hz, front_end.high_hz)
+    frequency_hz = mode.rate_hz / period
+    images_hz = np.add.outer(mode.rate_hz * np.arange(1, 5), [-frequency_hz, frequency_hz])
+    images = np.abs(mode.chain.response(images_hz)).sum()
+    return float(100 * images / mode.passed(frequency_hz))

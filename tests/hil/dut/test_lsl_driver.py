@@ -53,4 +53,6 @@ def test_any_vendors_stream_can_be_the_unit_under_test(tmp_path):
     assert record.serial == "V-17"
     for row, truth in zip(rows(record, "gain"), simulated.truth.gain[:8], strict=True):
         assert abs(row.value - truth) < row.uncertainty
-    assert record.steps[2].status == "skipped" and "wbsn protocol" in record.steps[2].reason
+    assert (
+        record.steps[2].status == "skipped" and "no raw converter counts" in record.steps[2].reason
+    )

@@ -1,0 +1,149 @@
+"""An opened device under test: a driver, held to its profile."""
+
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+from wbsn.errors import InputError, RigError
+from wbsn.hil.config.bench import Bench, UnitEntry
+from wbsn.hil.config.parsing import expected
+from wbsn.hil.dut.driver import DeviceCapability, DeviceDriver
+from wbsn.hil.dut.drivers import LslDriver, driver_for
+from wbsn.hil.dut.profile import DEFAULT_PROFILE, Mode, Profile, same_rate
+from wbsn.hil.instruments.interfaces import Unsupported
+from wbsn.hil.results.record import UnitIdentity
+from wbsn.host.recording import Recording
+
+_FAST_SETTLE_PERIODS = 2.5  # of the high cutoff, from the RHD2000 data sheet
+
+
+def profile_of(bench: Bench) -> Profile:
+    """Return the profile that a bench file names or implies, without opening the device."""
+    return _choose_profile(bench.unit, bench.folder) if bench.unit else Profile.default()
+
+
+def _choose_profile(unit: UnitEntry, folder: Path) -> Profile:
+    driver = driver_for(unit.link)
+    if unit.profile is not None:
+        profile = Profile.load(unit.profile, folder)
+    elif driver.default_profile == DEFAULT_PROFILE or driver is LslDriver:
+        profile = Profile.default()
+    elif driver.default_profile is not None:
+        profile = Profile.load(driver.default_profile)
+    else:
+        raise InputError(
+            f"the device at {unit.link} needs a profile. Give --profile, or profile under [unit]; "
+            "`wbsn example ads1299 FILE` writes one to start from."
+        )
+    if "band" in unit.model_fields_set and unit.band not in profile.modes:
+        hint = expected(unit.band, profile.modes)
+        raise InputError(f"unit.band: the profile {profile.name} has no mode {unit.band!r}; {hint}")
+    return profile if driver.can_change_mode else profile.only(_first_mode(unit, profile))
+
+
+def _first_mode(unit: UnitEntry, profile: Profile) -> str:
+    return unit.band if "band" in unit.model_fields_set else profile.first_mode.name
+
+
+class DeviceUnderTest:
+    """The only way in which steps reach a device. A device unlike its profile is refused."""
+
+    def __init__(self, unit: UnitEntry, folder: Path = Path()) -> None:
+        self.profile = _choose_profile(unit, folder)
+        self.warnings: list[str] = []
+        self._driver = driver_for(unit.link)(unit)
+        self._captured_s = 0.0
+        try:
+            if unit.is_lsl and unit.profile is None:
+                self._assume_profile(unit)
+            self.usual_mode = self.profile.modes[_first_mode(unit, self.profile)]
+            self.configure(self.usual_mode.name)
+        except BaseException:
+            self.close()
+            raise
+        info = self._driver.info
+        self.identity = UnitIdentity(role="sensor", serial=info.serial, firmware=info.firmware)
+        self.simulated, self.latency_s = info.simulated, self._driver.latency_s
+        self.sensor_unit = self._driver.sensor_unit
+
+    def has(self, capability: DeviceCapability) -> bool:
+        return capability in self._driver.capabilities
+
+    def require(self, capability: DeviceCapability) -> DeviceDriver:
+        """Return the driver for that capability's methods, or raise Unsupported."""
+        if not self.has(capability):
+            raise Unsupported(f"the device has no {capability.value}")
+        return self._driver
+
+    def configure(self, name: str, samples_per_frame: int = 32) -> Mode:
+        if (mode := self.profile.modes.get(name.lower())) is None:
+            raise Unsupported(
+                f"the device has no mode {name!r}, only {', '.join(self.profile.modes)}"
+            )
+        self._driver.samples_per_frame = samples_per_frame
+        self._driver.configure(mode)
+        if mismatches := list(self._mismatches(mode)):
+            raise InputError(
+                f"the device does not match the profile {self.profile.name}: "
+                f"{'; '.join(mismatches)}. Name its own profile with --profile, or under [unit]."
+            )
+        self._mode = mode
+        return mode
+
+    def capture(self, samples: int) -> Recording:
+        recording = self._driver.capture(samples)
+        shape = recording.length, len(recording.columns())
+        if shape != (samples, self.profile.channels):
+            raise RigError(
+                f"the driver returned {shape[0]} samples of {shape[1]} analog channels, where "
+                f"{samples} of {self.profile.channels} were due. Report this to its author."
+            )
+        if not same_rate(recording.rate_hz or math.nan, self._mode.rate_hz):
+            raise RigError(
+                f"the driver returned a recording at {recording.rate_hz} Hz, where "
+                f"{self._mode.rate_hz:g} Hz was due. Report this to its author."
+            )
+        self._captured_s += samples / self._mode.rate_hz
+        return recording
+
+    def fast_settle(self) -> bool:
+        """Bring the amplifiers to their baseline, and return whether the device can do that."""
+        if not self.has(DeviceCapability.FAST_SETTLE):
+            return False
+        self._driver.fast_settle(True)
+        self.capture(int(_FAST_SETTLE_PERIODS / self._mode.high_hz * self._mode.rate_hz) + 1)
+        self._driver.fast_settle(False)
+        return True
+
+    def clock_s(self) -> float:
+        own_s = self._driver.clock_s()
+        return self._captured_s if own_s is None else own_s
+
+    def close(self) -> None:
+        self._driver.close()
+
+    def _mismatches(self, mode: Mode) -> Iterator[str]:
+        info = self._driver.info
+        if not same_rate(info.rate_hz, mode.rate_hz):
+            yield f"its rate_hz is {info.rate_hz:g}, not {mode.rate_hz:g}"
+        for key, own, due in (
+            ("channels", info.channels, mode.channels),
+            ("bits", info.bits, mode.bits),
+            ("gain", info.gain, mode.gain),
+        ):
+            if own is not None and due is not None and not math.isclose(own, due):
+                yield f"it has {key} = {own:g}, not {due:g}"
+
+    def _assume_profile(self, unit: UnitEntry) -> None:
+        """Describe a stream by the bench file's own keys, as the first release did."""
+        info = self._driver.info
+        self.profile = self.profile.assumed_for(
+            channels=info.channels,
+            rate_hz=info.rate_hz,
+            gain=unit.nominal_gain,
+            range_vpp=unit.range_vpp,
+        )
+        self.warnings.append(
+            "no profile is named, so the stream is taken to have the filters of an RHD2132; "
+            "for any other amplifier, give --profile or the gains and cutoffs will be wrong"
+        )

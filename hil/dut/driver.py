@@ -1,0 +1,134 @@
+"""The interface that the driver of a device under test implements."""
+
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from enum import Enum
+from typing import ClassVar, Literal
+
+from wbsn.hil.config.bench import UnitEntry
+from wbsn.hil.dut.profile import Mode
+from wbsn.host.driver.sensor import SensorUnit
+from wbsn.host.recording import Recording
+from wbsn.protocol import Capacitor
+
+InputSelection = Literal["normal", "short", "test"]
+
+
+class DeviceCapability(Enum):
+    """An optional function of a device. The value names it in messages."""
+
+    FAST_SETTLE = "fast settle"
+    RAW_COUNTS = "raw converter counts"
+    IMPEDANCE_SOURCE = "impedance test current"
+    INTERNAL_INPUTS = "internal short and test signal"
+    TRIGGER_INPUT = "trigger input"
+    LINK_STATISTICS = "link statistics"
+    LIVE_STREAM = "timed live stream"
+    STATUS = "status report"
+
+
+@dataclass(frozen=True)
+class DeviceInfo:
+    """What a device says about itself. Each figure that it gives must match the profile."""
+
+    serial: str
+    channels: int
+    rate_hz: float
+    firmware: str = "unknown"
+    bits: int | None = None
+    gain: float | None = None
+    simulated: bool = False
+
+
+@dataclass(frozen=True)
+class DeviceStatus:
+    """The device's own readings. None stands for one that it does not give."""
+
+    battery_v: float | None = None
+    rssi_dbm: float | None = None
+    chip_id: int | None = None
+
+
+@dataclass
+class LinkStatistics:
+    """Counts of first transmissions, over all captures since the device was opened."""
+
+    samples: int = 0
+    lost_samples: int = 0
+    frames: int = 0
+    lost_frames: int = 0
+
+
+@dataclass(frozen=True)
+class StreamTiming:
+    """When the blocks of a live stream arrived, and the pings that relate the two clocks."""
+
+    blocks: list[tuple[int, int, float]]  # first sample, number of samples, arrival time
+    pings: list[tuple[float, float, float]]  # sent, the device's time, received
+
+
+class DeviceDriver(ABC):
+    """The driver of one kind of amplifier.
+
+    The rig calls an optional method only if `capabilities` holds the capability that its
+    docstring names. Raise LinkError if the device cannot be reached, DeviceError if it answers
+    wrongly, and Unsupported for a mode that it cannot be put in. Every call needs a deadline.
+    """
+
+    default_profile: ClassVar[str | None] = None  # a shipped profile's name, or a path
+    can_change_mode: ClassVar[bool] = True
+
+    info: DeviceInfo
+    capabilities: frozenset[DeviceCapability] = frozenset()
+    latency_s = 0.0  # how much older than the call a capture's first sample may be
+    samples_per_frame = 32  # set from the plan, for a link whose frame size can be chosen
+    sensor_unit: SensorUnit | None = None  # for a user's own step, if it speaks our protocol
+
+    @abstractmethod
+    def __init__(self, unit: UnitEntry) -> None:
+        """Connect to `unit.link` within `unit.timeout_s`, and set `info`."""
+
+    @abstractmethod
+    def configure(self, mode: Mode) -> None:
+        """Put the device in one of its profile's modes, with its normal inputs."""
+
+    @abstractmethod
+    def capture(self, samples: int) -> Recording:
+        """Return this many samples, all taken after the call. Lost ones count, as gaps."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release the device. This may be called twice, and never raises."""
+
+    def clock_s(self) -> float | None:
+        """Return the device's own time. With None, the rig counts the samples that it took."""
+        return None
+
+    def fast_settle(self, on: bool) -> None:
+        """FAST_SETTLE: hold the amplifiers at their baseline, or release them."""
+        raise NotImplementedError
+
+    def select_input(self, selection: InputSelection) -> None:
+        """INTERNAL_INPUTS: connect all channels to their inputs, a short or the test signal."""
+        raise NotImplementedError
+
+    def impedance_test(self, channel: int | None, capacitor: Capacitor, period: int) -> None:
+        """IMPEDANCE_SOURCE: drive an RHD2000's test sine into a channel. None ends the test."""
+        raise NotImplementedError
+
+    def link_statistics(self) -> LinkStatistics:
+        """LINK_STATISTICS: return the counts so far."""
+        raise NotImplementedError
+
+    def streaming(self) -> AbstractContextManager[object]:
+        """LIVE_STREAM: stream in real time until the block ends."""
+        raise NotImplementedError
+
+    def time_stream(self, seconds: float) -> StreamTiming:
+        """LIVE_STREAM: stream in real time, and return when each block arrived."""
+        raise NotImplementedError
+
+    def status(self) -> DeviceStatus:
+        """STATUS: return the device's own readings."""
+        raise NotImplementedError

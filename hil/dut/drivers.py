@@ -1,0 +1,185 @@
+"""The built-in device drivers, and the choice of a driver by its URL's scheme."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib.metadata import entry_points
+
+import numpy as np
+
+from wbsn._util.extras import load_plugin
+from wbsn.errors import InputError
+from wbsn.hil.config.bench import UnitEntry
+from wbsn.hil.config.parsing import expected
+from wbsn.hil.dut.driver import (
+    DeviceCapability,
+    DeviceDriver,
+    DeviceInfo,
+    DeviceStatus,
+    LinkStatistics,
+    StreamTiming,
+)
+from wbsn.hil.dut.profile import Mode
+from wbsn.host.driver.sensor import SensorUnit
+from wbsn.host.recording import Recording
+from wbsn.protocol import Band, Capability, Capacitor, index_distance
+
+GROUP = "wbsn.devices"
+
+_PING_INTERVAL_S = 0.05
+_ALWAYS = {
+    DeviceCapability.RAW_COUNTS,
+    DeviceCapability.TRIGGER_INPUT,
+    DeviceCapability.LINK_STATISTICS,
+    DeviceCapability.LIVE_STREAM,
+    DeviceCapability.STATUS,
+}
+_IF_ANNOUNCED = {
+    Capability.FAST_SETTLE: DeviceCapability.FAST_SETTLE,
+    Capability.IMPEDANCE: DeviceCapability.IMPEDANCE_SOURCE,
+}
+
+
+class WbsnDriver(DeviceDriver):
+    """A sensor unit that speaks the wbsn protocol."""
+
+    default_profile = "rhd2132"
+
+    def __init__(self, unit: UnitEntry) -> None:
+        self._unit = self.sensor_unit = SensorUnit.open(unit.link, timeout_s=unit.timeout_s)
+        self._statistics = LinkStatistics()
+        hello = self._unit.hello
+        self.info = DeviceInfo(
+            serial=hello.serial,
+            channels=hello.channels,
+            rate_hz=hello.rate_hz,
+            firmware=hello.firmware,
+            bits=16,
+            gain=hello.gain,
+            simulated=hello.simulated,
+        )
+        announced = {ours for theirs, ours in _IF_ANNOUNCED.items() if theirs in hello.capabilities}
+        self.capabilities = frozenset(_ALWAYS | announced)
+
+    def configure(self, mode: Mode) -> None:
+        if mode.name.upper() not in Band.__members__:
+            raise InputError(
+                f"the wbsn protocol has the modes eeg and emg, but the profile names {mode.name!r}"
+            )
+        self._unit.configure(band=mode.name, samples_per_frame=self.samples_per_frame)
+
+    def capture(self, samples: int) -> Recording:
+        recording = self._unit.capture(samples=samples)
+        self._statistics.samples += recording.length
+        self._statistics.lost_samples += recording.details["lost_first_samples"]
+        self._statistics.frames += recording.details["frames"]
+        self._statistics.lost_frames += recording.details["lost_first_frames"]
+        return recording
+
+    def close(self) -> None:
+        self._unit.close()
+
+    def clock_s(self) -> float:
+        return self._unit.ping().clock_us * 1e-6
+
+    def fast_settle(self, on: bool) -> None:
+        self._unit.fast_settle(on)
+
+    def impedance_test(self, channel: int | None, capacitor: Capacitor, period: int) -> None:
+        self._unit.impedance_test(channel, capacitor=capacitor, period_samples=period)
+
+    def link_statistics(self) -> LinkStatistics:
+        return replace(self._statistics)
+
+    @contextmanager
+    def streaming(self) -> Iterator[None]:
+        with self._unit.stream() as stream:
+            next(stream)
+            yield
+
+    def time_stream(self, seconds: float) -> StreamTiming:
+        timing, rate_hz, due_s = StreamTiming([], []), self.info.rate_hz, 0.0
+        with self._unit.stream() as stream:
+            for block in stream:
+                timing.blocks.append((block.position, block.count, block.arrival_s))
+                if time.monotonic() >= due_s:
+                    pong = self._unit.ping()
+                    taken = index_distance(stream.first_index, pong.counter) - 1
+                    timing.pings.append((pong.sent_s, taken / rate_hz, pong.received_s))
+                    due_s = pong.received_s + _PING_INTERVAL_S
+                if block.position >= seconds * rate_hz:
+                    break
+        return timing
+
+    def status(self) -> DeviceStatus:
+        status = self._unit.status()  # the protocol sends 0 for an unknown reading
+        return DeviceStatus(
+            battery_v=status.battery_mv / 1e3 or None,
+            rssi_dbm=status.rssi_dbm or None,
+            chip_id=self._unit.hello.chip_id,
+        )
+
+
+class LslDriver(DeviceDriver):
+    """Any vendor's amplifier, through the LSL stream that its own program publishes."""
+
+    can_change_mode = False
+
+    def __init__(self, unit: UnitEntry) -> None:
+        from wbsn.host.lsl import LslSource
+
+        self._source = LslSource.open(unit.link, timeout_s=unit.timeout_s, unit=unit.unit)
+        try:
+            empty = Recording(self._source.name, self._source.channels, np.empty((0, 0)), None)
+            self._columns = empty.columns(unit.channels)
+        except InputError:
+            self._source.close()
+            raise
+        self.latency_s = unit.latency_s
+        self.info = DeviceInfo(
+            serial=self._source.serial,
+            channels=len(self._columns),
+            rate_hz=self._source.rate_hz,
+            simulated=self._source.simulated,
+        )
+
+    def configure(self, mode: Mode) -> None:
+        """Do nothing, since the vendor's program sets the amplifier up."""
+
+    def capture(self, samples: int) -> Recording:
+        recording = self._source.capture(samples=samples)
+        channels = tuple(recording.channels[column] for column in self._columns)
+        return replace(recording, channels=channels, counts=recording.counts[:][:, self._columns])
+
+    def close(self) -> None:
+        self._source.close()
+
+    def clock_s(self) -> float:
+        return time.monotonic()
+
+
+_BUILT_IN: dict[str, type[DeviceDriver]] = {
+    "tcp": WbsnDriver,
+    "serial": WbsnDriver,
+    "socket": WbsnDriver,
+    "lsl": LslDriver,
+}
+
+
+def driver_for(url: str) -> type[DeviceDriver]:
+    """Return the driver of a URL's scheme, whether built in or installed by another package."""
+    scheme, separator, _ = url.lower().partition("://")
+    if separator and scheme in _BUILT_IN:
+        return _BUILT_IN[scheme]
+    installed = {point.name.lower(): point for point in entry_points(group=GROUP)}
+    if separator and scheme in installed:
+        driver: type[DeviceDriver] = load_plugin(installed[scheme], _require_driver)
+        return driver
+    schemes = [f"{each}://" for each in (*_BUILT_IN, *installed)]
+    raise InputError(f"no device driver knows {url!r}; {expected(f'{scheme}://', schemes)}")
+
+
+def _require_driver(driver: type) -> None:
+    if not issubclass(driver, DeviceDriver):
+        raise TypeError("it must subclass wbsn.hil.dut.DeviceDriver")
