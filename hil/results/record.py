@@ -150,6 +150,20 @@ class Figure(_Frozen):
     measurement: str | None = None  # the measurement that it is shown beside
 
 
+class Anomaly(_Frozen):
+    """Something in a capture that the stimulus, the profile and the quiet noise do not explain."""
+
+    kind: str
+    origin: Literal["board", "bench", "either"]  # "either" if nothing shows which caused it
+    channels: tuple[str, ...]  # empty if all channels share it
+    text: str  # what was seen and what to suspect, in a technician's words
+    step: str | None = None
+    time_s: float | None = None  # from the start of its capture
+    frequency_hz: float | None = None
+    size_uv: float | None = None
+    figure: str | None = None  # the title of the figure that shows it
+
+
 class StepOutcome(_Frozen):
     name: str
     status: Literal["done", "skipped", "error"]

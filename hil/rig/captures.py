@@ -1,6 +1,6 @@
 """Captures. Each holds all that its analysis needs, so that the analysis can be repeated."""
 
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +25,13 @@ class Stimulus(BaseModel):
     flatness_percent: float  # of the level at one frequency against another
     thd_percent: float
     timebase_ppm: float
+    # The first release did not store the rest.
+    kind: Literal["sine", "two_tone", "arbitrary", "pulses"] | None = None
+    lines_hz: tuple[float, ...] = ()  # of an arbitrary waveform that has only a few
+    driven: tuple[int, ...] | None = None  # the inputs that carry it, if not all do
+    common: bool = False
+    series: bool = False
+    may_clip: bool = False  # the step drives the device past its range on purpose
 
     @property
     def peak_uv(self) -> float:
@@ -44,6 +51,8 @@ class Capture(BaseModel):
     model_config = ConfigDict(frozen=True, ser_json_inf_nan="null")
 
     recording: InstanceOf[Recording] | None = Field(default=None, exclude=True)
+    lead_in: InstanceOf[Recording] | None = Field(default=None, exclude=True)  # while it settled
+    interference_uv: InstanceOf[np.ndarray] | None = Field(default=None, exclude=True)
     front_end: Mode | None = None
     stimulus: Stimulus | None = None
     mains_hz: float = 50.0
@@ -80,6 +89,12 @@ class Capture(BaseModel):
     def microvolts(self) -> NDArray[np.float64]:
         """Samples by analog channels. A lost sample is NaN."""
         return self.samples.microvolts()
+
+    @property
+    def clean_uv(self) -> NDArray[np.float64]:
+        """Like `microvolts`, less the hum and the settling tail that were found in them."""
+        raw = self.microvolts
+        return raw if self.interference_uv is None else raw - self.interference_uv
 
     @property
     def trigger(self) -> NDArray[np.float64]:

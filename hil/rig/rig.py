@@ -43,7 +43,7 @@ class Rig:
         self._mode: Mode | None = None
         self._waveform: Waveform | None = None
         self._tail_v = 0.0  # the most that the high-pass may still be off its steady state
-        self._disturbed = False
+        self._disturbed = self._may_clip = False
 
     @property
     def dut(self) -> DeviceUnderTest:
@@ -108,7 +108,7 @@ class Rig:
         if waveform != self._waveform:
             self._rest(routing)
         self.stimulus.play(waveform, routing)
-        self._waveform, self._disturbed = waveform, True
+        self._waveform, self._disturbed, self._may_clip = waveform, True, may_clip
         self._tail_v += 0.0 if common_only else self._tail_of(waveform)
 
     def capture(
@@ -122,8 +122,8 @@ class Rig:
         measuring = measure_level and self.stimulus.can_measure()
         if measuring:
             self.stimulus.start_measuring()
-        if wait_s := self._settling_s(0.0 if fits_tail else seconds):
-            self.dut.capture(math.ceil(wait_s * mode.rate_hz))
+        wait_s = self._settling_s(0.0 if fits_tail else seconds)
+        lead_in = self.dut.capture(math.ceil(wait_s * mode.rate_hz)) if wait_s else None
         recording = self.dut.capture(max(round(seconds * mode.rate_hz), 1))
         if recording.lost_samples > recording.length / 2:
             raise DeviceError(
@@ -136,8 +136,9 @@ class Rig:
             self.stimulus.finish_measuring()
         return Capture(
             recording=recording,
+            lead_in=lead_in,
             front_end=mode,
-            stimulus=self.stimulus.describe(),
+            stimulus=self.stimulus.describe(self._may_clip),
             mains_hz=self.bench.mains_hz,
             notes=notes,
         )

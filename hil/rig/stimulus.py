@@ -3,8 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Literal, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from wbsn.errors import RigError
@@ -12,10 +13,12 @@ from wbsn.hil.config.bench import AttenuatorEntry, Bench, GeneratorEntry
 from wbsn.hil.config.parsing import NonNegative, Positive
 from wbsn.hil.instruments.interfaces import (
     ALL_INPUTS,
+    Arbitrary,
     Fixture,
     Generator,
     GeneratorSpec,
     Meter,
+    Pulses,
     Routing,
     Sine,
     TwoTone,
@@ -30,6 +33,13 @@ LIMIT_TO_EXPANDED = 2 / math.sqrt(3)  # a data sheet's limit, as a rectangular d
 METER_LOWEST_HZ = 10.0  # below this its filter takes over
 
 T = TypeVar("T")
+_KINDS: dict[type, Literal["sine", "two_tone", "arbitrary", "pulses"]] = {
+    Sine: "sine",
+    TwoTone: "two_tone",
+    Arbitrary: "arbitrary",
+    Pulses: "pulses",
+}
+_MOST_LINES = 32
 _OVERRIDES = ("level_percent", "level_floor_vpp", "thd_percent", "timebase_ppm")
 _GROSS_ERROR = 0.05  # beyond the data sheet by this much, the path is broken, not just inexact
 _NO_SIGNAL = 0.03  # of the stimulus; a tenth is more likely a typo in the attenuator's ratio
@@ -147,12 +157,12 @@ class StimulusPath:
         self._readings.insert(0, point)
         return point
 
-    def describe(self) -> Stimulus | None:
+    def describe(self, may_clip: bool = False) -> Stimulus | None:
         """Return the best estimate of the signal at the inputs, or None if nothing plays."""
         if self._playing is None or self._routing is None:
             return None
         factor, budget = self._best_level_estimate(self._playing)
-        attenuator = self._attenuator
+        attenuator, routing = self._attenuator, self._routing
         budget["attenuator"] = (
             attenuator.common_ratio_uncertainty_percent
             if self._routing.common
@@ -167,6 +177,12 @@ class StimulusPath:
             flatness_percent=self._entry.flatness_percent * LIMIT_TO_EXPANDED,
             thd_percent=self.spec.thd_percent,
             timebase_ppm=self.spec.timebase_ppm * LIMIT_TO_EXPANDED,
+            kind=_KINDS[type(self._playing)],
+            lines_hz=_lines_hz(self._playing),
+            driven=None if routing.driven == ALL_INPUTS else tuple(sorted(routing.driven)),
+            common=routing.common,
+            series=routing.series,
+            may_clip=may_clip,
         )
 
     def _best_level_estimate(self, waveform: Waveform) -> tuple[float, dict[str, float]]:
@@ -234,6 +250,14 @@ def frequencies_hz(waveform: Waveform) -> tuple[float, ...]:
     if isinstance(waveform, Sine):
         return (waveform.frequency_hz,)
     return waveform.frequencies_hz if isinstance(waveform, TwoTone) else (1 / waveform.period_s,)
+
+
+def _lines_hz(waveform: Waveform) -> tuple[float, ...]:
+    if not isinstance(waveform, Arbitrary):
+        return ()
+    sizes = np.abs(np.fft.rfft(waveform.shape))[1:]
+    cycles = 1 + np.flatnonzero(sizes > 1e-5 * sizes.max())
+    return tuple((cycles / waveform.period_s).tolist()) if len(cycles) <= _MOST_LINES else ()
 
 
 def wrong_level(factor: float, witness: str) -> str:
