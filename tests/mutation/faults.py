@@ -225,16 +225,19 @@ class StuckBit(Effect):
 
 @dataclass(frozen=True)
 class Mix(Effect):
-    """Adds some of the channel that is `distance` higher, or lower if there is no such channel."""
+    """Adds some of the channel `distance` away, or at an edge of the one on the other side."""
 
     db: float
     distance: int = 1
 
     def changed(self, fault, stream, rows, values):
-        columns = np.array(fault.columns)
-        sources = columns + self.distance
-        sources = np.where((sources >= 0) & (sources < CHANNELS), sources, columns - self.distance)
-        return values[:, columns] + 10 ** (self.db / 20) * values[:, sources]
+        leaked = 10 ** (self.db / 20) * values[:, self.sources(fault.columns)]
+        return values[:, fault.columns] + leaked
+
+    def sources(self, columns):
+        """Return the column that leaks into each of these."""
+        sources = np.array(columns) + self.distance
+        return np.where((sources >= 0) & (sources < CHANNELS), sources, sources - 2 * self.distance)
 
 
 @dataclass(frozen=True)
