@@ -1,7 +1,10 @@
 """Simulated time, and the crystal oscillators that the units count it with."""
 
+import heapq
+import itertools
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from wbsn.errors import InputError
@@ -16,15 +19,27 @@ class SimulatedClock:
     def __init__(self) -> None:
         self.now_s = 0.0
         self._wall_s: float | None = None
+        self._events: list[tuple[float, int, Callable[[], None]]] = []
+        self._event_numbers = itertools.count()  # simultaneous events keep their order
+
+    def after(self, delay_s: float, event: Callable[[], None]) -> None:
+        """Call `event` when this much time has passed, with the clock standing at that time."""
+        if delay_s > 0:
+            heapq.heappush(self._events, (self.now_s + delay_s, next(self._event_numbers), event))
+        else:
+            event()
 
     def advance_to(self, time_s: float) -> None:
+        while self._events and self._events[0][0] <= time_s:
+            self.now_s, _, event = heapq.heappop(self._events)
+            event()
         self.now_s = max(self.now_s, float(time_s))
 
     def pace(self, speed: float, max_step_s: float = math.inf) -> None:
         """Advance by the wall time since the last call times `speed`, up to `max_step_s`."""
         last_s, self._wall_s = self._wall_s, time.monotonic()
         if last_s is not None and self._wall_s > last_s:
-            self.now_s += min((self._wall_s - last_s) * speed, max_step_s)
+            self.advance_to(self.now_s + min((self._wall_s - last_s) * speed, max_step_s))
 
     def halt(self) -> None:
         """Stop pacing, so that the wall time until the next `pace` is not counted."""

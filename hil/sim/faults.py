@@ -18,6 +18,7 @@ class Fault:
     kind: str
     channel: int | None = None  # an input, receiver, probe or unit, counted from 1
     value: float | None = None
+    text: str | None = None  # in place of the value, for a fault that takes a word
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,20 @@ class _Range:
 
 
 @dataclass(frozen=True)
+class _Text:
+    """The words that a fault takes in place of a number."""
+
+    what: str
+    pattern: str
+
+
+@dataclass(frozen=True)
 class _FaultSyntax:
     """The parts that one kind of fault takes. A part that is None must be absent."""
 
     example: str
     channel: _Range | None = None
-    value: _Range | None = None
+    value: _Range | _Text | None = None
 
 
 _ARTIFACT = _Range("a size in µVpp", 0, 100_000)
@@ -45,6 +54,8 @@ _RECEIVER = _Range("a receiver", 1, 3, whole=True)
 _UNIT = _Range("a unit", 1, MAX_UNITS, whole=True, optional=True)
 _PERCENT = _Range("a percentage", 0, 100)
 _SECONDS = _Range("a time in s", 0.01, 1e6)
+_MILLISECONDS = _Range("a time in ms", 0, 10_000)
+_NOISE = _Range("an RMS noise in µV", 0, 10_000)
 _PPM = _Range("an error in ppm", -100_000, 100_000)
 
 
@@ -57,7 +68,7 @@ def amplifier_faults(channels: int) -> dict[str, _FaultSyntax]:
     one = _Range("an input", 1, channels, whole=True)
     other = replace(one, what="another input")
     return _by_kind(
-        _FaultSyntax("noise:7=4.5", one, _Range("an RMS noise in µV", 0, 10_000)),
+        _FaultSyntax("noise:7=4.5", one, _NOISE),
         _FaultSyntax("gain:7=185", one, _Range("a gain in V/V", 0, 10_000)),
         _FaultSyntax("distortion:7=1.5", one, _Range("a THD in % at 8 mVpp", 0, 8)),
         _FaultSyntax("open:7", one),
@@ -66,17 +77,39 @@ def amplifier_faults(channels: int) -> dict[str, _FaultSyntax]:
         _FaultSyntax("low-corner:7=1", one, _Range("a frequency in Hz", 0.001, 1000)),
         _FaultSyntax("high-corner:7=400", one, _Range("a frequency in Hz", 1, 30_000)),
         _FaultSyntax("cmrr:7=60", one, _Range("a rejection in dB", 0, 200)),
+        _FaultSyntax("offset:7=3000", one, _Range("an offset in µV", -1e6, 1e6)),
+        _FaultSyntax("clip:7=3.5", one, _Range("a level in mV", 0, 100_000)),
+        _FaultSyntax("invert:7", one),
+        _FaultSyntax("late:7=1", one, _Range("a whole number of samples", 0, 1000, whole=True)),
+        _FaultSyntax("leak:7=-30", one, _Range("a leakage in dB", -200, -10)),
         _FaultSyntax("clock=550", None, _PPM),
+        _FaultSyntax("hum=4", None, _Range("an RMS level in µV", 0, 10_000)),
+        _FaultSyntax("mains=60", None, _Range("a frequency in Hz", 45, 65)),
+        _FaultSyntax("relay-slow:7=40", one, _MILLISECONDS),
+        _FaultSyntax("relay-lost=3", None, _Range("a command's number", 1, 1e6, whole=True)),
+        _FaultSyntax("generator-late=30", None, _MILLISECONDS),
+        _FaultSyntax("generator-thd=0.3", None, _Range("a third harmonic in %", 0, 10)),
         _FaultSyntax("generator-off"),
         _FaultSyntax("generator-load"),
         _FaultSyntax("relay-stuck", replace(one, optional=True)),
     )
 
 
-_ANY_INPUT = _Range("an input", 1, CHANNELS, whole=True, optional=True)
+_INPUT = _Range("an input", 1, CHANNELS, whole=True)
+_ANY_INPUT = replace(_INPUT, optional=True)
 
 BENCH_FAULTS = amplifier_faults(CHANNELS) | _by_kind(
     _FaultSyntax("stuck-bit=3", None, _Range("a bit", 0, 15, whole=True)),
+    _FaultSyntax("emg-noise:7=20", _INPUT, _NOISE),
+    _FaultSyntax("sync-input=dead", None, _Text("dead or inverted", "dead|inverted")),
+    _FaultSyntax("current=4", None, _Range("a factor", 0, 100)),
+    _FaultSyntax("battery=2.9", None, _Range("a voltage in V", 0, 10)),
+    _FaultSyntax("rssi=-92", None, _Range("a whole number of dBm", -127, 0, whole=True)),
+    _FaultSyntax("chip-id=2", None, _Range("a chip id", 0, 255, whole=True)),
+    _FaultSyntax("firmware=0.9", None, _Text("1 to 24 ASCII characters", "[ -~]{1,24}")),
+    _FaultSyntax("reset=3", None, _SECONDS),
+    _FaultSyntax("silent"),
+    _FaultSyntax("settle-residue=5", None, _Range("an RMS step in µV", 0, 10_000)),
     _FaultSyntax("loss=1", None, _PERCENT),
     _FaultSyntax("sync-delay:2=20", _RECEIVER, _Range("a delay in µs", -300, 100_000)),
     _FaultSyntax("sync-jitter:2=10", _RECEIVER, _Range("a standard deviation in µs", 0, 100)),
@@ -109,6 +142,10 @@ def parse_fault(spec: str, known: Mapping[str, _FaultSyntax] = BENCH_FAULTS) -> 
     form = _syntax_of(kind, known)
     try:
         number = _number(channel if colon else None, form.channel, ":")
+        if isinstance(form.value, _Text):
+            if not re.fullmatch(form.value.pattern, value.strip()):
+                raise ValueError(f"expected {form.value.what} after '='")
+            return Fault(kind, text=value.strip())
         amount = _number(value if equals else None, form.value, "=")
         if kind in ("short", "swap") and number == amount:
             raise ValueError("expected two different inputs")
@@ -192,9 +229,14 @@ class Faults:
         """Return the last value that applies to this channel, or `default`."""
         return [default, *self.values(kind, channel)][-1]
 
+    def text(self, kind: str, default: str) -> str:
+        """Return the last word given for this kind of fault, or `default`."""
+        return [default, *(fault.text or "" for fault in self.of(kind))][-1]
+
 
 def _as_text(spec: str | Fault) -> str:
     if isinstance(spec, str):
         return spec
     channel = "" if spec.channel is None else f":{spec.channel}"
-    return spec.kind + channel + ("" if spec.value is None else f"={spec.value}")
+    value = spec.value if spec.text is None else spec.text
+    return spec.kind + channel + ("" if value is None else f"={value}")

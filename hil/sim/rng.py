@@ -32,9 +32,12 @@ def truncated_normal(uniform: Floats) -> Floats:
     return np.asarray(ndtri(tail + uniform * (1 - 2 * tail)), dtype=np.float64)
 
 
-def draw_spread(rng: np.random.Generator, mean: float, sd: float, count: int) -> Floats:
-    """Draw `count` values from a normal distribution truncated at ±3 SD."""
-    return mean + sd * truncated_normal(rng.random(count))
+def draw_spread(
+    rng: np.random.Generator, mean: float, sd: float, count: int, *, truncated: bool = True
+) -> Floats:
+    """Draw `count` values from a normal distribution, which may be truncated at ±3 SD."""
+    uniform = rng.random(count)
+    return mean + sd * (truncated_normal(uniform) if truncated else np.asarray(ndtri(uniform)))
 
 
 class IndexedDraws:

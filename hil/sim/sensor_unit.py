@@ -11,7 +11,7 @@ from wbsn.errors import InputError
 from wbsn.hil.sim.clock import Crystal, SimulatedClock
 from wbsn.hil.sim.rng import IndexedDraws, random_stream
 from wbsn.hil.sim.transport.ports import Port
-from wbsn.protocol import Data
+from wbsn.protocol import Data, rhd2132
 from wbsn.protocol.frames import CRC_SIZE, HEADER_SIZE
 
 
@@ -85,6 +85,8 @@ class SimulatedSensorUnit(ABC):
     """
 
     backlog_bytes: int  # once the port holds this much unsent, samples stay in the ring
+    chip_id = rhd2132.CHIP_ID
+    firmware = "simulator"
 
     def __init__(
         self,
@@ -107,11 +109,13 @@ class SimulatedSensorUnit(ABC):
         self.taken = 0  # samples since the boot, even if `Start` has set the counter
         self.boot_ids.append(int(self._boot_draws.integers(1, 2**32)))
         self.registers = RegisterFile()
+        self.registers.registers[rhd2132.REG_CHIP_ID] = self.chip_id
         self.device = SensorDevice(
             self.serial,
             clock_us=lambda: self.crystal.microseconds(self._clock.now_s),
             chip=self.registers,
             boot_id=self.boot_ids[-1],
+            firmware=self.firmware,
             slot_ns=SLOT_NS,
             ring_samples=RING_SAMPLES,
         )

@@ -1,7 +1,10 @@
 """The simulated bench: a device under test and its instruments, served on sockets and ptys."""
 
 import contextlib
-from collections.abc import Iterable
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
 
 from wbsn.errors import InputError
 from wbsn.hil.sim import instruments
@@ -45,7 +48,8 @@ class SimulatedBench(Simulation):
     `bench_toml` is its bench file. `unit_seed` determines the board and the instruments' own
     errors, and `seed` determines the noise. With no `speed`, bounded captures run as fast as
     possible and open-ended streams run in real time. An `amplifier` takes the place of the sensor
-    unit.
+    unit. An `ordinary` bench has hum, thermal EMF, settling and delays, and its board is drawn
+    from spreads that are not truncated; otherwise the bench is ideal.
     """
 
     bench_toml: str
@@ -64,6 +68,7 @@ class SimulatedBench(Simulation):
         speed: float | None = None,
         serial: str | None = None,
         amplifier: AmplifierModel | None = None,
+        ordinary: bool = False,
     ) -> None:
         super().__init__()
         self._seed = checked_seed(seed)
@@ -73,10 +78,10 @@ class SimulatedBench(Simulation):
                 f"the amplifier is {amplifier!r}; give an AmplifierModel, such as ADS1299"
             )
         if amplifier is None:
-            self.truth = draw_truth(self._unit_seed, Faults(faults))
+            self.truth = draw_truth(self._unit_seed, Faults(faults), ordinary)
             self.partner_truth = partner_truth(self._unit_seed, self.truth)
         else:
-            self.truth = draw_amplifier_truth(amplifier, self._unit_seed, faults)
+            self.truth = draw_amplifier_truth(amplifier, self._unit_seed, faults, ordinary)
         links = ("tcp", "serial") if HAS_PTYS and amplifier is None else ("tcp",)
         self._unit_link = _chosen(unit_link, links, "unit link")
         self._generator = _chosen(generator, (*instruments.GENERATORS, "wavegen"), "generator")
@@ -94,7 +99,10 @@ class SimulatedBench(Simulation):
 
     @property
     def signal(self) -> Signal | None:
-        """The signal at the attenuator's input, or None while the generator is off."""
+        """The signal at the attenuator's input, or None while the generator is off.
+
+        It is the settled signal, even if the generator has yet to reach it.
+        """
         return self._call(lambda: self._settled().attenuator_input())
 
     @property
@@ -141,6 +149,7 @@ class SimulatedBench(Simulation):
     def _add_amplifier(self, truth: AmplifierTruth) -> BenchModel:
         port = self._add(TcpServer(self._selector))
         self.addresses["unit"] = f"demo://{LOOPBACK}:{port.number}"
+        self._add_network_latency(port, "unit")
         return DemoAmplifierBench(truth, self._seed, self._speed, self.serial, port)
 
     def _add_sensor_units(self, truth: Truth, stack: contextlib.ExitStack) -> BenchModel:
@@ -148,6 +157,9 @@ class SimulatedBench(Simulation):
         ports = {name: self._unit_port(name, stack) for name in serials}
         serials["partner"] = f"{self._stem}-EMG"
         ports["partner"] = self._tcp_client("partner", stack, retry_s=_PARTNER_RECONNECT_S)
+        for name in ("unit", "partner"):
+            if isinstance(ports[name], TcpClient):
+                self._add_network_latency(ports[name], name)
         return SensorUnitBench(truth, self.partner_truth, self._seed, self._speed, serials, ports)
 
     def _unit_port(self, name: str, stack: contextlib.ExitStack) -> Port:
@@ -164,6 +176,23 @@ class SimulatedBench(Simulation):
         self.addresses[name] = f"tcp://{LOOPBACK}:{number}"
         return self._add(TcpClient(self._selector, LOOPBACK, number, retry_s))
 
+    def _add_network_latency(self, port: Port, name: str) -> None:
+        rng = random_stream(self._seed, "network latency", name)
+        self._delay(port, lambda: self.truth.bench.draw_round_trip_s(rng))
+
+    def _delay(self, port: Port, latency_s: Callable[[], float]) -> None:
+        """Delay a port's messages on the wall clock as well, if the bench runs at a set speed."""
+        speed = self._speed or math.inf
+        if self.truth.bench.ordinary and speed < math.inf:
+            port.latency_s = lambda: latency_s() / speed
+
+    def _generator_faults(self) -> dict[str, Any]:
+        return {
+            "stuck_off": self._has_fault("generator-off"),
+            "doubled": self._has_fault("generator-load"),
+            "third_percent": [None, *self.truth.faults.values("generator-thd")][-1],
+        }
+
     def _has_fault(self, kind: str) -> bool:
         """Return whether this fault was given for a whole instrument, with no channel."""
         return any(fault.channel is None for fault in self.truth.faults.of(kind))
@@ -174,8 +203,7 @@ class SimulatedBench(Simulation):
             self._model,
             random_stream(self._unit_seed, "scope"),
             wavegen=self._generator == "wavegen",
-            stuck_off=self._has_fault("generator-off"),
-            doubled=self._has_fault("generator-load"),
+            **self._generator_faults(),
         )
         if self._has_fault("scope-unplugged"):
             self.addresses["scope"] = _visa(reserve_port(stack, for_host=False))
@@ -190,8 +218,7 @@ class SimulatedBench(Simulation):
             self._generator,
             self._model,
             random_stream(self._unit_seed, "generator"),
-            stuck_off=self._has_fault("generator-off"),
-            doubled=self._has_fault("generator-load"),
+            **self._generator_faults(),
         )
         self._serve("generator", generator, Priority.SOURCE)
 
@@ -207,22 +234,29 @@ class SimulatedBench(Simulation):
 
     def _serve(self, name: str, endpoint: Endpoint, priority: Priority) -> None:
         server = self._add(TcpServer(self._selector))
-        self._model.sequencer.add_instrument(server, endpoint, priority)
+        answer_s = self.truth.bench.answer_s[name.partition("-")[0]]
+        self._model.sequencer.add_instrument(server, endpoint, priority, answer_s)
+        self._delay(server, lambda: answer_s)
         self.addresses[name] = _visa(server.number)
 
     def _add_relay_boards(self) -> list[tuple[str, int]]:
         truth = self.truth
         last_relay = truth.sync_relay if isinstance(truth, Truth) else truth.series_relay
         boards: list[tuple[str, int]] = []
-        first = 0
+        first, commands, lost = 0, itertools.count(1), truth.faults.values("relay-lost")
         while self._fixture in _BOARD_SIZES and first <= last_relay:
             sizes = _BOARD_SIZES[self._fixture]
             relays = next((size for size in sizes if first + size > last_relay), sizes[-1])
             board = instruments.relay_board(
-                self._fixture, self._model, first_relay=first, relays=relays
+                self._fixture,
+                self._model,
+                first_relay=first,
+                relays=relays,
+                is_lost=lambda: next(commands) in lost,
             )
             port = self._add(Pty(self._selector) if HAS_PTYS else TcpServer(self._selector))
             self._model.sequencer.add_instrument(port, board, Priority.RELAYS)
+            self._delay(port, lambda: truth.bench.answer_s["relays"])
             name = port.path if isinstance(port, Pty) else f"socket://{LOOPBACK}:{port.number}"
             boards.append((name, relays))
             first += relays

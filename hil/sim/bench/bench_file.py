@@ -38,7 +38,8 @@ def bench_toml(
             *_sync_units(addresses),
             *_supply(addresses),
         ]
-    return "\n".join([_table(HEADING, name="simulated bench", simulated=True), *sections])
+    mains = {"mains_hz": truth.bench.stated_mains_hz} if truth.bench.ordinary else {}
+    return "\n".join([_table(HEADING, name="simulated bench", simulated=True, **mains), *sections])
 
 
 def _stimulus(addresses: Mapping[str, str], attenuator_ratio: float) -> list[str]:

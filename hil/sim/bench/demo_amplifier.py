@@ -5,6 +5,7 @@ import re
 
 from wbsn.hil.sim.bench.model import BenchModel
 from wbsn.hil.sim.frontend.amplifier import AmplifierTruth, InputSelection, SimulatedAmplifier
+from wbsn.hil.sim.rng import random_stream
 from wbsn.hil.sim.transport.ports import Port
 
 FIRMWARE = "1.0"
@@ -22,6 +23,7 @@ class DemoAmplifierBench(BenchModel):
         super().__init__(truth, speed)
         self._amplifier = SimulatedAmplifier(truth, seed)
         self._serial, self._port = serial, port
+        self._round_trips = random_stream(seed, "round trips")
         self._received = bytearray()
         self._next_sample = self._wanted = 0  # of the READ in progress
         self.sequencer.add_unit(port, self._receive, self._disconnected)
@@ -41,6 +43,10 @@ class DemoAmplifierBench(BenchModel):
             self._port.send(self._amplifier.convert(first, count).astype("<i4").tobytes())
             self._execute_lines()
         return wait_s
+
+    @property
+    def _sampling(self) -> bool:
+        return self._wanted > 0
 
     @property
     def _can_sample(self) -> bool:
@@ -65,6 +71,7 @@ class DemoAmplifierBench(BenchModel):
                 return
             line = bytes(self._received[:end])
             del self._received[: end + 1]
+            self.spend(self._effects.draw_round_trip_s(self._round_trips))
             self._port.send(self._execute(line).encode() + b"\n")
 
     def _execute(self, line: bytes) -> str:

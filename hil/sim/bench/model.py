@@ -3,10 +3,13 @@
 import math
 import time
 from abc import ABC, abstractmethod
+from collections import Counter, defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from wbsn.hil.sim.bench_effects import SWITCH_S
 from wbsn.hil.sim.clock import Crystal, SimulatedClock
 from wbsn.hil.sim.frontend.truth import ATTENUATOR_OHMS, FrontEndTruth
 from wbsn.hil.sim.sensor_unit import CHUNK
@@ -14,7 +17,6 @@ from wbsn.hil.sim.signals import LogicTrace, PulseTrain, Signal
 from wbsn.hil.sim.sync_unit import logic_trace
 from wbsn.hil.sim.transport.sequencer import CommandSequencer
 
-SWITCH_S = 0.020
 _LOADING = ATTENUATOR_OHMS / (ATTENUATOR_OHMS + 50.0)  # the divider with the generator's 50 Ω
 
 
@@ -26,10 +28,15 @@ class BenchModel(ABC):
 
     def __init__(self, truth: FrontEndTruth, speed: float | None) -> None:
         self.clock = SimulatedClock()
-        self.sequencer = CommandSequencer(self.finish_switching)
+        self.sequencer = CommandSequencer(self.finish_switching, self.spend)
         self.coils: set[int] = set()
         self._speed = speed
-        self._signal: Signal | None = None
+        self._effects = truth.bench
+        self._signal: Signal | None = None  # at the attenuator's input
+        self._settled_signal: Signal | None = None  # what that becomes
+        self._generator_commands = 0
+        self._relay_commands: Counter[int] = Counter()
+        self._energised: frozenset[int] = frozenset()  # the coils at the last switching
         self._contacts = self._stuck_relays = truth.stuck_relays
         self._switching = False
         self._next_chunk_s = 0.0  # on the wall clock
@@ -41,6 +48,11 @@ class BenchModel(ABC):
     @abstractmethod
     def _rewire(self) -> None:
         """Present the current signal and relay contacts to the device."""
+
+    @property
+    @abstractmethod
+    def _sampling(self) -> bool:
+        """Whether a capture or a stream is moving the clock."""
 
     @property
     def now_s(self) -> float:
@@ -55,11 +67,34 @@ class BenchModel(ABC):
         self.clock.advance_to(time_s)
 
     def set_generator(self, signal: Signal | None) -> None:
-        self._signal = signal and _scaled(signal, _LOADING)
-        self._rewire()
+        self._generator_commands += 1
+        command, late_s = self._generator_commands, self._effects.generator_late_s
+
+        def output(now: Signal | None) -> None:
+            if command == self._generator_commands:  # a later command replaces this one
+                self._signal = now
+                self._rewire()
+
+        if signal is None:
+            self._settled_signal = None
+            output(None)
+            return
+        settled = _scaled(replace(signal, origin_s=signal.origin_s + late_s), _LOADING)
+        self._settled_signal = settled
+        levels = (
+            [(late_s, 1.0)] if isinstance(signal, PulseTrain) else self._effects.generator_levels()
+        )
+        for delay_s, level in levels:
+            self.clock.after(delay_s, partial(output, _scaled(settled, level)))
 
     def attenuator_input(self) -> Signal | None:
-        return self._signal
+        """Return the settled signal, because a meter's own settling outlasts the generator's."""
+        return self._settled_signal
+
+    def spend(self, seconds: float) -> None:
+        """Let a command's round trip pass, unless sampling is moving the clock already."""
+        if seconds and not self._sampling:
+            self.advance_to(self.now_s + seconds)
 
     def probe(self, channel: int, start_s: float, stop_s: float) -> LogicTrace:
         return logic_trace(np.empty((0, 2)), start_s, stop_s)
@@ -76,12 +111,28 @@ class BenchModel(ABC):
             self._switching = True
 
     def finish_switching(self) -> None:
-        """If any relay was set since the last call, let its switching time pass and move it."""
-        if self._switching:
-            self._switching = False
-            self.clock.advance_to(self.now_s + SWITCH_S)
-            self._contacts = frozenset(self.coils) | self._stuck_relays
-            self._rewire()
+        """If any relay was set since the last call, start it moving and let the rig's wait pass.
+
+        A slow relay is still moving when this returns.
+        """
+        if not self._switching:
+            return
+        self._switching = False
+        moves: defaultdict[float, list[tuple[int, int, bool]]] = defaultdict(list)
+        for relay in (self.coils ^ self._energised) - self._stuck_relays:
+            self._relay_commands[relay] += 1
+            for delay_s, closed in self._effects.contact_moves(relay, relay in self.coils):
+                moves[round(delay_s, 9)].append((relay, self._relay_commands[relay], closed))
+        self._energised = frozenset(self.coils)
+        for delay_s, together in sorted(moves.items()):
+            self.clock.after(delay_s, partial(self._move_contacts, together))
+        self.clock.advance_to(self.now_s + SWITCH_S)
+
+    def _move_contacts(self, moves: list[tuple[int, int, bool]]) -> None:
+        for relay, command, closed in moves:
+            if command == self._relay_commands[relay]:  # a later command replaces this one
+                self._contacts = self._contacts | {relay} if closed else self._contacts - {relay}
+        self._rewire()
 
     def _advance_capture(self, crystal: Crystal, first: int, wanted: int) -> tuple[int, float]:
         """Advance the clock over the next chunk of a bounded capture, from sample `first`.

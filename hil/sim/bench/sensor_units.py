@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from wbsn.cext.decoder import Block, Decoder
 from wbsn.hil.sim import sync_unit
 from wbsn.hil.sim.bench.model import BenchModel
 from wbsn.hil.sim.clock import SimulatedClock
@@ -24,11 +26,13 @@ from wbsn.hil.sim.sensor_unit import (
 from wbsn.hil.sim.signals import LogicTrace, Signal
 from wbsn.hil.sim.sync_unit import SimulatedSyncUnit
 from wbsn.hil.sim.transport.ports import Port, TcpClient
-from wbsn.protocol import impedance_dac_codes
+from wbsn.protocol import Identify, Ping, Resend, Stop, impedance_dac_codes
 
 _MAX_STEP_S = 0.5  # the clock's largest step when running faster than real time
 _BROWN_OUT_V = {"tx": 2.7, "rx1": 1.8, "unit": 3.0}
 _LOADS = {channel: name for name, (channel, _, _) in RAILS.items()}
+# How many of these a host sends depends on the wall clock, so they take no simulated time.
+_UNTIMED_COMMANDS = {Identify.TYPE, Ping.TYPE, Resend.TYPE, Stop.TYPE}
 
 
 class BenchSensorUnit(SimulatedSensorUnit):
@@ -52,9 +56,27 @@ class BenchSensorUnit(SimulatedSensorUnit):
         self._trigger_delay_s = faults.value("trigger-delay", 0) * 1e-3
         self._rng = random_stream(seed, "noise")
         self._wired: tuple[Signal | None, frozenset[int]] = (None, frozenset())
+        self.chip_id, self.firmware = truth.chip_id, truth.firmware
+        self.silent = bool(faults.of("silent"))
+        self._rail_v = RAILS["unit"][1]
+
+    def set_rail(self, volts: float) -> None:
+        """Set the supply voltage, which the unit's status reports as that of its battery."""
+        self._rail_v = volts
+        self.device.battery_mv = round(volts * (self._truth.battery_v / RAILS["unit"][1]) * 1e3)
+
+    @property
+    def clear_to_send(self) -> bool:
+        return super().clear_to_send and not self.silent
+
+    def receive(self, data: bytes) -> None:
+        if not self.silent:
+            super().receive(data)
 
     def boot(self) -> None:
         super().boot()
+        self.set_rail(self._rail_v)
+        self.device.rssi_dbm = self._truth.rssi_dbm
         self._programmed = self._program()
         conditions = OperatingConditions(self._programmed[0], *self._wired)
         self._chip = Rhd2132(self._truth, conditions, self._clock.now_s)
@@ -79,6 +101,8 @@ class BenchSensorUnit(SimulatedSensorUnit):
         )
         times_s = first_s - self._trigger_delay_s + step_s * np.arange(count)
         levels = sync_unit.logic_levels(self._sync_pulses(times_s[0], times_s[-1]), times_s)
+        if self._truth.sync_input != "healthy":
+            levels[:] = 1 - levels if self._truth.sync_input == "inverted" else 0
         # The firmware reads the chip's words as offset binary, whatever register 4 says.
         return (words ^ np.uint16(0x8000)).view(np.int16), levels
 
@@ -101,10 +125,9 @@ class BenchSensorUnit(SimulatedSensorUnit):
 
 
 def partner_truth(unit_seed: int, bench: Truth) -> Truth:
-    """Draw a healthy second board that shares the bench's attenuator."""
-    return replace(
-        draw_truth(_partner_seed(unit_seed), Faults()), attenuator_ratio=bench.attenuator_ratio
-    )
+    """Draw a healthy second board that shares the bench's attenuator and lines."""
+    board = draw_truth(_partner_seed(unit_seed), Faults(), bench.bench.ordinary)
+    return replace(board, attenuator_ratio=bench.attenuator_ratio, bench=bench.bench)
 
 
 class PartnerUnit(BenchSensorUnit):
@@ -177,11 +200,46 @@ class SensorUnitBench(BenchModel):
         }
         for unit in self.units.values():
             unit.boot()
-            self.sequencer.add_unit(unit.port, unit.receive)
+            self.sequencer.add_unit(
+                unit.port, self._receive if unit is self.board else unit.receive
+            )
             if isinstance(unit.port, TcpClient):
-                unit.port.may_connect = lambda unit=unit: unit.powered  # type: ignore[misc]
+                unit.port.may_connect = partial(self._may_connect, unit)
         self.sequencer.add_unit(self.partner.port, self.partner.receive)
+        self._resets_s = truth.faults.values("reset")
+        self._round_trips = random_stream(seed, "round trips")
+        self._commands = Decoder()
+        self._last_command: object = None
         self._rewire()
+
+    def _may_connect(self, unit: BenchSensorUnit | SimulatedSyncUnit) -> bool:
+        return unit.powered and not (unit is self.board and self.board.silent)
+
+    def _receive(self, data: bytes) -> None:
+        """Pass the host's bytes to the sensor unit, once their time on the network has passed."""
+        while self._resets_s:  # timed from the first command, which a serial port has too
+            self.clock.after(self._resets_s.pop(), self._reset)
+        boots = len(self.board.boot_ids)
+        if self._effects.round_trip_s and isinstance(self.board.port, TcpClient):
+            for command in self._commands.feed(data):
+                if isinstance(command, Block) or command[0] in _UNTIMED_COMMANDS:
+                    continue
+                if command != self._last_command and not self._sampling:  # a retry takes no time
+                    self.spend(self._effects.draw_round_trip_s(self._round_trips))
+                self._last_command = command
+        if len(self.board.boot_ids) == boots:  # a reset loses what was on its way
+            self.board.receive(data)
+
+    def _reset(self) -> None:
+        if self.board.powered:
+            self.board.catch_up()
+            self.board.power_off()
+            self.board.boot()
+            self.board.receive(b"")
+
+    @property
+    def _sampling(self) -> bool:
+        return self.board.wanted != 0
 
     def _sync_units(
         self, seed: int, serials: Mapping[str, str], ports: Mapping[str, Port]
@@ -220,7 +278,7 @@ class SensorUnitBench(BenchModel):
             unit.boot()
             unit.receive(b"")  # on a serial port, this sends its Hello at once
         if unit is self.board:
-            self.board.device.battery_mv = round(volts * 1e3)
+            self.board.set_rail(volts)
 
     def rail_amps(self, channel: int) -> float:
         name = _LOADS[channel]

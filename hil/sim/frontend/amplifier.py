@@ -16,10 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wbsn.errors import InputError
+from wbsn.hil.sim.bench_effects import draw_bench_effects
 from wbsn.hil.sim.clock import Crystal
 from wbsn.hil.sim.faults import Fault, Faults, amplifier_faults
 from wbsn.hil.sim.frontend.linear_response import Drive, ExponentialSum, Sampler
-from wbsn.hil.sim.frontend.noise_and_distortion import FOUR_KT, FirNoise, Nonlinearity
+from wbsn.hil.sim.frontend.noise_and_distortion import FOUR_KT, DelayLine, FirNoise, Nonlinearity
 from wbsn.hil.sim.frontend.truth import (
     ATTENUATOR_RATIO,
     FrontEndTruth,
@@ -35,6 +36,7 @@ _FAULT_THD_VPP = 8e-3  # a distortion fault's is stated at this level, as for th
 _MIN_STEPPED_PERIOD_S = 0.999e-3  # faster pulse trains are replaced by their Fourier series
 _PULSE_HARMONICS = 512
 _NOISE_BINS = 513  # from 0 to Nyquist
+_ONE_VOLT = Tones(np.zeros(0), np.zeros(0, complex), 1.0)
 
 
 def _check_range(owner: object, name: str, low: float, high: float, *, whole: bool = False) -> None:
@@ -152,7 +154,7 @@ class AmplifierTruth(FrontEndTruth):
 
 
 def draw_amplifier_truth(
-    model: AmplifierModel, unit_seed: int, specs: Iterable[str | Fault] = ()
+    model: AmplifierModel, unit_seed: int, specs: Iterable[str | Fault] = (), ordinary: bool = False
 ) -> AmplifierTruth:
     """Draw one board and apply the faults. Raise InputError for a fault that does not apply."""
     channels, varies = model.channels, not model.perfect
@@ -160,7 +162,8 @@ def draw_amplifier_truth(
 
     def draw(name: str, mean: float, sd: float, count: int = channels) -> Floats:
         rng = random_stream(unit_seed, "amplifier", name)
-        return with_faults(draw_spread(rng, mean, sd * varies, count), faults, name)
+        values = draw_spread(rng, mean, sd * varies, count, truncated=not ordinary)
+        return with_faults(values, faults, name)
 
     rng = random_stream(unit_seed, "amplifier")
     clock_ppm = rng.uniform(-model.clock_ppm, model.clock_ppm) if varies else 0.0
@@ -188,6 +191,7 @@ def draw_amplifier_truth(
         clock_error_ppm=faults.value("clock", clock_ppm),
         attenuator_ratio=draw_attenuator_ratio(unit_seed, model.attenuator_ratio),
         stuck_relays=frozenset((f.channel or any_input) - 1 for f in faults.of("relay-stuck")),
+        bench=draw_bench_effects(unit_seed, faults, channels, ordinary),
         faults=faults,
     )
 
@@ -357,6 +361,8 @@ class SimulatedAmplifier:
         self._latest = _Inputs()
         self._pending = deque([(0.0, self._latest)])
         self._next_edge_s = math.inf
+        self._delay_line = DelayLine(truth.late_samples)
+        self._converted = 0
 
     def connect(self, time_s: float, signal: Signal | None, contacts: frozenset[int]) -> None:
         """Set the signal at the attenuator's input and the closed relays, from `time_s` on."""
@@ -368,20 +374,35 @@ class SimulatedAmplifier:
     def convert(self, first: int, count: int) -> NDArray[np.int32]:
         """Return the counts of `count` samples from number `first` on, as samples by channels."""
         truth, model = self._truth, self.model
-        noise_uv = self._noise.draw(count)
-        done = 0  # each row of noise is scaled for the circuit that is in effect at its sample
+        earlier = min(self._delay_line.depth, first - self._converted)
+        self._converted = first + count
+        first, count = first - earlier, count + earlier
+        noise_uv, hum_v = self._noise.draw(count), np.zeros((count, model.channels))
+
+        def finish(start: int, stop: int) -> None:
+            """Give these rows the noise level and the hum of the circuit that is now in effect."""
+            noise_uv[start:stop] *= self._noise_rms_uv
+            if truth.bench.hum and self._hum_v is not None:
+                times_s = (
+                    np.arange(first + start, first + stop, dtype=np.float64) * self.crystal.step_s
+                )
+                hum_v[start:stop] = truth.bench.hum.volts(times_s, self._hum_v)
+
+        done = 0
         while (time_s := self._next_change_s) < math.inf and (
             row := self.crystal.samples_before(time_s) - first
         ) < count:
             if row > done:
-                noise_uv[done:row] *= self._noise_rms_uv
+                finish(done, row)
                 done = row
             self._sampler.append(self._apply_change(time_s), first)
-        noise_uv[done:] *= self._noise_rms_uv
-        volts = self._curve.apply(self._sampler.read(first, count), truth.gain / model.gain)
-        counts = np.rint((volts * 1e6 + truth.offset_uv + noise_uv) / model.uv_per_count)
+        finish(done, count)
+        gain = truth.gain / model.gain * truth.polarity
+        volts = self._curve.apply(self._sampler.read(first, count) + hum_v, gain)
+        level_uv = np.clip(volts * 1e6 + truth.offset_uv + noise_uv, -truth.clip_uv, truth.clip_uv)
         limit = 1 << model.bits - 1
-        return np.asarray(np.clip(counts, -limit, limit - 1), np.int32)
+        counts = np.clip(np.rint(level_uv / model.uv_per_count), -limit, limit - 1)
+        return self._delay_line(np.asarray(counts, np.int32))[earlier:]
 
     def _schedule(self, time_s: float, inputs: _Inputs) -> None:
         if inputs != self._latest:
@@ -411,6 +432,11 @@ class SimulatedAmplifier:
         self._drives: list[Drive] = [
             replace(drive, direct=drive.direct * self._connected) for drive in sources.drives
         ]
+        if sources.thermal_emf_v.any():
+            self._drives.append(Drive(_ONE_VOLT, sources.thermal_emf_v, zeros))
+        self._hum_v: Complexes | None = None
+        if truth.bench.hum and sources.hum_v is not None and self._connected:
+            self._hum_v = sources.hum_v * self._input_gain(truth.bench.hum.frequencies_hz)
         if inputs.selection is InputSelection.TEST:
             period_s, peak_v = self.crystal.tick_s * 1e6 / model.test_hz, model.test_vpp / 2
             square = PulseTrain(period_s, period_s / 2, -peak_v, peak_v)
@@ -421,6 +447,13 @@ class SimulatedAmplifier:
             passed = self._power_gain(hz) / (1 + (2 * np.pi * np.outer(hz, self._source_s)) ** 2)
             thermal_v = np.sqrt(FOUR_KT * sources.ohms * np.trapezoid(passed, hz, axis=0))
             self._noise_rms_uv = np.hypot(truth.noise_uv, thermal_v * 1e6)
+
+    def _input_gain(self, hz: Floats) -> Complexes:
+        """Return the gain from behind the source's resistance, as frequencies by channels."""
+        cycles = hz * self.crystal.step_s
+        sinc = (np.sinc(cycles) * turns(-cycles / 2)) ** self.model.sinc_order
+        source = 1 + 2j * np.pi * np.outer(hz, self._source_s)
+        return np.asarray(self._chain.response(hz) * sinc[:, None] / source)
 
     def _power_gain(self, hz: Floats) -> Floats:
         """Return the power gain of the analog and sinc filters, as frequencies by channels."""

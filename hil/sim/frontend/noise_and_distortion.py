@@ -1,17 +1,21 @@
-"""The front ends' noise and nonlinearity.
+"""The front ends' noise, nonlinearity and late channels.
 
 Noise is shaped at the sample rate, and its values do not depend on how many are drawn at once.
 """
 
 import math
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wbsn.hil.sim.frontend.registers import CHANNELS, NOMINAL_RATE_HZ
 from wbsn.hil.sim.rng import Floats
 
 Section = tuple[float, float, float, float, float]  # b0, b1, b2, a1, a2
+
+Code = TypeVar("Code", bound=np.integer)
 
 _BLOCK = 64
 
@@ -169,3 +173,24 @@ class Nonlinearity:
         volts = np.clip(volts, *self._limits_v)
         volts *= gain * (1 + volts * (self._square - self._cube * volts))
         return np.asarray(volts)
+
+
+class DelayLine:
+    """Delays each channel's codes by its own whole number of samples.
+
+    After a pause in the conversions, pass it the `depth` samples before those that are wanted.
+    """
+
+    def __init__(self, late_samples: Floats) -> None:
+        self._late = late_samples.astype(int)
+        self.depth = int(self._late.max())
+        self._history: NDArray[np.integer] | None = None
+
+    def __call__(self, codes: NDArray[Code]) -> NDArray[Code]:
+        if not self.depth:
+            return codes
+        before = codes[:1].repeat(self.depth, axis=0) if self._history is None else self._history
+        known = np.concatenate([before, codes])
+        self._history = known[-self.depth :]
+        rows = np.arange(self.depth, len(known))[:, None] - self._late
+        return np.take_along_axis(known, rows, axis=0).astype(codes.dtype)

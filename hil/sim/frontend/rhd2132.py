@@ -14,25 +14,22 @@ from numpy.typing import NDArray
 
 from wbsn.hil.sim.frontend.linear_response import Drive, FreeResponse, Response, forced_response
 from wbsn.hil.sim.frontend.noise_and_distortion import (
+    DelayLine,
     FrontEndNoise,
-    Nonlinearity,
     SosFilter,
     thermal_volts,
 )
 from wbsn.hil.sim.frontend.registers import (
     CHANNELS,
     DAC_VOLTS_PER_STEP,
-    NOMINAL_GAIN,
     VOLTS_PER_COUNT,
     RegisterSettings,
 )
 from wbsn.hil.sim.frontend.truth import Truth
-from wbsn.hil.sim.frontend.wiring import pin_sources
+from wbsn.hil.sim.frontend.wiring import PinSources, pin_sources
 from wbsn.hil.sim.rng import Floats
-from wbsn.hil.sim.signals import Complexes, Signal, Tones
+from wbsn.hil.sim.signals import Complexes, Signal, Tones, turns
 
-_THD_PEAK_V = 4e-3  # THD is stated at 8 mVpp
-_GAIN_PEAK_V = 1e-3  # gain is stated at 2 mVpp
 _RAILS = (-32768, 32767)
 _SETTLE_HZ = 5000.0  # the high-pass cutoff while the fast-settle switch is closed
 _DAC_SMOOTHING_HZ = 10_000.0  # two poles
@@ -86,6 +83,12 @@ class Rhd2132Circuit:
     def from_modes(self, modes: Complexes) -> Floats:
         return np.asarray(np.einsum("csm,cm->cs", self._shapes, modes).real)
 
+    def response(self, hz: Floats) -> Complexes:
+        """Return the gain from behind the source's resistance, as frequencies by channels."""
+        s, (source, low, high) = 2j * np.pi * hz[:, None], -self.poles.T[:3]
+        x = s / high
+        return np.asarray(s / (s + low) / ((1 + s / source) * (1 + x) * (1 + x + x**2)))
+
     def respond(self, drive: Drive) -> Response:
         feeds = self._behind_source * drive.behind_source[:, None]
         feeds += self._direct * drive.direct[:, None]
@@ -99,10 +102,13 @@ class FilterBank:
         self._circuit, self._since_s = circuit, start_s
         self._parts: list[Response] = [FreeResponse(circuit.poles, 0 * circuit.poles, start_s)]
 
-    def change(self, time_s: float, circuit: Rhd2132Circuit, drives: Sequence[Drive]) -> None:
+    def change(
+        self, time_s: float, circuit: Rhd2132Circuit, drives: Sequence[Drive], jump_v: Floats
+    ) -> None:
+        """Apply a new circuit and drives from `time_s` on, and add `jump_v` to the state."""
         time_s = self._since_s = max(time_s, self._since_s)
         modes = np.sum([part.state(time_s) for part in self._parts], axis=0)
-        modes = circuit.to_modes(self._circuit.from_modes(modes))
+        modes = circuit.to_modes(self._circuit.from_modes(modes) + jump_v)
         self._circuit, self._parts = circuit, [circuit.respond(drive) for drive in drives]
         for part in self._parts:
             modes -= part.state(time_s)
@@ -120,8 +126,7 @@ class Converter:
     """Turns the filters' output into codes: nonlinearity, gain, offset, ADC and DSP high-pass."""
 
     def __init__(self, truth: Truth) -> None:
-        self._curve = Nonlinearity(truth.thd_percent, truth.second_harmonic, _THD_PEAK_V)
-        self._gain = truth.gain / NOMINAL_GAIN / self._curve.compression(_GAIN_PEAK_V)
+        self._truth = truth
         self._offset_v = truth.offset_uv * 1e-6
         self._stuck = sum({1 << int(bit) for bit in truth.faults.values("stuck-bit")})
         self._dsp: dict[int, SosFilter] = {}
@@ -131,8 +136,7 @@ class Converter:
         self, volts: Floats, noise_v: Floats, settings: RegisterSettings
     ) -> NDArray[np.uint16]:
         """Return the words that the chip would send."""
-        volts = self._curve.apply(volts, self._gain)
-        volts += noise_v + self._offset_v
+        volts = self._truth.amplify(volts, noise_v)
         volts *= settings.powered >> np.arange(CHANNELS) & 1
         counts = np.clip(np.rint(volts / VOLTS_PER_COUNT), *_RAILS)
         counts = self._high_pass(counts, settings.dsp_shift)
@@ -185,9 +189,13 @@ class Rhd2132:
         self._pending: deque[tuple[float, dict[str, object]]] = deque()
         self._band_hz = (0.0, 0.0)
         self._converted_s = start_s
-        circuit, drives = self._prepare(conditions)
+        self._delay_line = DelayLine(truth.late_samples)
+        self._conditions = conditions
+        self._circuit_key: tuple[object, ...] = ()
+        self._emf_v = pin_sources(truth, None, conditions.contacts).thermal_emf_v
+        circuit, drives, jump_v = self._prepare(conditions)
         self._filters = FilterBank(circuit, start_s)
-        self._filters.change(start_s, circuit, drives)
+        self._filters.change(start_s, circuit, drives, jump_v)
 
     def connect(self, time_s: float, signal: Signal | None, contacts: frozenset[int]) -> None:
         self._schedule(time_s, {"signal": signal, "contacts": contacts})
@@ -202,6 +210,8 @@ class Rhd2132:
     ) -> NDArray[np.uint16]:
         """Return samples by channels. Channel k is converted k slots after the sample's time."""
         blocks, skew_s = [], np.arange(CHANNELS, dtype=np.float64) * slot_s
+        earlier = min(self._delay_line.depth, round((first_s - self._converted_s) / step_s))
+        first_s, count = first_s - earlier * step_s, count + earlier
         while count:
             self._catch_up(first_s + step_s * _ROUNDING)
             rows = min(count, self._rows)
@@ -211,11 +221,14 @@ class Rhd2132:
             settings = self._conditions.settings
             self._converter.skip(round((first_s - self._converted_s) / step_s), settings.dsp_shift)
             volts = self._filters.read(first_s, step_s, rows, skew_s)
-            noise_v = self._noise.draw(rng, rows, self._truth.noise_uv * 1e-6, self._thermal_v)
+            if (hum := self._truth.bench.hum) and self._hum_v is not None:
+                skewed_v = self._hum_v * turns(np.outer(hum.frequencies_hz, skew_s))
+                volts += hum.volts(first_s + step_s * np.arange(rows), skewed_v)
+            noise_v = self._noise.draw(rng, rows, self._own_noise_v, self._thermal_v)
             blocks.append(self._converter.convert(volts, noise_v, settings))
             first_s = self._converted_s = first_s + rows * step_s
             count -= rows
-        return np.concatenate(blocks)
+        return self._delay_line(np.concatenate(blocks))[earlier:]
 
     def _catch_up(self, time_s: float) -> None:
         while self._pending and self._pending[0][0] <= time_s:
@@ -230,12 +243,18 @@ class Rhd2132:
         else:
             self._pending.append((time_s, changes))
 
-    def _prepare(self, conditions: OperatingConditions) -> tuple[Rhd2132Circuit, list[Drive]]:
+    def _prepare(
+        self, conditions: OperatingConditions
+    ) -> tuple[Rhd2132Circuit, list[Drive], Floats]:
+        """Adopt new conditions, and return the circuit, its drives and the jump in its state."""
+        released = self._conditions.settings.fast_settle and not conditions.settings.fast_settle
         self._conditions, settings = conditions, conditions.settings
         sources = pin_sources(self._truth, conditions.signal, conditions.contacts)
-        low_hz, high_hz = self._truth.cutoffs_hz(settings.low_hz, settings.high_hz)
-        if settings.fast_settle:
-            low_hz = np.full(CHANNELS, _SETTLE_HZ)
+        # The high-pass blocks a constant EMF, so the state is counted from it and jumps with it.
+        jump_v = np.zeros((CHANNELS, 5))
+        jump_v[:, _PIN] = jump_v[:, _BLOCKED] = self._emf_v - sources.thermal_emf_v
+        jump_v[:, _BLOCKED] -= released * self._truth.bench.settle_residue_uv * 1e-6
+        self._emf_v = sources.thermal_emf_v
         # The DAC drives its capacitor, which also loads the pin.
         test_farads = settings.test_farads * (np.arange(CHANNELS) == settings.test_input)
         source_s = sources.ohms * (sources.farads + test_farads)
@@ -248,15 +267,31 @@ class Rhd2132:
             [_ROWS, *tones]
         )  # a transform over many tones pays off only in long blocks
 
+        # Most changes are of an input's relay or the generator, and leave the circuit as it is.
+        series = self._truth.series_relay in conditions.contacts
+        if self._circuit_key != (settings, series):
+            self._circuit_key = (settings, series)
+            self._build_circuit(settings, sources, source_s, series)
+        return self._circuit, drives, jump_v
+
+    def _build_circuit(
+        self, settings: RegisterSettings, sources: PinSources, source_s: Floats, series: bool
+    ) -> None:
+        """Set up the filters, and the noise and hum that pass through them."""
+        low_hz, high_hz = self._truth.cutoffs_hz(settings.low_hz, settings.high_hz)
+        if settings.fast_settle:
+            low_hz = np.full(CHANNELS, _SETTLE_HZ)
+        self._circuit: Rhd2132Circuit = Rhd2132Circuit(source_s, low_hz, high_hz)
+        self._hum_v: Complexes | None = None
+        if (hum := self._truth.bench.hum) and sources.hum_v is not None:
+            self._hum_v = sources.hum_v * self._circuit.response(hum.frequencies_hz)
         if self._band_hz != (settings.low_hz, settings.high_hz):
             self._band_hz = (settings.low_hz, settings.high_hz)
             self._noise = FrontEndNoise(*self._band_hz)
+        self._own_noise_v: Floats = self._truth.noise_above_uv(settings.low_hz) * 1e-6
         self._thermal_v: Floats | None = None
-        if (
-            self._truth.series_relay in conditions.contacts
-        ):  # 1 kΩ alone adds 0.1 % to the stated noise
+        if series:  # 1 kΩ alone adds 0.1 % to the stated noise
             self._thermal_v = thermal_volts(sources.ohms, source_s, low_hz, high_hz)
-        return Rhd2132Circuit(source_s, low_hz, high_hz), drives
 
 
 def staircase_slope(codes: NDArray[np.uint8], step_s: float, origin_s: float) -> Tones:

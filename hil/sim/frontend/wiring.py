@@ -15,10 +15,10 @@ from wbsn.hil.sim.frontend.truth import (
     FrontEndTruth,
 )
 from wbsn.hil.sim.rng import Floats
-from wbsn.hil.sim.signals import Signal, Tones
+from wbsn.hil.sim.signals import Complexes, Signal, Tones
 
 _OPEN_OHMS = 1e11  # the leakage of a pin that is connected to nothing
-_MAINS = Tones(np.array([50.0, 150.0]), np.array([60e-6, 9e-6j]))  # on an open pin
+_OPEN_ORDERS, _OPEN_PICKUP_V = np.array([1.0, 3.0]), np.array([60e-6, 9e-6j])  # of the mains
 
 STEP_HZ = 2.0
 _TIMES_S = np.arange(512) / 512 / STEP_HZ
@@ -35,6 +35,8 @@ class PinSources:
     ohms: Floats
     farads: Floats
     drives: list[Drive]
+    thermal_emf_v: Floats  # this and the hum are behind the source's resistance
+    hum_v: Complexes | None  # harmonics by pins
 
 
 def pin_sources(
@@ -58,9 +60,9 @@ def pin_sources(
     farads = (shorted @ truth.capacitance_pf + series * lines * STRAY_PF) * 1e-12
 
     drives = list(motion_drives(truth))
+    driven = np.array([relay in contacts for relay in range(truth.channels)])
     if signal is not None:
         reference = (truth.common_relay in contacts) / COMMON_RATIO
-        driven = np.array([relay in contacts for relay in range(truth.channels)])
         pins = joined @ np.where(driven, 1 / truth.attenuator_ratio, reference)
         # The amplifier's common mode is the reference, so a monopolar input's gain stays as stated.
         leak = reference * truth.common_sign * 10 ** (-truth.cmrr_db / 20)
@@ -70,10 +72,14 @@ def pin_sources(
             drives.append(Drive(signal, pins - matched, direct))
     if not lines.all():
         floating = (lines == 0).astype(float)
+        mains = Tones(truth.bench.mains_hz * _OPEN_ORDERS, _OPEN_PICKUP_V)
         drives.append(
-            Drive(_MAINS, np.zeros(truth.channels), floating + _crosstalk(truth, floating))
+            Drive(mains, np.zeros(truth.channels), floating + _crosstalk(truth, floating))
         )
-    return PinSources(ohms, farads, drives)
+    open_uv, closed_uv = truth.bench.thermal_emf_uv
+    emf_v = joined @ np.where(driven, closed_uv, open_uv) * 1e-6
+    hum = truth.bench.hum
+    return PinSources(ohms, farads, drives, emf_v, hum.phasors_v @ joined.T if hum else None)
 
 
 def _board_wiring(truth: FrontEndTruth) -> Floats:
@@ -92,8 +98,9 @@ def _board_wiring(truth: FrontEndTruth) -> Floats:
 
 def _crosstalk(truth: FrontEndTruth, pins: Floats) -> Floats:
     """Return the crosstalk into each channel, in proportion to its neighbours' differences."""
-    pull = 10 ** (truth.crosstalk_db / 20) * np.diff(pins)
-    return np.diff(pull, prepend=0.0, append=0.0)
+    from_previous, from_next = 10 ** (truth.neighbour_leakage_db / 20)
+    differences = np.concatenate([[0.0], pins[1:] - pins[:-1], [0.0]])
+    return np.asarray(from_next * differences[1:] - from_previous * differences[:-1])
 
 
 def motion_drives(truth: FrontEndTruth) -> Iterator[Drive]:

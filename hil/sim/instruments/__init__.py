@@ -1,5 +1,6 @@
 """Simulated instruments. Each parses its own command set, and is wired to `Terminals`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -35,14 +36,17 @@ def generator(
     *,
     stuck_off: bool = False,
     doubled: bool = False,
+    third_percent: float | None = None,
 ) -> Endpoint:
     """Return a generator. `stuck_off` gives no output, and `doubled` twice the voltage.
 
-    Neither fault shows in the settings that are read back.
+    `third_percent` sets a sine's third harmonic. No fault shows in the settings that are read back.
     """
     _require(model, GENERATORS, "generator")
     identity, specs = _GENERATORS[model]
-    output_stage = OutputStage(specs, terminals, rng, stuck_off=stuck_off, doubled=doubled)
+    output_stage = OutputStage(
+        specs, terminals, rng, stuck_off=stuck_off, doubled=doubled, third_percent=third_percent
+    )
     if model == "sdg":
         return generators.SimulatedSdg(identity, output_stage)
     if model == "dg1000z":
@@ -58,10 +62,11 @@ def scope(
     wavegen: bool = False,
     stuck_off: bool = False,
     doubled: bool = False,
+    third_percent: float | None = None,
     segments: int | None = None,
     memory_points: int | None = None,
 ) -> Endpoint:
-    """Return a scope. With `wavegen` it is also the generator, and the two faults apply to that.
+    """Return a scope. With `wavegen` it is also the generator, with a generator's faults.
 
     `segments` and `memory_points` stand for an InfiniiVision's licences.
     """
@@ -77,7 +82,9 @@ def scope(
     scpi = scopes.SimulatedInfiniiVision(fitted, terminals, rng).scpi
     if wavegen:
         specs = generators.WAVEGEN
-        output_stage = OutputStage(specs, terminals, rng, stuck_off=stuck_off, doubled=doubled)
+        output_stage = OutputStage(
+            specs, terminals, rng, stuck_off=stuck_off, doubled=doubled, third_percent=third_percent
+        )
         generators.SimulatedWaveGen(scpi, output_stage, arbs=fitted.arbs)
     return scpi
 
@@ -92,11 +99,21 @@ def supply(terminals: Terminals, rng: np.random.Generator) -> Endpoint:
     return SimulatedDp832(terminals, rng).scpi
 
 
-def relay_board(kind: str, terminals: Terminals, *, first_relay: int, relays: int) -> Endpoint:
-    """Return a relay board whose relays are the fixture's from `first_relay` on."""
+def relay_board(
+    kind: str,
+    terminals: Terminals,
+    *,
+    first_relay: int,
+    relays: int,
+    is_lost: Callable[[], bool] = lambda: False,
+) -> Endpoint:
+    """Return a relay board whose relays are the fixture's from `first_relay` on.
+
+    `is_lost` is asked once for each command that would move a relay.
+    """
     _require(kind, ("numato", "lcus"), "relay board")
     return (boards.SimulatedNumato if kind == "numato" else boards.SimulatedLcus)(
-        terminals, first_relay, relays
+        terminals, first_relay, relays, is_lost
     )
 
 

@@ -144,6 +144,7 @@ class OutputStage:
         *,
         stuck_off: bool,
         doubled: bool,
+        third_percent: float | None = None,
     ) -> None:
         self._terminals = terminals
         self._stuck_off = stuck_off
@@ -153,6 +154,8 @@ class OutputStage:
         self._clock = 1 + rng.uniform(-0.8, 0.8) * specs.timebase_ppm * 1e-6
         thd, mix = rng.uniform(0.2, 0.6) * specs.thd_percent / 100, rng.uniform(0, 2 * math.pi)
         self._second, self._third = thd * math.cos(mix), thd * math.sin(mix)
+        if third_percent is not None:
+            self._third = math.copysign(third_percent / 100, self._third)
         self._playing: GeneratorSettings | None = None
 
     def apply(self, settings: GeneratorSettings) -> None:

@@ -1,13 +1,16 @@
 """Simulated USB relay boards: the Numato's text console and the LCUS's four-byte frames."""
 
 import re
+from collections.abc import Callable, Mapping
 
 from wbsn.hil.sim.signals import Terminals
 
 
 class _RelayBoard:
-    def __init__(self, terminals: Terminals, first_relay: int, relays: int) -> None:
-        self._terminals = terminals
+    def __init__(
+        self, terminals: Terminals, first_relay: int, relays: int, is_lost: Callable[[], bool]
+    ) -> None:
+        self._terminals, self._is_lost = terminals, is_lost
         self._first_relay = first_relay
         self._coils = [False] * relays
         self._input = b""
@@ -15,10 +18,13 @@ class _RelayBoard:
     def disconnected(self) -> None:
         self._input = b""
 
-    def _drive(self, relay: int, closed: bool) -> None:
-        if 0 <= relay < len(self._coils) and self._coils[relay] != closed:
-            self._coils[relay] = closed
-            self._terminals.set_relay(self._first_relay + relay, closed)
+    def _drive(self, closed: Mapping[int, bool]) -> None:
+        """Execute one command, which sets these relays."""
+        moving = [relay for relay, on in enumerate(self._coils) if closed.get(relay, on) != on]
+        if moving and not self._is_lost():
+            for relay in moving:
+                self._coils[relay] = closed[relay]
+                self._terminals.set_relay(self._first_relay + relay, closed[relay])
 
 
 class SimulatedNumato(_RelayBoard):
@@ -39,12 +45,12 @@ class SimulatedNumato(_RelayBoard):
         if match := re.fullmatch(r"relay (on|off|read) ([0-9A-V])", line):
             relay = int(match[2], 32)
             if match[1] != "read":
-                self._drive(relay, match[1] == "on")
+                self._drive({relay: match[1] == "on"})
             elif relay < count:
                 return "on" if self._coils[relay] else "off"
         elif count >= 8 and re.fullmatch(rf"relay writeall [0-9a-f]{{{count // 4}}}", line):
-            for relay in range(count):
-                self._drive(relay, bool(int(line.split()[-1], 16) >> relay & 1))
+            mask = int(line.split()[-1], 16)
+            self._drive({relay: bool(mask >> relay & 1) for relay in range(count)})
         elif count >= 8 and line == "relay readall":
             return f"{sum(on << relay for relay, on in enumerate(self._coils)):0{count // 4}X}"
         return {"ver": "00000008", "id get": "SIMULATE"}.get(line)
@@ -59,6 +65,6 @@ class SimulatedLcus(_RelayBoard):
             start, relay, state, total = self._input[:4]
             valid = start == 0xA0 and state < 2 and (start + relay + state) % 256 == total
             if valid:
-                self._drive(relay - 1, bool(state))
+                self._drive({relay - 1: bool(state)})
             self._input = self._input[4 if valid else 1 :]
         return b""

@@ -33,6 +33,8 @@ class Port(ABC):
         self.on_connect: Callable[[], None] = _nothing
         self.on_disconnect: Callable[[], None] = _nothing
         self.unsent = bytearray()
+        self.latency_s: Callable[[], float] | None = None  # of each message, on the wall clock
+        self._delayed: deque[tuple[float, bytes]] = deque()
         self._selector = selector
         self._fd: int | None = None
         self._events = 0
@@ -42,9 +44,24 @@ class Port(ABC):
         return self._fd is not None
 
     def send(self, data: bytes) -> None:
-        if self.connected and data:
-            self.unsent += data
-            self.flush()
+        if not (self.connected and data):
+            return
+        if self.latency_s is None:
+            self._transmit(data)
+        else:
+            self._delayed.append((time.monotonic() + self.latency_s(), data))
+
+    def release_delayed(self) -> float | None:
+        """Send the messages that are due, in order. Return the seconds until the next, or None."""
+        while self._delayed:
+            if (wait_s := self._delayed[0][0] - time.monotonic()) > 0:
+                return wait_s
+            self._transmit(self._delayed.popleft()[1])
+        return None
+
+    def _transmit(self, data: bytes) -> None:
+        self.unsent += data
+        self.flush()
 
     def flush(self) -> None:
         try:
@@ -103,6 +120,7 @@ class Port(ABC):
             self._selector.unregister(self._fd)
         self._fd = None
         self.unsent.clear()
+        self._delayed.clear()
 
     def _update_events(self) -> None:
         events = selectors.EVENT_READ * (len(self.unsent) < _MAX_UNSENT_BYTES)
@@ -131,13 +149,13 @@ class Pty(Port):
         self._sizes: deque[int] = deque(maxlen=4096)  # the lengths of the latest messages
         self._attach(self._master)
 
-    def send(self, data: bytes) -> None:
-        if data:
-            self._sizes.append(len(data))
-            super().send(data)
+    def _transmit(self, data: bytes) -> None:
+        self._sizes.append(len(data))
+        super()._transmit(data)
 
     def disconnect(self) -> None:
         self.unsent.clear()
+        self._delayed.clear()
         self._update_events()
 
     def close(self) -> None:

@@ -49,9 +49,11 @@ class _PortQueue:
 class CommandSequencer:
     """Holds every port's commands, and executes them in a reproducible order."""
 
-    def __init__(self, finish_switching: Callable[[], None]) -> None:
+    def __init__(
+        self, finish_switching: Callable[[], None], spend: Callable[[float], None]
+    ) -> None:
         self._queues: dict[Port, _PortQueue] = {}
-        self._finish_switching = finish_switching
+        self._finish_switching, self._spend = finish_switching, spend
 
     def add_unit(
         self,
@@ -65,11 +67,19 @@ class CommandSequencer:
 
         self._add(port, _PortQueue(Priority.UNIT, handle), disconnected)
 
-    def add_instrument(self, port: Port, endpoint: Endpoint, priority: Priority) -> None:
+    def add_instrument(
+        self, port: Port, endpoint: Endpoint, priority: Priority, answer_s: float = 0.0
+    ) -> None:
+        """Add an instrument, each of whose answers takes `answer_s` of simulated time.
+
+        A relay board's answers take none, since their order against other writes is not known.
+        """
+
         def handle(data: bytes) -> None:
             reply = endpoint.feed(data)
             if reply and priority is not Priority.RELAYS:
                 self._finish_switching()
+                self._spend(answer_s)
             port.send(reply)
 
         self._add(port, _PortQueue(priority, handle), endpoint.disconnected)

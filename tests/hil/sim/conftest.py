@@ -130,10 +130,10 @@ def stack():
 
 @pytest.fixture
 def rig(stack):
-    """Start a bench with the arguments of SimulatedBench."""
+    """Start a bench with the arguments of SimulatedBench. It is ideal unless they say otherwise."""
 
-    def start(**arguments):
-        sim = stack.enter_context(SimulatedBench(**arguments))
+    def start(ordinary=False, **arguments):
+        sim = stack.enter_context(SimulatedBench(ordinary=ordinary, **arguments))
         return Rig(sim.bench_toml, stack, sim)
 
     return start

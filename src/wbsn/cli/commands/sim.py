@@ -44,6 +44,14 @@ def sim(
     serial: Annotated[
         str | None, _option("The sensor unit's serial number.", "SN", "Bench")
     ] = None,
+    ideal: Annotated[
+        bool,
+        Option(
+            "--ideal",
+            help="Leave out hum, settling and delays, and truncate the board's spreads.",
+            rich_help_panel="Bench",
+        ),
+    ] = False,
     connect: Annotated[
         str | None,
         _option("Simulate a network that connects to this host.", "tcp://HOST:PORT", "Network"),
@@ -69,13 +77,14 @@ def sim(
         _reject_options(network, "needs --connect tcp://HOST:PORT")
     else:
         _reject_options(
-            bench | _without_none(bench_out=bench_out), "is for the bench; leave out --connect"
+            bench | _without_none(bench_out=bench_out, ideal=ideal or None),
+            "is for the bench; leave out --connect",
         )
 
     from wbsn.hil.sim.serve import serve_bench, serve_network
 
     if connect is None:
-        serve_bench(bench_out, **shared, **bench)
+        serve_bench(bench_out, **shared, **bench, **({"ordinary": False} if ideal else {}))
     else:
         serve_network(connect, **shared, **network)
 
