@@ -1,5 +1,8 @@
 import os
+import shutil
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -42,6 +45,26 @@ def public_data():
         assert not named, f"WBSN_TEST_DATA names {named}, which is no folder"
         pytest.skip("the public data files are absent; WBSN_TEST_DATA names their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def demo_driver_site(tmp_path_factory):
+    """A folder in which the example driver package is installed."""
+    folder = tmp_path_factory.mktemp("demo_driver")
+    # pip builds in the source folder, so it gets a copy.
+    source = shutil.copytree(Path(__file__).parents[1] / "examples/demo_driver", folder / "source")
+    options = "--quiet", "--no-index", "--no-deps", "--no-build-isolation"
+    command = sys.executable, "-m", "pip", "install", *options, "--target", folder / "site", source
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return folder / "site"
+
+
+@pytest.fixture
+def demo_driver(demo_driver_site, monkeypatch):
+    """Make demo:// URLs work during one test, in this process and in those that it starts."""
+    monkeypatch.syspath_prepend(demo_driver_site)
+    monkeypatch.setenv("PYTHONPATH", str(demo_driver_site), prepend=os.pathsep)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 See docs/devices.md.
 """
 
+from wbsn.hil.config.bench import UnitEntry as UnitEntry
 from wbsn.hil.dut.driver import (
     DeviceCapability,
     DeviceDriver,

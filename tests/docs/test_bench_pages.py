@@ -117,6 +117,10 @@ def test_measure(page, request):
     page.run("--profile", status=1)
 
 
+def test_devices(page, demo_driver):
+    page.python("run_plan")
+
+
 def test_profiles(page):
     page.run("wbsn example")
     assert Profile.load("amplifier.toml").modes == Profile.load("ads1299").modes
