@@ -122,3 +122,19 @@ def test_a_step_does_not_pass_for_want_of_a_limit_or_a_result(own_run):
 def test_a_rig_that_fails_in_a_test_is_exit_3_and_a_simulation_says_so(own_run):
     status, out, _ = own_run
     assert status == 3 and "wbsn: the rig failed" in out and "wbsn: SIMULATED" in out
+
+
+def test_a_step_begins_before_it_acquires(tmp_path):
+    (tmp_path / "test_order.py").write_text(
+        "from wbsn.hil.steps import Step\n"
+        "calls = []\n"
+        "class Ordered(Step):\n"
+        "    def begin(self, rig): calls.append('begin')\n"
+        "    def acquire(self, rig): return calls.append('acquire') or ()\n"
+        "    def analyse(self, captures, earlier): return ()\n"
+        "def test_order(wbsn_step):\n"
+        "    wbsn_step(Ordered(), check=False)\n"
+        "    assert calls == ['begin', 'acquire']\n"
+    )
+    status, out = nested_pytest(tmp_path, "-q", "--wbsn-sim")
+    assert status == 0 and "1 passed" in out, out
