@@ -152,7 +152,13 @@ def _level_at_inputs(rig: Rig) -> str:
         _attribute_wrong_level(rig, driven, typical)
     elif rig.resources.fixture:
         silent = [n for n, share in enumerate(driven, 1) if share.value < SILENT]
-        if stuck := [n for n in silent if _reaches_fixture(rig, n) is not False]:
+        reached = {n: _reaches_fixture(rig, n) for n in silent}
+        if silent and set(reached.values()) == {None}:
+            raise RigError(
+                f"no signal reaches {_named(silent)}, and the bench cannot tell why: the board's "
+                "input is open, or a relay or plug of the fixture is stuck open. Try a good board."
+            )
+        if stuck := [n for n in silent if reached[n] is not False]:
             raise RigError(
                 f"no signal reaches {_named(stuck)}, and nothing shows the board to be the cause: "
                 "a relay or plug of the fixture is stuck open. Check it."
