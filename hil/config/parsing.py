@@ -1,7 +1,9 @@
 """Reading the TOML files that people write, with errors that name the key and what was expected."""
 
 import difflib
+import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -63,13 +65,23 @@ def parse_toml(text: str, name: str) -> dict[str, Any]:
     try:
         tables: dict[str, Any] = _lowered(tomllib.loads(text), name)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{name} is not valid TOML: {error}\n"
-            'Write text in straight "quotes", numbers as 10000 or 0.5, and true in lower case.'
-        ) from error
+        raise InputError(f"{name} is not valid TOML: {error}\n{_advice(text, error)}") from error
     except RecursionError as error:
         raise InputError(f"{name} nests its tables too deeply") from error
     return tables
+
+
+def _advice(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """Return advice on a syntax error, naming what pasted text may have brought with it."""
+    number = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(number[1]) - 1] if number else ""
+    if line.lstrip().startswith("```"):
+        return "Delete the lines that start with ```, which are Markdown."
+    for character in line:
+        if character != " " and unicodedata.category(character) in ("Zs", "Cf"):
+            kind = unicodedata.name(character).lower()
+            return f"That line has an invisible character ({kind}). Type the line again."
+    return 'Write text in straight "quotes", numbers as 10000 or 0.5, and true in lower case.'
 
 
 def validated(model: type[T], table: object, name: str, *, at: str = "") -> T:

@@ -38,6 +38,8 @@ MISTAKES = [
     ("2000", '"2 kHz"', "rate_hz: expected a plain number, with no unit or quotes, not '2 kHz'"),
     ("2000", "nan", "rate_hz: expected a finite number"),
     ("2000", "2 kHz", "is not valid TOML"),
+    ("rate_hz =", "rate_hz\u00a0=", "an invisible character (no-break space)"),
+    ("channels = 8", "```toml\nchannels = 8", "Delete the lines that start with ```"),
     ("0.011", "11000", "range_vpp: expected at most 100, not 11000"),
     (f"[modes.emg]\nfilters = [{FILTER}]", "", "modes is missing"),
     (f"[modes.emg]\nfilters = [{FILTER}]", "[modes]", "modes is empty"),
