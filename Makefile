@@ -30,6 +30,7 @@ firmware-test: $(VENV)/.dev
 
 install-test: $(VENV)/.dev
 	tests/installs.sh $(abspath $(BIN))/python
+	tests/lowest_versions.sh $(abspath $(BIN))/python
 
 # `make bench ONLY=decode` runs one.
 bench: $(VENV)/.dev
