@@ -17,7 +17,12 @@ from wbsn.hil.sim.bench.sensor_units import (
 )
 from wbsn.hil.sim.clock import checked_speed
 from wbsn.hil.sim.faults import Fault, Faults
-from wbsn.hil.sim.frontend.amplifier import AmplifierModel, AmplifierTruth, draw_amplifier_truth
+from wbsn.hil.sim.frontend.amplifier import (
+    ADS1299,
+    AmplifierModel,
+    AmplifierTruth,
+    draw_amplifier_truth,
+)
 from wbsn.hil.sim.frontend.truth import RAILS, SYNC_UNITS, Truth, draw_truth
 from wbsn.hil.sim.rng import checked_seed, random_stream
 from wbsn.hil.sim.sensor_unit import checked_serial
@@ -35,6 +40,8 @@ from wbsn.hil.sim.transport.ports import (
 )
 from wbsn.hil.sim.transport.sequencer import Priority
 
+# The vendors' devices, each with its amplifier. None stands for the sensor unit's RHD2132.
+_DEVICES: dict[str, AmplifierModel | None] = {"cyton": ADS1299}
 _BOARD_SIZES = {"numato": (8, 16, 32), "lcus": (8,)}
 _FIXTURES = (*_BOARD_SIZES, "manual", "none")
 _BAUD = {"unit": 3_000_000, **dict.fromkeys(SYNC_UNITS, 115_200)}
@@ -48,8 +55,9 @@ class SimulatedBench(Simulation):
     `bench_toml` is its bench file. `unit_seed` determines the board and the instruments' own
     errors, and `seed` determines the noise. With no `speed`, bounded captures run as fast as
     possible and open-ended streams run in real time. An `amplifier` takes the place of the sensor
-    unit. An `ordinary` bench has hum, thermal EMF, settling and delays, and its board is drawn
-    from spreads that are not truncated; otherwise the bench is ideal.
+    unit, and so does a `device`, which speaks its vendor's protocol. An `ordinary` bench has hum,
+    thermal EMF, settling and delays, and its board is drawn from spreads that are not truncated;
+    otherwise the bench is ideal.
     """
 
     bench_toml: str
@@ -69,6 +77,7 @@ class SimulatedBench(Simulation):
         serial: str | None = None,
         amplifier: AmplifierModel | None = None,
         ordinary: bool = False,
+        device: str | None = None,
     ) -> None:
         super().__init__()
         self._seed = checked_seed(seed)
@@ -77,6 +86,11 @@ class SimulatedBench(Simulation):
             raise InputError(
                 f"the amplifier is {amplifier!r}; give an AmplifierModel, such as ADS1299"
             )
+        self._device = None if device is None else _chosen(device, tuple(_DEVICES), "device")
+        if self._device:
+            if amplifier is not None:
+                raise InputError("give either a device or an amplifier, not both")
+            amplifier = _DEVICES[self._device]
         if amplifier is None:
             self.truth = draw_truth(self._unit_seed, Faults(faults), ordinary)
             self.partner_truth = partner_truth(self._unit_seed, self.truth)

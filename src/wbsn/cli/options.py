@@ -34,6 +34,15 @@ DeviceUrl = Annotated[
     Option("--unit", metavar="URL", help="Test this device alone, without a bench file."),
 ]
 Sim = Annotated[bool, Option("--sim", help="Use the simulated bench.")]
+SimDevice = Annotated[
+    str | None,
+    Option(
+        "--device",
+        metavar="NAME",
+        help="With --sim: put this device on the bench, cyton or rhx.",
+        show_default="the wbsn sensor unit",
+    ),
+]
 Seed = Annotated[
     int | None, Option(min=0, help="With --sim: seed for the noise and the board's parameters.")
 ]
@@ -105,6 +114,7 @@ def open_bench(
     faults: Sequence[str] | None = None,
     serial: str | None = None,
     unit: str | None = None,
+    device: str | None = None,
 ) -> Iterator["Bench"]:
     """Yield the bench from a file, or a simulated bench that runs until the block ends."""
     from wbsn.hil.config.bench import Bench
@@ -114,13 +124,15 @@ def open_bench(
     if not sim:
         if faults or seed is not None or unit_seed is not None:
             raise InputError("--seed, --unit-seed and --fault go with --sim, or with `wbsn sim`")
+        if device is not None:
+            raise InputError("--device goes with --sim; name a real device with --unit URL")
         alone = f'name = "device only"\n\n[unit]\nlink = {json.dumps(unit, ensure_ascii=False)}\n'
         yield Bench.parse(alone) if bench is None else Bench.load(bench)
         return
     from wbsn.hil.sim import SimulatedBench
 
     with SimulatedBench(
-        seed=seed or 0, unit_seed=unit_seed, faults=faults or (), serial=serial
+        seed=seed or 0, unit_seed=unit_seed, faults=faults or (), serial=serial, device=device
     ) as simulated:
         yield Bench.parse(simulated.bench_toml)
 

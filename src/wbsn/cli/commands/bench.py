@@ -49,6 +49,7 @@ def example(
 def check(
     bench: options.BenchFile = None,
     sim: options.Sim = False,
+    device: options.SimDevice = None,
     profile: options.ProfileName = None,
     seed: options.Seed = None,
     fault: options.Faults = None,
@@ -62,7 +63,7 @@ def check(
 
     with (
         options.interruptible(),
-        options.open_bench(bench, sim, seed=seed, faults=fault) as chosen,
+        options.open_bench(bench, sim, seed=seed, faults=fault, device=device) as chosen,
         options.open_trace(trace) as tracer,
     ):
         record = check_bench(
@@ -84,6 +85,7 @@ def check(
 def calibrate(
     bench: options.BenchFile = None,
     sim: options.Sim = False,
+    device: options.SimDevice = None,
     meter: Annotated[
         str | None,
         Option(metavar="ADDRESS", help="Use this meter, which is not in the bench file."),
@@ -102,7 +104,7 @@ def calibrate(
 
     with (
         options.interruptible(),
-        options.open_bench(bench, sim, seed=seed, faults=fault) as chosen,
+        options.open_bench(bench, sim, seed=seed, faults=fault, device=device) as chosen,
         options.open_trace(trace) as tracer,
     ):
         if path := chosen.calibration_path:
@@ -138,6 +140,7 @@ def run(
     ],
     bench: options.BenchFile = None,
     sim: options.Sim = False,
+    device: options.SimDevice = None,
     unit: options.DeviceUrl = None,
     profile: options.ProfileName = None,
     serial: Annotated[
@@ -168,7 +171,14 @@ def run(
     with (
         options.interruptible(),
         options.open_bench(
-            bench, sim, seed=seed, unit_seed=unit_seed, faults=fault, serial=serial, unit=unit
+            bench,
+            sim,
+            seed=seed,
+            unit_seed=unit_seed,
+            faults=fault,
+            serial=serial,
+            unit=unit,
+            device=device,
         ) as chosen,
         options.open_trace(trace) as tracer,
         ProgressDisplay(intro=f"The run will be kept under {out.resolve()}") as progress,

@@ -26,6 +26,7 @@ OptionalText = str | None
 def station(
     bench: options.BenchFile = None,
     sim: options.Sim = False,
+    device: options.SimDevice = None,
     plan: Annotated[str, Option(help="The name of a plan, or a TOML file.")] = "production",
     out: Annotated[Path, Option(metavar="DIR", help="Store the runs in this directory.")] = Path(
         "runs"
@@ -62,17 +63,27 @@ def station(
 
     named = {"name": station, "serial_pattern": serial_pattern}
     given: dict[str, Any] = {key: text for key, text in named.items() if text}
-    loaded = Plan.load(plan, profile_of(Bench.load(bench)) if bench else None)
+    bench_for = _bench_factory(bench, sim, seed, fault, station, device)
+    profile = profile_of(Bench.load(bench)) if bench else None
+    if device is not None:
+        with bench_for("SIM") as simulated:
+            profile = profile_of(simulated)
+    loaded = Plan.load(plan, profile)
     config = StationConfig(plan=loaded, runs=out, max_failures=max_failures, **given)
     with Server(http, token) as server:
-        tester = Station(config, _bench_factory(bench, sim, seed, fault, station))
+        tester = Station(config, bench_for)
         with tester.state_file.lock():
             tester.sign_in(operator, lot)
             serve_station(tester, server, db, output.print_now)
 
 
 def _bench_factory(
-    bench: Path | None, sim: bool, seed: int | None, faults: list[str] | None, station: str | None
+    bench: Path | None,
+    sim: bool,
+    seed: int | None,
+    faults: list[str] | None,
+    station: str | None,
+    device: str | None = None,
 ) -> "BenchFor":
     """Return a function that opens the bench for a serial number.
 
@@ -86,7 +97,13 @@ def _bench_factory(
             return options.open_bench(bench, sim, seed=seed, faults=faults)
         unit_seed = zlib.crc32(f"{seed or 0}:{serial}".encode())
         return options.open_bench(
-            bench, sim, seed=next(noise_seeds), unit_seed=unit_seed, faults=faults, serial=serial
+            bench,
+            sim,
+            seed=next(noise_seeds),
+            unit_seed=unit_seed,
+            faults=faults,
+            serial=serial,
+            device=device,
         )
 
     return bench_for

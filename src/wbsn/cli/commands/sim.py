@@ -30,6 +30,9 @@ def sim(
         Path | None,
         _option("Write the bench file here instead of to standard output.", "FILE", "Bench"),
     ] = None,
+    device: Annotated[
+        str | None, _option("cyton or rhx, in place of the sensor unit.", "NAME", "Bench")
+    ] = None,
     unit_link: Annotated[str | None, _option("tcp (default) or serial.", "LINK", "Bench")] = None,
     generator: Annotated[
         str | None,
@@ -70,7 +73,12 @@ def sim(
     """Run the simulated bench, or a simulated network, until Ctrl-C."""
     shared = _without_none(seed=seed, unit_seed=unit_seed, faults=fault, speed=speed)
     bench = _without_none(
-        unit_link=unit_link, generator=generator, scope=scope, fixture=fixture, serial=serial
+        unit_link=unit_link,
+        generator=generator,
+        scope=scope,
+        fixture=fixture,
+        serial=serial,
+        device=device,
     )
     network = _without_none(units=units, eeg_units=eeg_units, transmitter=transmitter)
     if connect is None:
