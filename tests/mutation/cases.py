@@ -107,6 +107,7 @@ GOOD_BOARDS = [
     Case("even-hum", ["hum=0", Fault(f.Line(3 * math.sqrt(2), 50.02))], 0),
     Case("slow-relay", ["relay-slow:7=40"], 0),
     Case("lost-relay-command", ["relay-lost=7"], 0),
+    Case("lost-relay-command-later", ["relay-lost=120"], 0),
     Case("late-generator", ["generator-late=30"], 0),
     Case("settle-residue", ["settle-residue=5"], 0),
     Case("worn-generator", ["generator-thd=0.3"], 3, r"generator"),
