@@ -72,17 +72,20 @@ def tcp_proxy(connect, silent):
     def forward(done):
         peers = {}
         while not done.is_set():
-            for ready in select.select([listener, *peers], [], [], 0.01)[0]:
-                if ready is listener:
-                    pair = listener.accept()[0], connect()
-                    for each in pair:
-                        each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                    peers |= {pair[0]: pair[1], pair[1]: pair[0]}
-                elif ready in peers and not relay(ready, peers[ready]):
-                    peers.pop(other := peers.pop(ready)).close()
-                    other.close()
-        for each in peers:
-            each.close()
+            ready = select.select([listener, *peers], [], [], 0.01)[0]
+            # A unit connects again only once it sees that the old connection has ended.
+            if listener in ready or not all(relay(each, peers[each]) for each in ready):
+                disconnect(peers)
+            if listener in ready:
+                client, device = listener.accept()[0], connect()
+                peers |= {client: device, device: client}
+                for each in peers:
+                    each.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        disconnect(peers)
+
+    def disconnect(peers):
+        while peers:
+            peers.popitem()[0].close()
 
     def relay(source, target):
         with contextlib.suppress(OSError):
@@ -273,7 +276,7 @@ def test_its_clock_advances_by_at_least_a_capture(driver):
         assert driver.clock_s() - before_s > 0.19 - driver.latency_s
 
 
-def test_closing_twice_is_harmless_and_releases_the_device(set_up_device):
+def test_it_can_be_closed_twice_and_opened_again(set_up_device):
     with set_up_device() as device:
         for _ in range(2):
             driver = device.open()
