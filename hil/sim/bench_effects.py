@@ -30,7 +30,8 @@ class SlowDrift:
     phasors: Complexes
 
     def at(self, times_s: Floats) -> Floats:
-        return np.asarray((turns(np.outer(times_s, self.frequencies_hz)) @ self.phasors).real)
+        angles = times_s[:, None] * (2 * np.pi * self.frequencies_hz) + np.angle(self.phasors)
+        return np.asarray(np.cos(angles) @ np.abs(self.phasors))
 
     def integral(self) -> "SlowDrift":
         return SlowDrift(self.frequencies_hz, self.phasors / (2j * np.pi * self.frequencies_hz))

@@ -158,6 +158,7 @@ class SimulatedBench(Simulation):
                 self._model.set_relay(relay, True)
             self._model.finish_switching()
         boards = self._add_relay_boards()
+        self._ptys = [port for port in self._ports if isinstance(port, Pty)]
         self.bench_toml = bench_toml(self.truth, self.addresses, self._fixture, boards)
 
     def _add_amplifier(self, truth: AmplifierTruth) -> BenchModel:
@@ -283,10 +284,9 @@ class SimulatedBench(Simulation):
 
     def _drain_ports(self) -> None:
         """Read until no port has data, so that nothing sent before a received byte is missing."""
-        ptys = [port for port in self._ports if isinstance(port, Pty)]
         for _ in range(_MAX_SWEEPS):
             # Polling can miss bytes that are in transit through a pty, but reading cannot.
-            if not any([self._poll(0), *(pty.receive() for pty in ptys)]):
+            if not any([self._poll(0), *(pty.receive() for pty in self._ptys)]):
                 return
 
     def _settled(self) -> BenchModel:

@@ -52,8 +52,8 @@ class FreeResponse:
         ages_s = np.maximum(first_s - self._start_s + step_s * np.arange(count), 0.0)
         volts = np.zeros((count, len(skew_s)))
         for mode, pole in _distinct(self._poles):
-            alive = np.searchsorted(ages_s, _NEGLIGIBLE_AFTER / -pole.real.max())
-            volts[:alive] += _decayed(self._state[:, mode], pole, ages_s[:alive, None] + skew_s)
+            if alive := np.searchsorted(ages_s, _NEGLIGIBLE_AFTER / -pole.real.max()):
+                volts[:alive] += _decayed(self._state[:, mode], pole, ages_s[:alive, None] + skew_s)
         return volts
 
 
@@ -75,24 +75,24 @@ class _ToneResponse:
     def __init__(self, tones: Tones, poles: Complexes, feeds: Complexes) -> None:
         self._tones, self._poles, self._feeds = tones, poles, feeds
         self._grid = ToneGrid(tones.frequencies_hz)
-        self._jw = 2j * np.pi * tones.frequencies_hz[:, None, None]
-        self._modes = 1 / (self._jw - poles)
-        self._phasors = np.einsum("tcm,cm->tc", self._modes, feeds) * tones.phasors_v[:, None]
+        # A real sine is two counter-rotating phasors, and a complex mode treats them differently.
+        jw = 2j * np.pi * tones.frequencies_hz[:, None]
+        self._forward, self._backward = 1 / (jw - poles.ravel()), 1 / (-jw - poles.ravel())
         self._resting = -tones.offset_v * feeds / poles
-        self._skewed = (b"", self._phasors)
+        self._skewed: tuple[bytes, Complexes] | None = None  # many responses are never sampled
 
     def state(self, time_s: float) -> Complexes:
         tones = self._tones
         now = tones.phasors_v * turns(tones.frequencies_hz * (time_s - tones.origin_s))
-        # A real sine is two counter-rotating phasors, and a complex mode treats them differently.
-        forward = np.tensordot(now, self._modes, 1)
-        backward = np.tensordot(now.conj(), 1 / (-self._jw - self._poles), 1)
-        return np.asarray(self._resting + self._feeds * (forward + backward) / 2)
+        both = (now @ self._forward + now.conj() @ self._backward).reshape(self._poles.shape)
+        return np.asarray(self._resting + self._feeds * both / 2)
 
     def output(self, first_s: float, step_s: float, count: int, skew_s: Floats) -> Floats:
-        if self._skewed[0] != skew_s.tobytes():
+        if self._skewed is None or self._skewed[0] != skew_s.tobytes():
+            modes = self._forward.reshape(-1, *self._poles.shape)
+            phasors = np.einsum("tcm,cm->tc", modes, self._feeds) * self._tones.phasors_v[:, None]
             late = turns(np.outer(self._tones.frequencies_hz, skew_s))
-            self._skewed = (skew_s.tobytes(), self._phasors * late)
+            self._skewed = (skew_s.tobytes(), phasors * late)
         volts = self._grid(self._skewed[1], first_s - self._tones.origin_s, step_s, count)
         return np.asarray(volts + self._resting.sum(axis=1).real)
 

@@ -5,6 +5,7 @@ Noise is shaped at the sample rate, and its values do not depend on how many are
 
 import math
 from collections.abc import Sequence
+from functools import cache, lru_cache
 from typing import TypeVar
 
 import numpy as np
@@ -28,19 +29,10 @@ class SosFilter:
 
     def __init__(self, sections: Sequence[Section], channels: int) -> None:
         self._sections = sections
-        order = 2 * len(sections)
-        self.state = np.zeros((order, channels))  # transposed direct form II, as scipy's
-        # Each column is the response to one element of the starting state or of the input block.
-        state, inputs = np.split(np.eye(order + _BLOCK), [order])
-        self._outputs = np.empty((_BLOCK, order + _BLOCK))
-        self._states = np.empty((_BLOCK, order, order + _BLOCK))
-        for row, value in enumerate(inputs):
-            for n, (b0, b1, b2, a1, a2) in enumerate(sections):
-                out = b0 * value + state[2 * n]
-                state[2 * n] = b1 * value - a1 * out + state[2 * n + 1]
-                state[2 * n + 1] = b2 * value - a2 * out
-                value = out
-            self._outputs[row], self._states[row] = value, state
+        self.state = np.zeros(
+            (2 * len(sections), channels)
+        )  # transposed direct form II, as scipy's
+        self._outputs, self._states = _block_matrices(tuple(sections))
 
     def __call__(self, inputs: Floats) -> Floats:
         """Filter the next samples by channels."""
@@ -61,9 +53,34 @@ class SosFilter:
         return np.asarray(np.abs(np.prod(gains, axis=0)) ** 2)
 
 
+@lru_cache(maxsize=32)  # a run returns to the same bands many times
+def _block_matrices(sections: tuple[Section, ...]) -> tuple[Floats, Floats]:
+    """Return the matrices that give a cascade's output and state after each sample of a block."""
+    order = 2 * len(sections)
+    # Each column is the response to one element of the starting state or of the input block.
+    state, inputs = np.split(np.eye(order + _BLOCK), [order])
+    outputs = np.empty((_BLOCK, order + _BLOCK))
+    states = np.empty((_BLOCK, order, order + _BLOCK))
+    for row, value in enumerate(inputs):
+        for n, (b0, b1, b2, a1, a2) in enumerate(sections):
+            out = b0 * value + state[2 * n]
+            state[2 * n] = b1 * value - a1 * out + state[2 * n + 1]
+            state[2 * n + 1] = b2 * value - a2 * out
+            value = out
+        outputs[row], states[row] = value, state
+    return outputs, states
+
+
 _FLICKER_CORNER_HZ = 5.0
 _CONVERTER_SHARE = 0.15  # this share of the power comes after the filters, flat to Nyquist
 FOUR_KT = 4 * 1.380649e-23 * 296.0
+
+
+@lru_cache(maxsize=32)
+def _unit_rms_scale(sections: tuple[Section, ...]) -> float:
+    """Return the factor that brings filtered white noise back to an RMS of 1."""
+    cycles = np.geomspace(1e-7, 0.5, 1500)
+    return math.pow(2 * np.trapezoid(SosFilter(sections, 1).power_gain(cycles), cycles), -0.5)
 
 
 class _ColouredNoise:
@@ -71,8 +88,7 @@ class _ColouredNoise:
 
     def __init__(self, sections: list[Section]) -> None:
         self._filter = SosFilter(sections, CHANNELS)
-        cycles = np.geomspace(1e-7, 0.5, 1500)
-        self._scale = float(2 * np.trapezoid(self._filter.power_gain(cycles), cycles)) ** -0.5
+        self._scale = _unit_rms_scale(tuple(sections))
 
     def __call__(self, white: Floats, rms: Floats) -> Floats:
         return np.asarray(self._filter(white) * (rms * self._scale))
@@ -116,6 +132,7 @@ def _band_sections(low_hz: float, high_hz: float) -> list[Section]:
     ]
 
 
+@cache
 def _flicker_sections() -> list[Section]:
     """Return a filter with a power gain of 1 + f₀ / f, from one relaxation for each decade."""
     poles_hz = _FLICKER_CORNER_HZ * 10.0 ** np.arange(1, -4, -1)

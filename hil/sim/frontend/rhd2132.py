@@ -61,6 +61,7 @@ class Rhd2132Circuit:
             [-1 / source_s, -low, -high, high * rotation, high / rotation], axis=1
         )
         self._shapes = self._mode_shapes(low, high)
+        self._inverse = np.linalg.inv(self._shapes[:, 1:, 1:])
 
     def _mode_shapes(self, low: Floats, high: Floats) -> Complexes:
         """Return the state vector of each mode, scaled to an output of 1 V."""
@@ -77,8 +78,7 @@ class Rhd2132Circuit:
         # The pin's mode is solved separately, because it can be 1e5 times faster than the rest.
         pin = state[:, _PIN] / self._shapes[:, _PIN, 0]
         skip = state[:, 1:] - pin[:, None] * self._shapes[:, 1:, 0]
-        others = np.linalg.solve(self._shapes[:, 1:, 1:], skip[:, :, None])[:, :, 0]
-        return np.column_stack([pin, others])
+        return np.concatenate([pin[:, None], np.einsum("cms,cs->cm", self._inverse, skip)], axis=1)
 
     def from_modes(self, modes: Complexes) -> Floats:
         return np.asarray(np.einsum("csm,cm->cs", self._shapes, modes).real)
@@ -107,8 +107,9 @@ class FilterBank:
     ) -> None:
         """Apply a new circuit and drives from `time_s` on, and add `jump_v` to the state."""
         time_s = self._since_s = max(time_s, self._since_s)
-        modes = np.sum([part.state(time_s) for part in self._parts], axis=0)
-        modes = circuit.to_modes(self._circuit.from_modes(modes) + jump_v)
+        modes = sum((part.state(time_s) for part in self._parts[1:]), self._parts[0].state(time_s))
+        if circuit is not self._circuit or jump_v.any():
+            modes = circuit.to_modes(self._circuit.from_modes(modes) + jump_v)
         self._circuit, self._parts = circuit, [circuit.respond(drive) for drive in drives]
         for part in self._parts:
             modes -= part.state(time_s)

@@ -29,7 +29,7 @@ _BAND_HZ = {"eeg": (0.094529, 499.94), "emg": (9.924, 499.94)}  # as the registe
 _EMG_FROM_HZ = 1.0  # a high-pass above this counts as the EMG band
 _THD_PEAK_V = 4e-3  # THD is stated at 8 mVpp
 _GAIN_PEAK_V = 1e-3  # gain is stated at 2 mVpp
-_HALF_RISE = 2.1352  # a third-order Butterworth's step response is 1/2 at this multiple of 1 / ω
+_HALF_RISE = 2.1351  # a third-order Butterworth's step response is 1/2 at this multiple of 1 / ω
 _HARMONICS = 6  # the highest that THD counts
 
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wbsn.hil.sim.frontend.linear_response import Drive
 from wbsn.hil.sim.frontend.registers import CHANNELS
@@ -51,35 +53,44 @@ def pin_sources(
     A `differential` amplifier has the same line resistance and capacitance on its reference
     input, so the lines turn no common mode into signal unless the series resistors are in.
     """
-    joined = _board_wiring(truth)
-    lines = np.count_nonzero(joined, axis=1)  # how many of the fixture's lines reach each pin
     series = truth.series_relay in contacts
-    line_ohms = LINE_OHMS + series * SERIES_OHMS
-    ohms = np.where(lines, line_ohms / np.maximum(lines, 1), _OPEN_OHMS)
-    shorted = (joined @ joined.T > 0) | np.eye(truth.channels, dtype=bool)
-    farads = (shorted @ truth.capacitance_pf + series * lines * STRAY_PF) * 1e-12
-
+    joined, wired, passive = _passive_sources(truth, series)
     drives = list(motion_drives(truth))
-    driven = np.array([relay in contacts for relay in range(truth.channels)])
+    driven = np.zeros(truth.channels, bool)
+    driven[[relay for relay in contacts if relay < len(driven)]] = True
     if signal is not None:
         reference = (truth.common_relay in contacts) / COMMON_RATIO
         pins = joined @ np.where(driven, 1 / truth.attenuator_ratio, reference)
         # The amplifier's common mode is the reference, so a monopolar input's gain stays as stated.
         leak = reference * truth.common_sign * 10 ** (-truth.cmrr_db / 20)
         if reference or pins.any():
-            matched = reference * (lines > 0) * (differential and not series)
+            matched = reference * wired * (differential and not series)
             direct = leak - (reference - matched) + _crosstalk(truth, pins)
             drives.append(Drive(signal, pins - matched, direct))
-    if not lines.all():
-        floating = (lines == 0).astype(float)
+    if not wired.all():
+        floating = (~wired).astype(float)
         mains = Tones(truth.bench.mains_hz * _OPEN_ORDERS, _OPEN_PICKUP_V)
         drives.append(
             Drive(mains, np.zeros(truth.channels), floating + _crosstalk(truth, floating))
         )
     open_uv, closed_uv = truth.bench.thermal_emf_uv
     emf_v = joined @ np.where(driven, closed_uv, open_uv) * 1e-6
-    hum = truth.bench.hum
-    return PinSources(ohms, farads, drives, emf_v, hum.phasors_v @ joined.T if hum else None)
+    return PinSources(passive.ohms, passive.farads, drives, emf_v, passive.hum_v)
+
+
+@lru_cache(maxsize=4)  # every bounce of a relay asks for these again
+def _passive_sources(
+    truth: FrontEndTruth, series: bool
+) -> tuple[Floats, NDArray[np.bool_], PinSources]:
+    """Return the board's wiring, which pins are connected, and their sources with no signal."""
+    joined = _board_wiring(truth)
+    lines = np.count_nonzero(joined, axis=1)  # how many of the fixture's lines reach each pin
+    line_ohms = LINE_OHMS + series * SERIES_OHMS
+    ohms = np.where(lines, line_ohms / np.maximum(lines, 1), _OPEN_OHMS)
+    shorted = (joined @ joined.T > 0) | np.eye(truth.channels, dtype=bool)
+    farads = (shorted @ truth.capacitance_pf + series * lines * STRAY_PF) * 1e-12
+    hum_v = truth.bench.hum.phasors_v @ joined.T if truth.bench.hum else None
+    return joined, lines > 0, PinSources(ohms, farads, [], np.zeros(truth.channels), hum_v)
 
 
 def _board_wiring(truth: FrontEndTruth) -> Floats:

@@ -95,7 +95,7 @@ class Simulation:
                 while not self._calls.empty():
                     self._calls.get()()
                 waits_s = [self._work(), *(port.poll() for port in self._ports), _IDLE_S]
-                waits_s += [port.release_delayed() for port in self._ports]
+                waits_s += [port.release_delayed() for port in self._ports if port.latency_s]
                 self._poll(min(s for s in waits_s if s is not None))
         except Exception as error:
             self._failure = error

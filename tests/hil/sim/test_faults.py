@@ -24,6 +24,8 @@ def test_every_example_of_a_fault_is_read(forms):
         ("swap:7=7", "two different inputs"),
         ("generator-off=1", "expected no '='"),
         ("sync-delay:4=20", "a receiver from 1 to 3"),
+        ("sync-input=late", "dead or inverted"),
+        ("late:7=0.5", "whole number of samples"),
         ("dropout=1", "--connect"),
         ("", "KIND"),
     ],

@@ -42,6 +42,13 @@ def test_it_serves_one_run_after_another_and_ends_cleanly(sim, clients, tmp_path
     assert list(tmp_path.iterdir()) == []
 
 
+def test_ideal_overrides_the_default_bench(cli, monkeypatch):
+    served = []
+    monkeypatch.setattr("wbsn.hil.sim.serve.serve_bench", lambda _, **given: served.append(given))
+    assert cli("sim")[0] == cli("sim", "--ideal")[0] == 0
+    assert [given.get("ordinary") for given in served] == [None, False]
+
+
 def test_with_connect_a_unit_retries_until_it_is_connected(sim, clients):
     with contextlib.closing(make_link("tcp://127.0.0.1:0")) as link:
         process = sim("--connect", link.url, "--speed", 100)
@@ -57,6 +64,7 @@ def test_with_connect_a_unit_retries_until_it_is_connected(sim, clients):
     [
         (["--units", 3], "--units needs --connect"),
         (["--connect", "tcp://127.0.0.1:9", "--scope", "ds1000z"], "--scope is for the bench"),
+        (["--connect", "tcp://127.0.0.1:9", "--ideal"], "--ideal is for the bench"),
         (["--connect", "5000"], "tcp://127.0.0.1:5000"),
         (["--fault", "noise"], "noise:7=4.5"),
         (["--fixture", "manual"], "numato, lcus or none"),

@@ -222,3 +222,38 @@ def test_a_client_that_leaves_in_mid_read_does_not_spoil_the_next(demo):
 def test_what_does_not_apply_is_refused(arguments, words):
     with pytest.raises(InputError, match=words):
         SimulatedBench(**{"amplifier": ADS1299} | arguments)
+
+
+def test_the_ordinary_bench_adds_hum_emf_and_latency_but_not_to_the_internal_short(demo):
+    bench, client = demo(replace(ADS1299, perfect=True, noise_uv=0), ordinary=True, seed=2)
+    effects = bench.sim.truth.bench
+    assert Bench.parse(bench.sim.bench_toml).mains_hz == effects.stated_mains_hz
+    assert 0 < bench.sim.now_s <= 0.005
+    set_relays(bench, range(4))
+    client.read(10)
+    microvolts = client.read(500)
+    cycles = effects.hum.frequencies_hz / 250
+    sinc = (np.sinc(cycles) * np.exp(-1j * np.pi * cycles)) ** 3
+    hum_v = effects.hum.volts(
+        (client.first + np.arange(500)) / 250, effects.hum.phasors_v * sinc[:, None]
+    )
+    emf_uv = np.where(np.arange(8) < 4, *effects.thermal_emf_uv[::-1])
+    assert microvolts == pytest.approx(hum_v * 1e6 + emf_uv, abs=0.015)
+    assert microvolts.std(axis=0).min() > 0.1
+    client.ask("INPUT short")
+    assert not client.read(100)[5:].any()
+
+
+def test_the_faults_of_a_channel_apply_to_a_foreign_amplifier(demo):
+    faults = ["offset:2=3000", "clip:3=0.5", "invert:4", "late:5=2", "leak:7=-30"]
+    bench, client = demo(replace(ADS1299, perfect=True, noise_uv=0), faults=faults)
+    bench.sine(10, 2)
+    set_relays(bench, range(6))
+    client.read(10)
+    bench.instrument("meter").ask("MEAS:VOLT:AC? 1")
+    healthy, offset, clipped, inverted, late, _, leaky, _ = client.read(100).T
+    assert offset == pytest.approx(healthy + 3000, abs=0.1)
+    assert clipped == pytest.approx(np.clip(healthy, -500, 500), abs=0.1)
+    assert inverted == pytest.approx(-healthy, abs=0.1)
+    assert late == pytest.approx(np.roll(healthy, 2), abs=0.1)  # the capture holds four cycles
+    assert leaky == pytest.approx(healthy * 10**-1.5, abs=0.1)

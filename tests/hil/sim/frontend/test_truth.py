@@ -29,3 +29,13 @@ def test_a_fault_leaves_the_rest_of_the_board_alone():
     healthy, faulty = (draw_truth(5, Faults(specs)) for specs in ([], ["gain:7=185"]))
     assert np.flatnonzero(healthy.gain != faulty.gain).tolist() == [6]
     assert np.array_equal(healthy.noise_uv, faulty.noise_uv)
+
+
+def test_ordinary_boards_have_whole_spreads_and_a_shared_gain_error():
+    boards = [draw_truth(seed, Faults(), ordinary=True) for seed in range(300)]
+    deviations = (np.concatenate([board.noise_uv for board in boards]) - 2) / 0.2
+    assert stats.kstest(deviations, stats.norm.cdf).pvalue > 0.001
+    assert np.mean(np.abs(deviations) > 3) == pytest.approx(0.0027, rel=0.5)
+    means = [board.gain.mean() for board in boards]
+    assert np.std(means) == pytest.approx(np.hypot(192 * 0.0015, 32**-0.5), rel=0.12)
+    assert draw_truth(0, Faults(["gain:7=185"]), ordinary=True).gain[6] == 185
