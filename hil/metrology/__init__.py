@@ -5,6 +5,7 @@ Sample arrays are samples by channels, and NaN marks a lost sample.
 
 from wbsn.hil.metrology.bits import Bits, find_stuck_bits
 from wbsn.hil.metrology.cutoffs import Corners, corners_from_multisine, corners_from_sweep
+from wbsn.hil.metrology.digital import find_missing_codes as find_missing_codes
 from wbsn.hil.metrology.estimate import Estimate
 from wbsn.hil.metrology.estimate import pool as pool
 from wbsn.hil.metrology.filters import front_end_response

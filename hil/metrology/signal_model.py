@@ -1,0 +1,415 @@
+"""The model of a capture: offset, drift, settling tail, stimulus and mains hum.
+
+Arrays here are channels by samples. What the model leaves is the residual, which on a healthy
+channel is its own noise.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from numpy.typing import NDArray
+from scipy import fft, special
+
+from wbsn.hil.metrology.estimate import Floats
+from wbsn.hil.metrology.filters import Butterworth, FilterChain
+from wbsn.hil.metrology.sine_model import MAINS_HZ
+
+Mask = NDArray[np.bool_]
+
+MAINS_RANGE_HZ = 1.0  # how far the mains may be from 50 or 60 Hz
+_HARMONICS = 7  # of a sine. These count as distortion, which has its own limit.
+_CLOCK_RANGE = 0.03  # how far the stimulus is searched for, as a share of its frequency
+_HUM_SEGMENT_S = 4.5  # the mains is found anew this often, since it drifts
+_HUM_HARMONICS = 25
+_HUM_FALSE_ALARM = 1e-3  # for each term; a term that is fitted in vain costs only a little noise
+_HUM_OUTLIER = 4.0  # times the upper quartile of the channels' hum
+_LEAST_OWN_SHARE = 0.3  # of a hum term's amplitude, that must lie outside the rest of the model
+_TAPS = 3  # on each side, of the filter that maps the consensus to a channel
+
+
+@dataclass(frozen=True)
+class SignalModel:
+    """What is known about a capture before it is fitted."""
+
+    rate_hz: float
+    lines_hz: tuple[float, ...] = ()  # the stimulus; none if the inputs are quiet
+    unknown_waveform: bool = False  # the channels can only be compared with each other
+    search: bool = True  # whether the stimulus is strong enough to give its own frequency
+    clock_ratio: float = 1.0  # the frequency seen over the frequency played, as far as is known
+    poles: tuple[complex, ...] = ()  # of the high-pass, in 1/s, one of each conjugate pair
+    mains_hz: float | None = None  # as an earlier capture showed it
+
+
+@dataclass(frozen=True, eq=False)
+class ModelFit:
+    """The parts of a capture, in its own unit. Lost samples are 0 in each."""
+
+    model: SignalModel  # with the clock ratio and the mains that were found
+    valid: Mask  # by sample
+    residual: Floats
+    signal: Floats  # the stimulus, as each channel shows it
+    interference: Floats  # the hum and the tail that may be subtracted; its mean is about 0
+    hum_rms: Floats
+    hum_outlier: Mask  # channels whose hum is far beyond the others', and is not subtracted
+    tail_peak: Floats
+    wander_rms: Floats  # of the slow terms, less what the tail explains
+    terms: int  # the number of values that were fitted to each channel
+
+
+def highpass_poles(chain: FilterChain) -> tuple[complex, ...]:
+    """Return the poles of a chain's settling tail, in 1/s, with one of each conjugate pair."""
+    poles = [
+        complex(2 * math.pi * each.cutoff_hz * pole)
+        for each in chain.low_part.filters
+        if isinstance(each, Butterworth)
+        for pole in each.poles
+        if pole.imag > -1e-9
+    ]
+    return tuple(poles or ([complex(-2 * math.pi * chain.low_hz)] if chain.low_hz else []))
+
+
+def rms(rows: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.einsum("...n,...n->...", rows, rows) / max(rows.shape[-1], 1)))
+
+
+def rank(values: Floats, share: float, axis: int = 0) -> Floats:
+    """Return the value that `share` of the way up the sorted values has. It is a quick quantile."""
+    index = min(int(share * values.shape[axis]), values.shape[axis] - 1)
+    return np.asarray(np.sort(values, axis=axis).take(index, axis=axis))
+
+
+def periodogram(rows: Floats, length: int | None = None) -> Floats:
+    """Return the Hann-windowed power by bin, scaled so that white noise gives its variance."""
+    window = np.hanning(rows.shape[-1] + 2)[1:-1]
+    spectra = fft.rfft(rows * (window / np.linalg.norm(window)), length)
+    return np.asarray(spectra.real**2 + spectra.imag**2)
+
+
+def fit_signal(values: Floats, valid: Mask, model: SignalModel) -> ModelFit:
+    """Fit the model to every channel, using the samples that are `valid`."""
+    times_s = np.flatnonzero(valid) / model.rate_hz
+    kept = values[:, valid]
+    kept = kept - kept.mean(axis=1, keepdims=True)
+    slow = _slow_rows(times_s, model.poles)
+    if model.unknown_waveform:
+        return _fit_consensus(kept, valid, slow, model)
+    if model.lines_hz and model.search:
+        model = replace(model, clock_ratio=_clock_ratio(kept, valid, times_s, slow, model))
+    lines_hz = np.array(model.lines_hz) * model.clock_ratio
+    orders = np.arange(1, min(_HARMONICS, len(times_s) // 16) + 1)
+    waves = _waves(times_s, lines_hz * orders if len(lines_hz) == 1 else lines_hz)
+    basis, triangle = _orthonormal(np.vstack([slow[:1], waves, slow[1:]]))
+    hum = _fit_hum(_outside(kept, basis), basis, valid, model)
+    kept -= hum.fitted
+    scores = kept @ basis.T
+    residual = kept - scores @ basis
+    signal = np.zeros_like(kept)
+    if count := 2 * len(lines_hz):
+        weights = (scores @ np.linalg.pinv(triangle, 1e-9).T)[:, 1 : 1 + count]
+        signal, slope = weights @ waves[:count], _slope(weights, waves[:count], lines_hz)
+        by_clock = _outside(slope * (times_s - times_s.mean()), basis)
+        residual -= _shared_weight(residual, by_clock) * by_clock
+        if len(lines_hz) > 1:
+            residual = _without_intermodulation(residual, signal, slope, basis)
+    noise = rms(residual)
+    first = 1 + len(waves)
+    sizes = scores[:, first:] / math.sqrt(len(times_s))
+    tail_rms = np.abs(sizes[:, 0]) if model.poles else np.zeros(len(kept))
+    wander = np.linalg.norm(sizes[:, bool(model.poles) :], axis=1)
+    tail = np.zeros(len(kept))
+    if model.poles and abs(triangle[first, first]) > 1e-9:
+        tail = scores[:, first] / triangle[first, first] * _is_tail(tail_rms, wander, noise)
+    hum_rms = rms(hum.removable)
+    outlier = hum_rms > np.maximum(_HUM_OUTLIER * rank(hum_rms, 0.74), 0.5 * noise)
+    interference = hum.removable * ~outlier[:, None]
+    if len(lines_hz) <= 2:  # the analysis of a multisine fits the tail itself
+        interference += np.outer(tail, slow[1] - slow[1].mean())
+    return ModelFit(
+        replace(model, mains_hz=hum.mains_hz),
+        valid,
+        _expanded(residual, valid),
+        _expanded(signal, valid),
+        _expanded(interference, valid),
+        hum_rms,
+        outlier,
+        np.abs(tail) * np.ptp(slow[1]),
+        np.maximum(wander - 0.2 * tail_rms, 0),
+        len(basis) + hum.terms,
+    )
+
+
+def _is_tail(tail_rms: Floats, wander_rms: Floats, noise: Floats) -> Mask:
+    """Return the channels whose slow part is a settling tail, and not drift or 1/f noise."""
+    shared = len(noise) > 3 and rank(tail_rms - 0.15 * noise, 0.74) > 0
+    right_shape = wander_rms < np.hypot(0.15 * tail_rms, 0.3 * noise)
+    return np.asarray(right_shape & (shared | (tail_rms > 0.3 * noise)))
+
+
+def _slow_rows(times_s: Floats, poles: tuple[complex, ...]) -> Floats:
+    """Return rows for the offset, the tails (the slowest first) and the drift."""
+    elapsed_s = times_s - times_s[0]
+    offset, *drift = legvander(2 * elapsed_s / elapsed_s[-1] - 1, 2).T
+    tails = []
+    for pole in sorted(poles, key=lambda each: -each.real):
+        for power in range(3):  # the higher powers allow for a cutoff that is off nominal
+            wave = (pole.real * elapsed_s) ** power * np.exp(pole * elapsed_s)
+            tails += [wave.real, wave.imag] if abs(pole.imag) > 1e-6 * abs(pole) else [wave.real]
+    if poles and max(map(abs, poles)) * elapsed_s[-1] < 0.2:
+        tails, drift = tails[:1], drift[1:]  # so short a piece of a tail is nearly straight
+    return np.array([offset, *tails, *drift])
+
+
+def _waves(times_s: Floats, lines_hz: Floats) -> Floats:
+    """Return a cosine and a sine for each line."""
+    angles = 2 * np.pi * np.outer(lines_hz, times_s)
+    return np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(-1, len(times_s))
+
+
+def _slope(weights: Floats, waves: Floats, lines_hz: Floats) -> Floats:
+    turned = np.stack([weights[:, 1::2], -weights[:, ::2]], axis=2) * 2 * np.pi * lines_hz[:, None]
+    return np.asarray(turned.reshape(len(weights), -1) @ waves)
+
+
+def _orthonormal(rows: Floats) -> tuple[Floats, Floats]:
+    columns, triangle = np.linalg.qr(rows.T)
+    return columns.T, triangle
+
+
+def _outside(rows: Floats, basis: Floats) -> Floats:
+    return np.asarray(rows - rows @ basis.T @ basis)
+
+
+def _expanded(rows: Floats, valid: Mask) -> Floats:
+    if valid.all():
+        return np.ascontiguousarray(rows)
+    whole = np.zeros((len(rows), len(valid)))
+    whole[:, valid] = rows
+    return whole
+
+
+def _shared_weight(residual: Floats, term: Floats) -> float:
+    """Return the median weight of a term, among the channels in which it is large."""
+    sizes = np.einsum("cn,cn->c", term, term)
+    large = sizes > 0.01 * sizes.max()
+    weights = np.einsum("cn,cn->c", residual, term)[large] / sizes[large]
+    return float(np.median(weights)) if large.any() else 0.0
+
+
+def _clock_ratio(
+    kept: Floats, valid: Mask, times_s: Floats, slow: Floats, model: SignalModel
+) -> float:
+    """Return the stimulus's frequency over its nominal one, which all channels share."""
+    order = np.argsort(-rms(kept))
+    driven = order[: max(int(np.sum(rms(kept) > 0.3 * rms(kept).max())), 1)]
+    some = kept[driven[:: max(len(driven) // 5, 1)]]
+    nominal_hz, length = np.array(model.lines_hz), fft.next_fast_len(4 * len(valid), True)
+    cycles = nominal_hz.max() * len(valid) / model.rate_hz
+    steps = int(8 * _CLOCK_RANGE * cycles)
+    ratios = model.clock_ratio + np.arange(-steps, steps + 1) / (8 * cycles)
+    power = periodogram(_expanded(some, valid), length).sum(axis=0)
+    places = np.outer(ratios, nominal_hz) * length / model.rate_hz
+    ratio = float(ratios[np.interp(places, np.arange(len(power)), power).sum(axis=1).argmax()])
+    for _ in range(8):
+        waves = _waves(times_s, nominal_hz * ratio)
+        basis, triangle = _orthonormal(np.vstack([waves, slow]))
+        weights = (some @ basis.T @ np.linalg.pinv(triangle, 1e-9).T)[:, : len(waves)]
+        by_clock = _slope(weights, waves, nominal_hz) * (times_s - times_s.mean())
+        step = _shared_weight(_outside(some, basis), _outside(by_clock, basis))
+        limit = min(0.25 / cycles, _CLOCK_RANGE)
+        ratio += min(max(step, -limit), limit)
+        if abs(step) * cycles < 2e-3:
+            break
+    return ratio
+
+
+def _without_intermodulation(
+    residual: Floats, signal: Floats, slope: Floats, basis: Floats
+) -> Floats:
+    """Remove what a smooth transfer curve makes of several tones, channel by channel."""
+    result = np.empty_like(residual)
+    for channel, (row, level, rise) in enumerate(zip(residual, signal, slope, strict=True)):
+        level, rise = (each / (np.abs(each).max() or 1) for each in (level, rise))
+        square = level * level
+        terms = np.array([square, square * level, square * square, square * square * level])
+        terms = _outside(np.vstack([terms, level * rise, square * rise]), basis)
+        gram = terms @ terms.T + 1e-9 * np.eye(len(terms))
+        result[channel] = row - np.linalg.solve(gram, terms @ row) @ terms
+    return result
+
+
+def _fit_consensus(kept: Floats, valid: Mask, slow: Floats, model: SignalModel) -> ModelFit:
+    """Predict each channel from the mean of the channels that agree with each other.
+
+    The prediction is poor at steep edges, which the channels sample at different moments, so the
+    residual is scaled down there.
+    """
+    distance = rms(kept - np.median(kept, axis=0))
+    mean = kept[distance <= 3 * np.median(distance)].mean(axis=0)
+    places = np.flatnonzero(valid)
+    whole = np.interp(np.arange(-_TAPS, len(valid) + _TAPS), places, mean)
+    taps = np.array([whole[places + shift] for shift in range(2 * _TAPS + 1)])
+    unit, area = mean / (np.abs(mean).max() or 1), np.cumsum(whole)
+    rows = [slow, taps, unit**2, unit**3, area[places]]
+    for pole in model.poles:  # a channel's own high-pass cutoff adds a low-passed copy
+        length = fft.next_fast_len(2 * len(whole), True)
+        response = 1 / (2j * np.pi * fft.rfftfreq(length, 1 / model.rate_hz) - pole.real)
+        spectrum = fft.rfft(whole, length)
+        rows += [fft.irfft(spectrum * response**n, length)[places + _TAPS] for n in (1, 2, 3)]
+    basis = _orthonormal(np.vstack(rows))[0]
+    residual = _outside(kept, basis)
+    signal = kept - residual
+    hum = _fit_hum(residual, basis, valid, model)
+    residual = _outside(residual - hum.fitted, basis)
+    noise = float(np.median(np.abs(residual))) / 0.6745 or 1.0
+    error = 0.1 * np.ptp(taps, axis=0) + 0.002 * np.abs(mean)
+    error += 0.1 * np.abs(mean).max() * _beside_gaps(valid)[valid]
+    residual /= np.hypot(1, error / noise)
+    none = np.zeros(len(kept))
+    residual, signal = _expanded(residual, valid), _expanded(signal, valid)
+    return ModelFit(
+        model, valid, residual, signal, 0 * signal, none, none > 0, none, none, len(basis)
+    )
+
+
+def _beside_gaps(valid: Mask) -> Mask:
+    lost = np.pad(~valid, _TAPS, constant_values=True)
+    return np.asarray(np.convolve(lost, np.ones(2 * _TAPS + 1), "valid") > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Hum:
+    fitted: Floats
+    removable: Floats  # less the noise that the fit took with it
+    terms: int
+    mains_hz: float | None
+
+
+def _fit_hum(residual: Floats, basis: Floats, valid: Mask, model: SignalModel) -> _Hum:
+    fitted, removable = np.zeros_like(residual), np.zeros_like(residual)
+    terms, mains_hz = 0, model.mains_hz
+    count = math.ceil(len(valid) / model.rate_hz / _HUM_SEGMENT_S)
+    places = np.flatnonzero(valid)
+    for start, stop in pairwise(np.linspace(0, len(valid), count + 1).astype(int).tolist()):
+        part = slice(*np.searchsorted(places, [start, stop]))
+        if part.stop - part.start < 2 * len(basis) or model.rate_hz < 20:
+            continue
+        own = basis if count == 1 else _orthonormal(basis[:, part])[0]
+        rows = residual[:, part] if count == 1 else _outside(residual[:, part], own)
+        if found := _hum_of_segment(rows, own, valid[start:stop], model.rate_hz, mains_hz):
+            fitted[:, part], removable[:, part] = found.fitted, found.removable
+            terms, mains_hz = terms + found.terms, found.mains_hz
+    return _Hum(fitted, removable, terms, mains_hz)
+
+
+def _hum_of_segment(
+    rows: Floats, basis: Floats, valid: Mask, rate_hz: float, known_hz: float | None
+) -> _Hum | None:
+    """Fit each harmonic of the mains, with an envelope of as many terms as the data support."""
+    seconds, is_long = len(valid) / rate_hz, len(valid) >= 0.45 * rate_hz
+    mains_hz = known_hz
+    if is_long or known_hz is None:
+        mains_hz = _find_mains(_expanded(rows, valid), rate_hz) or known_hz
+    if mains_hz is None:
+        return None
+    times_s = np.flatnonzero(valid) / rate_hz
+    envelopes = legvander(2 * times_s / seconds - 1, 2 + int(1.5 * seconds)).T
+    envelopes /= np.linalg.norm(envelopes, axis=1, keepdims=True)
+    count = min(max(int(rate_hz / 2 / mains_hz), 7), _HUM_HARMONICS)
+    harmonics_hz = mains_hz * np.arange(1, count + 1, dtype=np.float64)
+    turns = np.cumprod(np.tile(np.exp(2j * np.pi * mains_hz * times_s), (count, 1)), axis=0)
+    chosen = np.zeros((len(envelopes), count), bool)
+    limit = _quartile_threshold(len(rows), _HUM_FALSE_ALARM)
+    result, left = None, rows
+    floor = _floor_at(periodogram(_expanded(left, valid)), harmonics_hz, rate_hz, len(valid))
+    for _ in range(3):  # strong harmonics hide weak ones until they are removed
+        power = np.array(
+            [((turns.real * e) @ left.T) ** 2 + ((turns.imag * e) @ left.T) ** 2 for e in envelopes]
+        )
+        strength = rank(power / floor, 0.74, axis=2)
+        new = (strength > limit) & ~chosen
+        room = len(times_s) // 6 - int(chosen.sum())
+        new &= strength > (np.sort(strength[new])[-room - 1] if new.sum() > room else 0)
+        if not new.any():
+            break
+        chosen |= new
+        orders, harmonics = np.nonzero(chosen)
+        waves = turns[harmonics] * envelopes[orders]
+        terms = math.sqrt(2) * np.stack([waves.real, waves.imag], axis=1).reshape(-1, len(times_s))
+        outside = _outside(terms, basis)
+        kept, unmix = _independent(outside @ outside.T)
+        scores = rows @ outside[kept].T @ unmix.T
+        left = rows - scores @ unmix @ outside[kept]
+        floor = _floor_at(periodogram(_expanded(left, valid)), harmonics_hz, rate_hz, len(valid))
+        # Each term takes one sample's worth of noise with it. Leaving that much keeps it unbiased.
+        spared = np.sqrt(floor[harmonics.repeat(2)[kept]].T)
+        shapes = unmix @ terms[kept]
+        removable = (scores - np.clip(scores, -spared, spared)) @ shapes
+        result = _Hum(scores @ shapes, removable, len(kept), mains_hz if is_long else known_hz)
+        if seconds > 2:
+            break
+    return result
+
+
+def _independent(gram: Floats) -> tuple[list[int], Floats]:
+    """Return the terms that earlier ones do not explain, and the map that makes them orthonormal.
+
+    A term that lies on the stimulus or on one of its harmonics is dropped here.
+    """
+    kept: list[int] = []
+    unmix = np.zeros_like(gram)
+    for term in range(len(gram)):
+        size = len(kept)
+        shares = unmix[:size, :size] @ gram[kept, term]
+        if (own := gram[term, term] - shares @ shares) > _LEAST_OWN_SHARE**2:
+            unmix[size, :size], unmix[size, size] = -shares @ unmix[:size, :size], 1
+            unmix[size] /= math.sqrt(own)
+            kept.append(term)
+    return kept, unmix[: len(kept), : len(kept)]
+
+
+def _quartile_threshold(channels: int, false_alarm: float) -> float:
+    """Return the power, in units of the noise's, that the channels' upper quartile rarely has."""
+    below = int(0.74 * channels)
+    return -1.2 * math.log(special.betaincinv(channels - below, below + 1, false_alarm))
+
+
+def _folded_hz(lines_hz: Floats, rate_hz: float) -> Floats:
+    return np.asarray(np.abs(lines_hz - rate_hz * np.round(lines_hz / rate_hz)))
+
+
+def _floor_at(power: Floats, lines_hz: Floats, rate_hz: float, length: int) -> Floats:
+    """Return the noise's power in one bin near each line, as lines by channels."""
+    width = min(2 * max(round(15 * length / rate_hz), 24), power.shape[1])
+    centres = np.round(_folded_hz(lines_hz, rate_hz) * length / rate_hz).astype(int)
+    firsts = np.clip(centres - width // 2, 0, power.shape[1] - width)
+    medians = rank(power[:, firsts[:, None] + np.arange(width)], 0.5, axis=2)
+    return np.asarray(medians.T / math.log(2) + 1e-30)
+
+
+def _find_mains(rows: Floats, rate_hz: float) -> float | None:
+    """Return the mains frequency, if a quarter of the channels show one of its first harmonics."""
+    rows = rows[:: max(len(rows) // 16, 1) | 1]
+    count = rows.shape[1]
+    pad = 4 if count > rate_hz / 2 else 16
+    power = periodogram(rows, pad * count)
+    offsets_hz = np.arange(-MAINS_RANGE_HZ, MAINS_RANGE_HZ + 1e-9, 0.01)
+    best: tuple[float, float | None] = 0.0, None
+    for nominal_hz in MAINS_HZ:
+        harmonics = np.arange(1, 4, dtype=np.float64)
+        floor = _floor_at(power[:, ::pad], nominal_hz * harmonics, rate_hz, count)
+        score, strongest = np.zeros(len(offsets_hz)), 0.0
+        for harmonic, level in zip(harmonics, floor, strict=True):
+            places = _folded_hz((nominal_hz + offsets_hz) * harmonic, rate_hz) / rate_hz
+            places *= pad * count
+            nearest = np.clip(np.round(places).astype(int), 1, power.shape[1] - 2)
+            below, at, above = (power[:, nearest + shift] for shift in (-1, 0, 1))
+            x = places - nearest
+            curve = at + x * (above - below) / 2 + x * x * (above + below - 2 * at) / 2
+            strength = rank(curve / level[:, None], 0.74)
+            score, strongest = score + strength, max(strongest, float(strength.max()))
+        if strongest > _quartile_threshold(len(rows), 1e-6) and score.max() > best[0]:
+            best = float(score.max()), float(nominal_hz + offsets_hz[score.argmax()])
+    return best[1]
