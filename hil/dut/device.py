@@ -24,12 +24,13 @@ def profile_of(bench: Bench) -> Profile:
 
 def _choose_profile(unit: UnitEntry, folder: Path) -> Profile:
     driver = driver_for(unit.link)
+    implied = driver.profile_for(unit.link)
     if unit.profile is not None:
         profile = Profile.load(unit.profile, folder)
-    elif driver.default_profile == DEFAULT_PROFILE or driver is LslDriver:
+    elif implied == DEFAULT_PROFILE or driver is LslDriver:
         profile = Profile.default()
-    elif driver.default_profile is not None:
-        profile = Profile.load(driver.default_profile)
+    elif implied is not None:
+        profile = Profile.load(implied)
     else:
         raise InputError(
             f"the device at {unit.link} needs a profile. Give --profile, or profile under [unit]; "
@@ -38,7 +39,7 @@ def _choose_profile(unit: UnitEntry, folder: Path) -> Profile:
     if "band" in unit.model_fields_set and unit.band not in profile.modes:
         hint = expected(unit.band, profile.modes)
         raise InputError(f"unit.band: the profile {profile.name} has no mode {unit.band!r}; {hint}")
-    return profile if driver.can_change_mode else profile.only(_first_mode(unit, profile))
+    return profile if driver.changes_mode(unit.link) else profile.only(_first_mode(unit, profile))
 
 
 def _first_mode(unit: UnitEntry, profile: Profile) -> str:

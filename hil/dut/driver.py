@@ -13,6 +13,7 @@ from wbsn.host.recording import Recording
 from wbsn.protocol import Capacitor
 
 InputSelection = Literal["normal", "short", "test"]
+NO_SERIAL = "unknown"  # of a device that cannot report one, so the user's is taken on trust
 
 
 class DeviceCapability(Enum):
@@ -25,6 +26,7 @@ class DeviceCapability(Enum):
     TRIGGER_INPUT = "trigger input"
     LINK_STATISTICS = "link statistics"
     LIVE_STREAM = "timed live stream"
+    ARRIVAL_TIMES = "arrival times of its samples"
     STATUS = "status report"
 
 
@@ -85,6 +87,16 @@ class DeviceDriver(ABC):
     samples_per_frame = 32  # set from the plan, for a link whose frame size can be chosen
     sensor_unit: SensorUnit | None = None  # for a user's own step, if it speaks our protocol
 
+    @classmethod
+    def profile_for(cls, url: str) -> str | None:
+        """Return the default profile, for a driver whose devices do not all share one."""
+        return cls.default_profile
+
+    @classmethod
+    def changes_mode(cls, url: str) -> bool:
+        """Return `can_change_mode`, for a driver whose devices differ in that."""
+        return cls.can_change_mode
+
     @abstractmethod
     def __init__(self, unit: UnitEntry) -> None:
         """Connect to `unit.link` within `unit.timeout_s`, and set `info`."""
@@ -126,7 +138,7 @@ class DeviceDriver(ABC):
         raise NotImplementedError
 
     def time_stream(self, seconds: float) -> StreamTiming:
-        """LIVE_STREAM: stream in real time, and return when each block arrived."""
+        """ARRIVAL_TIMES: stream, and return when each block arrived. LIVE_STREAM adds pings."""
         raise NotImplementedError
 
     def status(self) -> DeviceStatus:

@@ -12,6 +12,7 @@ from wbsn._util.extras import load_plugin
 from wbsn.errors import InputError
 from wbsn.hil.config.bench import UnitEntry
 from wbsn.hil.config.parsing import expected
+from wbsn.hil.dut.brainflow import BrainFlowDriver
 from wbsn.hil.dut.driver import (
     DeviceCapability,
     DeviceDriver,
@@ -33,6 +34,7 @@ _ALWAYS = {
     DeviceCapability.TRIGGER_INPUT,
     DeviceCapability.LINK_STATISTICS,
     DeviceCapability.LIVE_STREAM,
+    DeviceCapability.ARRIVAL_TIMES,
     DeviceCapability.STATUS,
 }
 _IF_ANNOUNCED = {
@@ -164,6 +166,7 @@ _BUILT_IN: dict[str, type[DeviceDriver]] = {
     "serial": WbsnDriver,
     "socket": WbsnDriver,
     "lsl": LslDriver,
+    "brainflow": BrainFlowDriver,
 }
 
 

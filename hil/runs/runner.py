@@ -15,6 +15,7 @@ from wbsn.errors import DeviceError, InputError, RigError
 from wbsn.hil.config.bench import Bench
 from wbsn.hil.dut import Profile
 from wbsn.hil.dut.device import profile_of
+from wbsn.hil.dut.driver import NO_SERIAL
 from wbsn.hil.instruments.fixtures import Prompt
 from wbsn.hil.instruments.trace import Trace
 from wbsn.hil.plans import Plan
@@ -170,7 +171,7 @@ class _PlanRunner:
         ]
         asked = self.heading.serial
         whole = not any(result.error for result in resources.check_results)
-        if asked is not None and asked not in tested and whole:
+        if asked is not None and asked not in tested and NO_SERIAL not in tested and whole:
             raise InputError(
                 f"the serial {asked!r} is not that of the unit under test; the bench reports "
                 f"{', '.join(map(repr, tested)) or 'no unit under test'}; check the label"

@@ -95,6 +95,16 @@ def amplifier_faults(channels: int) -> dict[str, _FaultSyntax]:
     )
 
 
+CYTON_FAULTS = _by_kind(
+    _FaultSyntax("loss=1", None, _PERCENT),
+    _FaultSyntax(
+        "burst-loss:100=256",
+        _Range("a packet's number", 1, 1e6, whole=True),
+        _Range("a number of packets", 1, 1e6, whole=True),
+    ),
+    _FaultSyntax("silent"),
+)
+
 _INPUT = _Range("an input", 1, CHANNELS, whole=True)
 _ANY_INPUT = replace(_INPUT, optional=True)
 

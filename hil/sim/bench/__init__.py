@@ -9,6 +9,7 @@ from typing import Any
 from wbsn.errors import InputError
 from wbsn.hil.sim import instruments
 from wbsn.hil.sim.bench.bench_file import bench_toml
+from wbsn.hil.sim.bench.cyton import CYTON_DAISY, CytonBench
 from wbsn.hil.sim.bench.demo_amplifier import DemoAmplifierBench
 from wbsn.hil.sim.bench.model import BenchModel
 from wbsn.hil.sim.bench.sensor_units import (
@@ -41,7 +42,7 @@ from wbsn.hil.sim.transport.ports import (
 from wbsn.hil.sim.transport.sequencer import Priority
 
 # The vendors' devices, each with its amplifier. None stands for the sensor unit's RHD2132.
-_DEVICES: dict[str, AmplifierModel | None] = {"cyton": ADS1299}
+_DEVICES: dict[str, AmplifierModel | None] = {"cyton": ADS1299, "cyton_daisy": CYTON_DAISY}
 _BOARD_SIZES = {"numato": (8, 16, 32), "lcus": (8,)}
 _FIXTURES = (*_BOARD_SIZES, "manual", "none")
 _BAUD = {"unit": 3_000_000, **dict.fromkeys(SYNC_UNITS, 115_200)}
@@ -95,7 +96,9 @@ class SimulatedBench(Simulation):
             self.truth = draw_truth(self._unit_seed, Faults(faults), ordinary)
             self.partner_truth = partner_truth(self._unit_seed, self.truth)
         else:
-            self.truth = draw_amplifier_truth(amplifier, self._unit_seed, faults, ordinary)
+            self.truth = draw_amplifier_truth(
+                amplifier, self._unit_seed, faults, ordinary, on_cyton=bool(self._device)
+            )
         links = ("tcp", "serial") if HAS_PTYS and amplifier is None else ("tcp",)
         self._unit_link = _chosen(unit_link, links, "unit link")
         self._generator = _chosen(generator, (*instruments.GENERATORS, "wavegen"), "generator")
@@ -162,6 +165,12 @@ class SimulatedBench(Simulation):
         self.bench_toml = bench_toml(self.truth, self.addresses, self._fixture, boards)
 
     def _add_amplifier(self, truth: AmplifierTruth) -> BenchModel:
+        if self._device:
+            if not HAS_PTYS:
+                raise InputError("the simulated Cyton needs a pty, which Windows does not have")
+            pty = self._add(Pty(self._selector))
+            self.addresses["unit"] = f"brainflow://{self._device}?port={pty.path}"
+            return CytonBench(truth, self._seed, self._speed, pty)
         port = self._add(TcpServer(self._selector))
         self.addresses["unit"] = f"demo://{LOOPBACK}:{port.number}"
         self._add_network_latency(port, "unit")

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from wbsn.errors import InputError
 from wbsn.hil.sim.bench_effects import draw_bench_effects
 from wbsn.hil.sim.clock import Crystal
-from wbsn.hil.sim.faults import Fault, Faults, amplifier_faults
+from wbsn.hil.sim.faults import CYTON_FAULTS, Fault, Faults, amplifier_faults
 from wbsn.hil.sim.frontend.linear_response import Drive, ExponentialSum, Sampler
 from wbsn.hil.sim.frontend.noise_and_distortion import FOUR_KT, DelayLine, FirNoise, Nonlinearity
 from wbsn.hil.sim.frontend.truth import (
@@ -154,11 +154,16 @@ class AmplifierTruth(FrontEndTruth):
 
 
 def draw_amplifier_truth(
-    model: AmplifierModel, unit_seed: int, specs: Iterable[str | Fault] = (), ordinary: bool = False
+    model: AmplifierModel,
+    unit_seed: int,
+    specs: Iterable[str | Fault] = (),
+    ordinary: bool = False,
+    *,
+    on_cyton: bool = False,
 ) -> AmplifierTruth:
     """Draw one board and apply the faults. Raise InputError for a fault that does not apply."""
     channels, varies = model.channels, not model.perfect
-    faults = Faults(specs, amplifier_faults(channels))
+    faults = Faults(specs, amplifier_faults(channels) | (CYTON_FAULTS if on_cyton else {}))
 
     def draw(name: str, mean: float, sd: float, count: int = channels) -> Floats:
         rng = random_stream(unit_seed, "amplifier", name)

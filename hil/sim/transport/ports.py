@@ -139,13 +139,13 @@ class Pty(Port):
         import tty
 
         super().__init__(selector)
-        self._master, self._slave = os.openpty()  # the slave stays open, or reads would fail
-        tty.setraw(self._slave)
+        self._master, self.slave = os.openpty()  # the slave stays open, or reads would fail
+        tty.setraw(self.slave)
         # In packet mode the first byte of each read says whether it is data or reports a flush.
         fcntl.ioctl(self._master, termios.TIOCPKT, struct.pack("i", 1))
         self._flushed = termios.TIOCPKT_FLUSHREAD
         os.set_blocking(self._master, False)
-        self.path = os.ttyname(self._slave)
+        self.path = os.ttyname(self.slave)
         self._sizes: deque[int] = deque(maxlen=4096)  # the lengths of the latest messages
         self._attach(self._master)
 
@@ -161,7 +161,7 @@ class Pty(Port):
     def close(self) -> None:
         self._detach()
         os.close(self._master)
-        os.close(self._slave)
+        os.close(self.slave)
 
     def _read(self) -> bytes:
         while (packet := os.read(self._master, _READ_BYTES))[0] or len(packet) == 1:

@@ -18,6 +18,7 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
+from tests.cyton import short_silence
 from tests.hil.conform.nested import nested_pytest
 from tests.lsl_sandbox import isolated
 from wbsn import Bench, InputError, Kind, LinkError
@@ -25,6 +26,7 @@ from wbsn.hil.dut import DeviceCapability, DeviceDriver, DeviceInfo, Mode, Profi
 from wbsn.hil.dut.drivers import driver_for
 from wbsn.hil.instruments import Sine, open_generator
 from wbsn.hil.sim import ADS1299, SimulatedBench
+from wbsn.hil.sim.transport.ports import Pty
 from wbsn.protocol import Capacitor
 
 TONE_HZ, TONE_UVPP = 40.0, 2000.0
@@ -144,6 +146,29 @@ def demo_amplifier(request):
 
 
 @contextlib.contextmanager
+def cyton(request):
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(short_silence())
+        sim = stack.enter_context(SimulatedBench(fixture="none", device="cyton"))
+        bench = Bench.parse(sim.bench_toml)
+        generator = stack.enter_context(contextlib.closing(open_generator(bench.generator.address)))
+        patch = stack.enter_context(pytest.MonkeyPatch.context())
+        names = "RAW_COUNTS", "INTERNAL_INPUTS", "LINK_STATISTICS", "ARRIVAL_TIMES"
+        yield MockDevice(
+            url=bench.unit.link,
+            absent_url=f"{bench.unit.link}-absent",
+            malformed_url="brainflow://cyton",
+            mode=Profile.load("ads1299").first_mode,
+            serial="unknown",
+            simulated=True,
+            capabilities={DeviceCapability[name] for name in names},
+            play=lambda: generator.play(Sine(TONE_HZ, TONE_UVPP * 1e-6 * bench.attenuator.ratio)),
+            quiet=generator.off,
+            fall_silent=lambda: patch.setattr(Pty, "send", lambda *_: None),
+        )
+
+
+@contextlib.contextmanager
 def lsl_stream(request):
     import pylsl
 
@@ -179,7 +204,7 @@ def lsl_stream(request):
         )
 
 
-DEVICES = [sensor_unit, demo_amplifier]
+DEVICES = [sensor_unit, demo_amplifier, cyton]
 SANDBOXED_DEVICES = [
     lsl_stream
 ]  # these would reach the network, so they get a process of their own
@@ -364,11 +389,15 @@ def check_link_statistics(device, driver):
     assert (after.lost_samples, after.lost_frames) == (0, 0)
 
 
-def check_live_stream(device, driver):
+def check_arrival_times(device, driver):
     timing = driver.time_stream(0.1)
     firsts, counts, arrivals_s = np.array(timing.blocks).T
     assert (firsts[1:] == (firsts + counts)[:-1]).all() and (np.diff(arrivals_s) >= 0).all()
     assert counts.sum() >= 0.1 * driver.info.rate_hz
+
+
+def check_live_stream(device, driver):
+    timing = driver.time_stream(0.1)
     assert timing.pings and all(sent <= received for sent, _, received in timing.pings)
     before_s = driver.clock_s()
     with driver.streaming():
@@ -391,6 +420,7 @@ CAPABILITY_CHECKS = {
     DeviceCapability.TRIGGER_INPUT: check_trigger_input,
     DeviceCapability.LINK_STATISTICS: check_link_statistics,
     DeviceCapability.LIVE_STREAM: check_live_stream,
+    DeviceCapability.ARRIVAL_TIMES: check_arrival_times,
     DeviceCapability.STATUS: check_status,
 }
 
