@@ -15,6 +15,7 @@ from wbsn.hil.results.record import UnitIdentity
 from wbsn.host.recording import Recording
 
 _FAST_SETTLE_PERIODS = 2.5  # of the high cutoff, from the RHD2000 data sheet
+_ADJUSTABLE = 0.12  # an RHD2000's nearest cutoff to 1 Hz is 10 % off
 
 
 def profile_of(bench: Bench) -> Profile:
@@ -46,6 +47,18 @@ def _first_mode(unit: UnitEntry, profile: Profile) -> str:
     return unit.band if "band" in unit.model_fields_set else profile.first_mode.name
 
 
+def _excessive_adjustments(actual: Mode, nominal: Mode) -> Iterator[str]:
+    """Yield each figure that a driver moved so far that the profile's limits would not hold."""
+    if actual.rate_hz < (1 - _ADJUSTABLE) * nominal.rate_hz:  # a faster one only aliases less
+        yield f"its rate_hz is {actual.rate_hz:g}, and must be {nominal.rate_hz:g} or more"
+    for end, own, due in (
+        ("low", actual.low_hz, nominal.low_hz),
+        ("high", actual.high_hz, nominal.high_hz),
+    ):
+        if abs(own - due) > _ADJUSTABLE * due:
+            yield f"its {end} cutoff is {own:g} Hz, not {due:g} Hz"
+
+
 class DeviceUnderTest:
     """The only way in which steps reach a device. A device unlike its profile is refused."""
 
@@ -57,8 +70,7 @@ class DeviceUnderTest:
         try:
             if unit.is_lsl and unit.profile is None:
                 self._assume_profile(unit)
-            self.usual_mode = self.profile.modes[_first_mode(unit, self.profile)]
-            self.configure(self.usual_mode.name)
+            self.usual_mode = self.configure(_first_mode(unit, self.profile))
         except BaseException:
             self.close()
             raise
@@ -82,8 +94,8 @@ class DeviceUnderTest:
                 f"the device has no mode {name!r}, only {', '.join(self.profile.modes)}"
             )
         self._driver.samples_per_frame = samples_per_frame
-        self._driver.configure(mode)
-        if mismatches := list(self._mismatches(mode)):
+        nominal, mode = mode, self._driver.configure(mode) or mode
+        if mismatches := [*_excessive_adjustments(mode, nominal), *self._mismatches(mode)]:
             raise InputError(
                 f"the device does not match the profile {self.profile.name}: "
                 f"{'; '.join(mismatches)}. Name its own profile with --profile, or under [unit]."

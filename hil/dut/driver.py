@@ -102,8 +102,11 @@ class DeviceDriver(ABC):
         """Connect to `unit.link` within `unit.timeout_s`, and set `info`."""
 
     @abstractmethod
-    def configure(self, mode: Mode) -> None:
-        """Put the device in one of its profile's modes, with its normal inputs."""
+    def configure(self, mode: Mode) -> Mode | None:
+        """Put the device in one of its profile's modes, with its normal inputs.
+
+        A device that reports a rate or cutoffs of its own returns `mode.adjusted` to them.
+        """
 
     @abstractmethod
     def capture(self, samples: int) -> Recording:

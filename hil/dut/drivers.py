@@ -22,6 +22,7 @@ from wbsn.hil.dut.driver import (
     StreamTiming,
 )
 from wbsn.hil.dut.profile import Mode
+from wbsn.hil.dut.rhx import RhxDriver
 from wbsn.host.driver.sensor import SensorUnit
 from wbsn.host.recording import Recording
 from wbsn.protocol import Band, Capability, Capacitor, index_distance
@@ -167,6 +168,7 @@ _BUILT_IN: dict[str, type[DeviceDriver]] = {
     "socket": WbsnDriver,
     "lsl": LslDriver,
     "brainflow": BrainFlowDriver,
+    "rhx": RhxDriver,
 }
 
 

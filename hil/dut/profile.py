@@ -120,6 +120,18 @@ class Mode(BaseModel):
             return FilterChain((Butterworth(1, self.low_hz, True), Butterworth(3, self.high_hz)))
         return FilterChain(tuple(each.model(self.rate_hz) for each in self.filters))
 
+    def adjusted(self, rate_hz: float, low_hz: float, high_hz: float) -> "Mode":
+        """Return the mode at the rate and the analog cutoffs that a device reports."""
+        scales = {"highpass": low_hz / (self.low_hz or 1), "lowpass": high_hz / self.high_hz}
+        filters = self.filters and tuple(
+            each.model_copy(update={"cutoff_hz": each.cutoff_hz * scales[each.kind]})
+            if each.cutoff_hz
+            else each
+            for each in self.filters
+        )
+        figures = {"rate_hz": rate_hz, "low_hz": low_hz, "high_hz": high_hz, "filters": filters}
+        return Mode.model_validate({key: getattr(self, key) for key in Mode.model_fields} | figures)
+
     def passed(self, frequency_hz: float) -> float:
         """Return the share of a sine's amplitude that the filters pass."""
         return float(abs(self.chain.response(frequency_hz)))

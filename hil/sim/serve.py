@@ -25,6 +25,7 @@ def serve_bench(bench_out: Path | None, **arguments: Any) -> None:
         SimulatedBench(**arguments) as bench,
         _published(bench.bench_toml, bench_out),
     ):
+        bench.keep_serving()
         _report(f"The simulated bench is ready, with unit {bench.serial}. Ctrl-C stops it.")
         bench.wait(stop)
 

@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from wbsn.errors import InputError
@@ -12,6 +12,7 @@ from wbsn.hil.sim.bench.bench_file import bench_toml
 from wbsn.hil.sim.bench.cyton import CYTON_DAISY, CytonBench
 from wbsn.hil.sim.bench.demo_amplifier import DemoAmplifierBench
 from wbsn.hil.sim.bench.model import BenchModel
+from wbsn.hil.sim.bench.rhx import RhxBench
 from wbsn.hil.sim.bench.sensor_units import (
     SensorUnitBench,
     partner_truth,
@@ -35,6 +36,7 @@ from wbsn.hil.sim.transport.ports import (
     RECONNECT_S,
     Port,
     Pty,
+    SingleClientServer,
     TcpClient,
     TcpServer,
     reserve_port,
@@ -42,7 +44,11 @@ from wbsn.hil.sim.transport.ports import (
 from wbsn.hil.sim.transport.sequencer import Priority
 
 # The vendors' devices, each with its amplifier. None stands for the sensor unit's RHD2132.
-_DEVICES: dict[str, AmplifierModel | None] = {"cyton": ADS1299, "cyton_daisy": CYTON_DAISY}
+_DEVICES: dict[str, AmplifierModel | None] = {
+    "cyton": ADS1299,
+    "cyton_daisy": CYTON_DAISY,
+    "rhx": None,
+}
 _BOARD_SIZES = {"numato": (8, 16, 32), "lcus": (8,)}
 _FIXTURES = (*_BOARD_SIZES, "manual", "none")
 _BAUD = {"unit": 3_000_000, **dict.fromkeys(SYNC_UNITS, 115_200)}
@@ -99,7 +105,7 @@ class SimulatedBench(Simulation):
             self.truth = draw_amplifier_truth(
                 amplifier, self._unit_seed, faults, ordinary, on_cyton=bool(self._device)
             )
-        links = ("tcp", "serial") if HAS_PTYS and amplifier is None else ("tcp",)
+        links = ("tcp", "serial") if HAS_PTYS and not (amplifier or self._device) else ("tcp",)
         self._unit_link = _chosen(unit_link, links, "unit link")
         self._generator = _chosen(generator, (*instruments.GENERATORS, "wavegen"), "generator")
         self._scope = _chosen(scope, instruments.SCOPES, "scope")
@@ -144,9 +150,31 @@ class SimulatedBench(Simulation):
 
         self._call(rewire)
 
+    @property
+    def rhx_settings(self) -> dict[str, str]:
+        """The simulated RHX's parameters, by the names that its commands use."""
+        return self._call(lambda: dict(self._rhx().settings))
+
+    def operate_rhx(self, settings: Mapping[str, str] | None = None) -> None:
+        """Change RHX's parameters as its user would, and open its command port again."""
+        self._call(lambda: self._rhx().operate(settings or {}))
+
+    def keep_serving(self) -> None:
+        """Serve one run after another. RHX otherwise closes its port when its client leaves."""
+        if isinstance(self._model, RhxBench):
+            self._model.reopens_port = True
+
+    def _rhx(self) -> RhxBench:
+        if not isinstance(model := self._settled(), RhxBench):
+            raise InputError('this bench has no RHX; create it with device="rhx"')
+        return model
+
     def _build(self, stack: contextlib.ExitStack) -> None:
         self._model: BenchModel
-        if isinstance(self.truth, Truth):
+        if isinstance(self.truth, Truth) and self._device == "rhx":
+            self._model = self._add_rhx(self.truth, stack)
+            self._add_scope(stack)
+        elif isinstance(self.truth, Truth):
             self._model = self._add_sensor_units(self.truth, stack)
             self._add_scope(stack)
             self._add_supply()
@@ -175,6 +203,14 @@ class SimulatedBench(Simulation):
         self.addresses["unit"] = f"demo://{LOOPBACK}:{port.number}"
         self._add_network_latency(port, "unit")
         return DemoAmplifierBench(truth, self._seed, self._speed, self.serial, port)
+
+    def _add_rhx(self, truth: Truth, stack: contextlib.ExitStack) -> BenchModel:
+        serials = {name: f"{self._stem}-{name.upper()}" for name in SYNC_UNITS}
+        ports = {name: self._unit_port(name, stack) for name in serials}
+        commands = self._add(SingleClientServer(self._selector, stack))
+        waveforms = self._add(SingleClientServer(self._selector, stack))
+        self.addresses["unit"] = f"rhx://{LOOPBACK}:{commands.number}"
+        return RhxBench(truth, self._seed, self._speed, serials, ports, commands, waveforms)
 
     def _add_sensor_units(self, truth: Truth, stack: contextlib.ExitStack) -> BenchModel:
         serials = {"unit": self.serial, **{n: f"{self._stem}-{n.upper()}" for n in SYNC_UNITS}}

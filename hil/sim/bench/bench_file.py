@@ -28,15 +28,21 @@ def bench_toml(
             *_fixture(fixture, boards, relays),
         ]
     else:
+        own_unit = "partner" in addresses  # a headstage has no partner, battery or supply rail
+        units = [_table("[unit]", link=addresses["unit"])]
+        if own_unit:
+            units = [
+                _table("[unit]", link=addresses["unit"], battery_mah=bench.BATTERY_MAH),
+                _table("[partner]", link=addresses["partner"]),
+            ]
         sections = [
-            _table("[unit]", link=addresses["unit"], battery_mah=bench.BATTERY_MAH),
-            _table("[partner]", link=addresses["partner"]),
+            *units,
             *_stimulus(addresses, bench.ATTENUATOR_RATIO),
             _table("[scope]", address=addresses["scope"]),
             _table("[scope.probes]", **{name: n for n, name in enumerate(bench.SYNC_UNITS, 1)}),
             *_fixture(fixture, boards, relays | {"sync_relay": truth.sync_relay}),
             *_sync_units(addresses),
-            *_supply(addresses),
+            *(_supply(addresses) if own_unit else []),
         ]
     mains = {"mains_hz": truth.bench.stated_mains_hz} if truth.bench.ordinary else {}
     return "\n".join([_table(HEADING, name="simulated bench", simulated=True, **mains), *sections])

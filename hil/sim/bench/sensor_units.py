@@ -20,6 +20,7 @@ from wbsn.hil.sim.sensor_unit import (
     RING_SAMPLES,
     SLOT_NS,
     CountsAndLevels,
+    Levels,
     LinkImpairments,
     SimulatedSensorUnit,
 )
@@ -33,6 +34,17 @@ _BROWN_OUT_V = {"tx": 2.7, "rx1": 1.8, "unit": 3.0}
 _LOADS = {channel: name for name, (channel, _, _) in RAILS.items()}
 # How many of these a host sends depends on the wall clock, so they take no simulated time.
 _UNTIMED_COMMANDS = {Identify.TYPE, Ping.TYPE, Resend.TYPE, Stop.TYPE}
+
+
+def sync_input_levels(
+    truth: Truth, pulses: Callable[[float, float], Floats], times_s: Floats
+) -> Levels:
+    """Return what a device's digital input shows of a receiver's pulses at these times."""
+    times_s = times_s - truth.faults.value("trigger-delay", 0) * 1e-3
+    levels = sync_unit.logic_levels(pulses(times_s[0], times_s[-1]), times_s)
+    if truth.sync_input != "healthy":
+        levels[:] = 1 - levels if truth.sync_input == "inverted" else 0
+    return levels
 
 
 class BenchSensorUnit(SimulatedSensorUnit):
@@ -53,7 +65,6 @@ class BenchSensorUnit(SimulatedSensorUnit):
         link = LinkImpairments(seed, "unit", faults.value("loss", 0), faults.value("corruption", 0))
         super().__init__(serial, seed, truth.clock_error_ppm, clock, port, link)
         self._truth, self._sync_pulses = truth, sync_pulses
-        self._trigger_delay_s = faults.value("trigger-delay", 0) * 1e-3
         self._rng = random_stream(seed, "noise")
         self._wired: tuple[Signal | None, frozenset[int]] = (None, frozenset())
         self.chip_id, self.firmware = truth.chip_id, truth.firmware
@@ -99,10 +110,8 @@ class BenchSensorUnit(SimulatedSensorUnit):
         words = self._chip.convert(
             first_s, step_s, count, SLOT_NS * 1e-3 * self.crystal.tick_s, self._rng
         )
-        times_s = first_s - self._trigger_delay_s + step_s * np.arange(count)
-        levels = sync_unit.logic_levels(self._sync_pulses(times_s[0], times_s[-1]), times_s)
-        if self._truth.sync_input != "healthy":
-            levels[:] = 1 - levels if self._truth.sync_input == "inverted" else 0
+        times_s = first_s + step_s * np.arange(count)
+        levels = sync_input_levels(self._truth, self._sync_pulses, times_s)
         # The firmware reads the chip's words as offset binary, whatever register 4 says.
         return (words ^ np.uint16(0x8000)).view(np.int16), levels
 
@@ -170,7 +179,50 @@ def _partner_seed(seed: int) -> int:
     return int(random_stream(seed, "partner").integers(2**31))
 
 
-class SensorUnitBench(BenchModel):
+class SyncUnitBench(BenchModel):
+    """The bench with the sync units on the scope. A subclass boots them, and adds the device."""
+
+    def __init__(
+        self,
+        truth: Truth,
+        seed: int,
+        speed: float | None,
+        serials: Mapping[str, str],
+        ports: Mapping[str, Port],
+    ) -> None:
+        super().__init__(truth, speed)
+        self._truth = truth
+        self.sync = self._sync_units(seed, serials, ports)
+
+    def _sync_units(
+        self, seed: int, serials: Mapping[str, str], ports: Mapping[str, Port]
+    ) -> dict[str, SimulatedSyncUnit]:
+        transmitters = {name: sync_unit.RadioTransmitter(seed, name) for name in SYNC_UNITS}
+        healthy = draw_radio(seed, Faults(), 1)  # for a transmitter that is told to receive
+        units = {}
+        for number, (name, transmitter) in enumerate(transmitters.items()):
+            others = [other for other in transmitters.values() if other is not transmitter]
+            receiver = sync_unit.RadioReceiver(
+                seed, self._truth.radio if number else healthy, max(number - 1, 0), others
+            )
+            error_ppm = self._truth.sync_clock_ppm[name]
+            units[name] = SimulatedSyncUnit(
+                serials[name], seed, error_ppm, self.clock, ports[name], (transmitter, receiver)
+            )
+        return units
+
+    def probe(self, channel: int, start_s: float, stop_s: float) -> LogicTrace:
+        self.finish_switching()
+        if channel in self._truth.unplugged_probes:
+            return super().probe(channel, start_s, stop_s)
+        pulses_s = self.sync[SYNC_UNITS[channel - 1]].output(start_s, stop_s)
+        return sync_unit.logic_trace(pulses_s, start_s, stop_s)
+
+    def _rewire(self) -> None:
+        self.sync["tx"].plug(self._signal if self._truth.sync_relay in self._contacts else None)
+
+
+class SensorUnitBench(SyncUnitBench):
     """The bench with the sensor unit, its partner and the sync units.
 
     `serials` and `ports` have entries for "unit", "partner" and each sync unit.
@@ -185,9 +237,7 @@ class SensorUnitBench(BenchModel):
         serials: Mapping[str, str],
         ports: Mapping[str, Port],
     ) -> None:
-        super().__init__(truth, speed)
-        self._truth = truth
-        self.sync = self._sync_units(seed, serials, ports)
+        super().__init__(truth, seed, speed, serials, ports)
         self.board = BenchSensorUnit(
             serials["unit"], seed, truth, self.clock, ports["unit"], self.sync["rx1"].output
         )
@@ -241,33 +291,9 @@ class SensorUnitBench(BenchModel):
     def _sampling(self) -> bool:
         return self.board.wanted != 0
 
-    def _sync_units(
-        self, seed: int, serials: Mapping[str, str], ports: Mapping[str, Port]
-    ) -> dict[str, SimulatedSyncUnit]:
-        transmitters = {name: sync_unit.RadioTransmitter(seed, name) for name in SYNC_UNITS}
-        healthy = draw_radio(seed, Faults(), 1)  # for a transmitter that is told to receive
-        units = {}
-        for number, (name, transmitter) in enumerate(transmitters.items()):
-            others = [other for other in transmitters.values() if other is not transmitter]
-            receiver = sync_unit.RadioReceiver(
-                seed, self._truth.radio if number else healthy, max(number - 1, 0), others
-            )
-            error_ppm = self._truth.sync_clock_ppm[name]
-            units[name] = SimulatedSyncUnit(
-                serials[name], seed, error_ppm, self.clock, ports[name], (transmitter, receiver)
-            )
-        return units
-
     @property
     def powered(self) -> frozenset[str]:
         return frozenset(name for name, unit in self.units.items() if unit.powered)
-
-    def probe(self, channel: int, start_s: float, stop_s: float) -> LogicTrace:
-        self.finish_switching()
-        if channel in self._truth.unplugged_probes:
-            return super().probe(channel, start_s, stop_s)
-        pulses_s = self.sync[SYNC_UNITS[channel - 1]].output(start_s, stop_s)
-        return sync_unit.logic_trace(pulses_s, start_s, stop_s)
 
     def set_rail(self, channel: int, volts: float) -> None:
         name = _LOADS[channel]
@@ -287,7 +313,7 @@ class SensorUnitBench(BenchModel):
     def _rewire(self) -> None:
         self.board.connect(self._signal, self._contacts)
         self.partner.connect(self._signal, self._contacts)
-        self.sync["tx"].plug(self._signal if self._truth.sync_relay in self._contacts else None)
+        super()._rewire()
 
     def run(self) -> float | None:
         board, partner = self.board, self.partner

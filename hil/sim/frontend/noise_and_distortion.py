@@ -97,9 +97,9 @@ class _ColouredNoise:
 class FrontEndNoise:
     """The RHD2132's own white and 1/f noise, and the thermal noise of its sources."""
 
-    def __init__(self, low_hz: float, high_hz: float) -> None:
-        band = _band_sections(low_hz, high_hz)
-        self._own = _ColouredNoise(band + _flicker_sections())
+    def __init__(self, low_hz: float, high_hz: float, rate_hz: float = NOMINAL_RATE_HZ) -> None:
+        band = _band_sections(low_hz, high_hz, rate_hz)
+        self._own = _ColouredNoise(band + _flicker_sections(rate_hz))
         self._thermal = _ColouredNoise(band)
 
     def draw(
@@ -121,9 +121,9 @@ def thermal_volts(ohms: Floats, source_s: Floats, low_hz: Floats, high_hz: Float
     return np.asarray(np.sqrt(FOUR_KT * ohms * np.trapezoid(passed, hz, axis=0)))
 
 
-def _band_sections(low_hz: float, high_hz: float) -> list[Section]:
+def _band_sections(low_hz: float, high_hz: float, rate_hz: float) -> list[Section]:
     """Return a first-order high-pass and third-order Butterworth, by the bilinear transform."""
-    low, high = (math.tan(math.pi * min(hz / NOMINAL_RATE_HZ, 0.45)) for hz in (low_hz, high_hz))
+    low, high = (math.tan(math.pi * min(hz / rate_hz, 0.45)) for hz in (low_hz, high_hz))
     pair = 1 + high + high**2
     return [
         (1, -1, 0, (low - 1) / (low + 1), 0),
@@ -133,7 +133,7 @@ def _band_sections(low_hz: float, high_hz: float) -> list[Section]:
 
 
 @cache
-def _flicker_sections() -> list[Section]:
+def _flicker_sections(rate_hz: float) -> list[Section]:
     """Return a filter with a power gain of 1 + f₀ / f, from one relaxation for each decade."""
     poles_hz = _FLICKER_CORNER_HZ * 10.0 ** np.arange(1, -4, -1)
     weights = _FLICKER_CORNER_HZ * 2 * math.log(10) / math.pi * poles_hz
@@ -141,7 +141,7 @@ def _flicker_sections() -> list[Section]:
     for n, weight in enumerate(weights):
         power = np.polyadd(power, weight * np.poly(-(np.delete(poles_hz, n) ** 2)))
     zeros_hz = np.sort(np.sqrt(-np.roots(power).real))[::-1]
-    roots = np.exp(-2 * np.pi * np.column_stack([zeros_hz, poles_hz]) / NOMINAL_RATE_HZ)
+    roots = np.exp(-2 * np.pi * np.column_stack([zeros_hz, poles_hz]) / rate_hz)
     return [(1, -zero, 0, -pole, 0) for zero, pole in roots.tolist()]
 
 

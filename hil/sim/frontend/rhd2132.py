@@ -22,6 +22,7 @@ from wbsn.hil.sim.frontend.noise_and_distortion import (
 from wbsn.hil.sim.frontend.registers import (
     CHANNELS,
     DAC_VOLTS_PER_STEP,
+    NOMINAL_RATE_HZ,
     VOLTS_PER_COUNT,
     RegisterSettings,
 )
@@ -184,8 +185,14 @@ class OperatingConditions:
 class Rhd2132:
     """The whole chip. Changes are queued in order of time until a conversion needs them."""
 
-    def __init__(self, truth: Truth, conditions: OperatingConditions, start_s: float) -> None:
-        self._truth = truth
+    def __init__(
+        self,
+        truth: Truth,
+        conditions: OperatingConditions,
+        start_s: float,
+        rate_hz: float = NOMINAL_RATE_HZ,
+    ) -> None:
+        self._truth, self._rate_hz = truth, rate_hz
         self._converter = Converter(truth)
         self._pending: deque[tuple[float, dict[str, object]]] = deque()
         self._band_hz = (0.0, 0.0)
@@ -288,7 +295,7 @@ class Rhd2132:
             self._hum_v = sources.hum_v * self._circuit.response(hum.frequencies_hz)
         if self._band_hz != (settings.low_hz, settings.high_hz):
             self._band_hz = (settings.low_hz, settings.high_hz)
-            self._noise = FrontEndNoise(*self._band_hz)
+            self._noise = FrontEndNoise(*self._band_hz, self._rate_hz)
         self._own_noise_v: Floats = self._truth.noise_above_uv(settings.low_hz) * 1e-6
         self._thermal_v: Floats | None = None
         if series:  # 1 kΩ alone adds 0.1 % to the stated noise

@@ -230,6 +230,44 @@ class TcpServer(_Tcp):
         self._adopt(connection)
 
 
+class SingleClientServer(_Tcp):
+    """A server that refuses connections until `listen`, and again once it has had a client."""
+
+    def __init__(self, selector: selectors.BaseSelector, stack: contextlib.ExitStack) -> None:
+        super().__init__(selector)
+        self.number = reserve_port(stack, for_host=True)
+        self._server: socket.socket | None = None
+
+    @property
+    def listening(self) -> bool:
+        return self._server is not None
+
+    def listen(self) -> None:
+        if not (self.listening or self.connected):
+            self._server = socket.create_server((LOOPBACK, self.number))
+            self._server.setblocking(False)
+            self._selector.register(self._server, selectors.EVENT_READ, self._accept)
+
+    def close(self) -> None:
+        self.disconnect()
+        self._stop_listening()
+
+    def _accept(self, _: int) -> None:
+        assert self._server
+        try:
+            connection = self._server.accept()[0]
+        except OSError:
+            return
+        self._stop_listening()
+        self._adopt(connection)
+
+    def _stop_listening(self) -> None:
+        if self._server is not None:
+            self._selector.unregister(self._server)
+            self._server.close()
+            self._server = None
+
+
 class TcpClient(_Tcp):
     """A client that retries until it connects, and reconnects whenever the connection is lost."""
 

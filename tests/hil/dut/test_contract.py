@@ -169,6 +169,34 @@ def cyton(request):
 
 
 @contextlib.contextmanager
+def rhx(request):
+    def connect():
+        sim.operate_rhx()  # the user opens the command port for each client
+        return socket.create_connection(("127.0.0.1", urlsplit(bench.unit.link).port))
+
+    silent = threading.Event()
+    with contextlib.ExitStack() as stack:
+        sim = stack.enter_context(SimulatedBench(fixture="none", device="rhx"))
+        bench = Bench.parse(sim.bench_toml)
+        generator = stack.enter_context(contextlib.closing(open_generator(bench.generator.address)))
+        deaf = stack.enter_context(socket.socket())
+        deaf.bind(("127.0.0.1", 0))
+        names = "FAST_SETTLE", "RAW_COUNTS", "TRIGGER_INPUT", "LINK_STATISTICS"
+        yield MockDevice(
+            url=f"rhx://127.0.0.1:{stack.enter_context(tcp_proxy(connect, silent))}",
+            absent_url=f"rhx://127.0.0.1:{deaf.getsockname()[1]}",
+            malformed_url="rhx://127.0.0.1:port",
+            mode=Profile.load("rhx").modes["emg"],
+            serial="unknown",
+            simulated=True,
+            capabilities={DeviceCapability[name] for name in names},
+            play=lambda: generator.play(Sine(TONE_HZ, TONE_UVPP * 1e-6 * bench.attenuator.ratio)),
+            quiet=generator.off,
+            fall_silent=silent.set,
+        )
+
+
+@contextlib.contextmanager
 def lsl_stream(request):
     import pylsl
 
@@ -204,7 +232,7 @@ def lsl_stream(request):
         )
 
 
-DEVICES = [sensor_unit, demo_amplifier, cyton]
+DEVICES = [sensor_unit, demo_amplifier, cyton, rhx]
 SANDBOXED_DEVICES = [
     lsl_stream
 ]  # these would reach the network, so they get a process of their own
