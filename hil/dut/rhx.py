@@ -188,7 +188,7 @@ class RhxDriver(DeviceDriver):
         """Return the port to test, and the number of amplifiers on every port that has any."""
         counts = self._rhx.read(f"{port}.numberamplifierchannels" for port in _HEADSTAGE_PORTS)
         found = {name[0]: int(n) for name, n in counts.items() if n.isdecimal() and int(n)}
-        ports = " and ".join(found).upper()
+        ports = " and ".join(map(str.upper, found))
         if not found or self._rhx.get("headstagepresent") != "True":
             raise LinkError("RHX finds no headstage. Plug one in, and press Rescan Ports in RHX.")
         if asked is None and len(found) > 1:

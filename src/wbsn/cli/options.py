@@ -26,7 +26,7 @@ ProfileName = Annotated[
     Option(
         "--profile",
         metavar="PROFILE",
-        help="The device's profile: rhd2132, ads1299 or a TOML file.",
+        help="The device's profile: rhd2132, ads1299, rhx or a TOML file.",
     ),
 ]
 DeviceUrl = Annotated[

@@ -19,7 +19,7 @@ def example(
         Argument(
             help="A bench file (generator-only, manual, sync-only, lsl, full), "
             "a plan (quick, characterize, production, sync, phantom), "
-            "or a device profile (rhd2132, ads1299)."
+            "or a device profile (rhd2132, ads1299, rhx)."
         ),
     ],
     out: Annotated[
