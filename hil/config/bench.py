@@ -22,6 +22,7 @@ Relay = Annotated[int, Field(ge=1)]  # those before it switch the inputs
 
 TRANSMITTER = "tx"
 MAX_CHANNELS = 1024
+LINE_OUTPUT_VPP = 6.0  # a little over the 2 V rms that the loudest ordinary sound cards give
 
 
 class UnitEntry(ConfigModel):
@@ -92,7 +93,7 @@ class AttenuatorEntry(ConfigModel):
 
 
 class ScopeEntry(InstrumentEntry):
-    probes: dict[SyncRole, Annotated[int, Field(ge=1, le=4)]]
+    probes: dict[SyncRole, Annotated[int, Field(ge=1, le=64)]]
     logic_v: Positive = 3.3
     skew_us: NonNegative = 0.01  # between channels, probes and cables included
 

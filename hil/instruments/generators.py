@@ -94,7 +94,7 @@ class ScpiGenerator(ScpiDriver, Generator):
         self.session.confirm(what, wanted, found, 1e-5 * wanted)
 
     def _setup(self, waveform: Waveform) -> GeneratorSetup:
-        _validate_waveform(waveform)
+        validate_waveform(waveform)
         setup = self._to_setup(waveform)
         self._require_in_range("level", "Vpp", waveform.vpp, self.spec.min_vpp, self.spec.max_vpp)
         self._require_in_range("level", "Vpp", setup.vpp, self.spec.min_vpp, self.spec.max_vpp)
@@ -167,7 +167,7 @@ class ScpiGenerator(ScpiDriver, Generator):
             )
 
 
-def _validate_waveform(waveform: Waveform) -> None:
+def validate_waveform(waveform: Waveform) -> None:
     for name, value in vars(waveform).items():
         values = np.asarray(value, np.float64)
         if name != "shape" and not np.all(np.isfinite(values) & (values > 0)):

@@ -65,6 +65,8 @@ class GeneratorSpec:
     thd_percent: float
     timebase_ppm: float
     output_ohms: float = 50.0
+    coupling_hz: float = 0.0  # the highest that the cutoff of its AC coupling may be
+    has_volume_control: bool = False  # if so, its volts are nominal until something measures them
 
 
 @dataclass(frozen=True)
@@ -144,6 +146,9 @@ class Generator(Instrument):
 
     @abstractmethod
     def off(self) -> None: ...
+
+    def require_unbroken(self) -> None:
+        """Raise RigError if the waveform has had a gap since `play` returned."""
 
 
 class Meter(Instrument):

@@ -1,4 +1,7 @@
-"""Opens an instrument with the built-in or plug-in driver that matches its *IDN? reply."""
+"""Opens an instrument with the built-in or plug-in driver that matches its *IDN? reply.
+
+A sound card and a logic analyser do not speak SCPI, so their addresses choose their drivers.
+"""
 
 import re
 from functools import cache
@@ -10,9 +13,11 @@ from wbsn._util.extras import load_plugin
 from wbsn.errors import RigError
 from wbsn.hil.instruments.generators import Dg1000z, Sdg, Trueform, WaveGen
 from wbsn.hil.instruments.interfaces import Generator, Meter, Scope, Supply
+from wbsn.hil.instruments.logic_analyser import LogicAnalyser
 from wbsn.hil.instruments.meters import Truevolt
 from wbsn.hil.instruments.scopes import Ds1000z, InfiniiVision
 from wbsn.hil.instruments.session import ScpiDriver, Session
+from wbsn.hil.instruments.sound_card import SoundCard
 from wbsn.hil.instruments.supplies import Dp832
 from wbsn.hil.instruments.trace import Trace
 from wbsn.hil.instruments.visa import resource_name
@@ -28,14 +33,18 @@ _sessions: WeakValueDictionary[str, Session] = WeakValueDictionary()
 def open_generator(
     address: str, *, timeout_s: float = 5.0, delay_s: float = 0.0, trace: Trace | None = None
 ) -> Generator:
-    """Connect to the signal generator at `address`."""
+    """Connect to the signal generator at `address`, or to the sound card at audio://NAME."""
+    if address.strip().lower().startswith("audio:"):
+        return SoundCard(address, timeout_s, trace)
     return cast(Generator, _open(Generator, address, timeout_s, delay_s, trace))
 
 
 def open_scope(
     address: str, *, timeout_s: float = 5.0, delay_s: float = 0.0, trace: Trace | None = None
 ) -> Scope:
-    """Connect to the oscilloscope at `address`."""
+    """Connect to the oscilloscope at `address`, or to the logic analyser at sigrok://DRIVER."""
+    if address.strip().lower().startswith("sigrok:"):
+        return LogicAnalyser(address, timeout_s, trace)
     return cast(Scope, _open(Scope, address, timeout_s, delay_s, trace))
 
 

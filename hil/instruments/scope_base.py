@@ -154,7 +154,7 @@ class ScpiScope(ScpiDriver, Scope):
 
     def arm(self, request: SweepRequest) -> None:
         self._armed = None
-        _validate_request(request)
+        validate_request(request)
         if max(used_channels(request)) > self._inputs:
             raise Unsupported(
                 f"the {self.session.model} has {self._inputs} channels, and channel "
@@ -291,7 +291,7 @@ def used_channels(request: SweepRequest) -> list[int]:
     return sorted({*request.channels, request.trigger_channel})
 
 
-def _validate_request(request: SweepRequest) -> None:
+def validate_request(request: SweepRequest) -> None:
     sizes = (request.high_v, request.after_s, request.interval_s, request.count, request.period_s)
     if not all(0 < size < math.inf for size in sizes) or not 0 <= request.before_s < math.inf:
         raise InputError("a sweep's level, times and count must be above zero")
