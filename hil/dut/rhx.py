@@ -272,6 +272,7 @@ class RhxDriver(DeviceDriver):
 
     def _restore(self) -> None:
         self._rhx.stop()
+        self._rhx.close_waveforms()
         if self._users_settings:
             self._rhx.set(self._users_settings)
             self._rhx.send(_UPLOAD)

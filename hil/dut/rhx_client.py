@@ -71,6 +71,7 @@ class _WaveformPortNames:
     port: str
     status: str
     listen: str
+    disconnect: str
 
 
 _WAVEFORM_PORT_NAMES = (
@@ -78,11 +79,13 @@ _WAVEFORM_PORT_NAMES = (
         "tcpwaveformdataoutputport",
         "tcpwaveformdataoutputconnectionstatus",
         "execute connecttcpwaveformdataoutput",
+        "execute disconnecttcpwaveformdataoutput",
     ),
     _WaveformPortNames(
         "tcpwaveformdatasocket.port",
         "tcpwaveformdatasocket.status",
         "set tcpwaveformdatasocket.status pending",
+        "set tcpwaveformdatasocket.status disconnected",
     ),
 )
 
@@ -98,6 +101,7 @@ class RhxClient:
         self._replies: list[str] = []
         self._unanswered = 0
         self._waveforms: socket.socket | None = None
+        self._release: list[str] = []  # the commands that leave the waveform port as it was
         self._decoder = RhxDecoder(1)
         self._blocks: deque[RhxBlock] = deque()
         self._last_first = -1  # the number that began the latest block
@@ -144,6 +148,7 @@ class RhxClient:
                 f"another program is connected to the waveform port of {self._where}. "
                 "Disconnect it under Network, Remote TCP Control."
             )
+        self._release = [names.disconnect, *([names.listen] if status == "Pending" else [])]
         if status != "Pending":
             self.send(names.listen)
         self._await_value(names.status, "Pending")
@@ -157,6 +162,13 @@ class RhxClient:
             ) from error
         self._decoder = RhxDecoder(signals)
         self._await_value(names.status, "Connected")
+
+    def close_waveforms(self) -> None:
+        """Release the waveform port, since RHX does not always notice that its client has left."""
+        if self._waveforms:
+            self._waveforms.close()
+            self._waveforms = None
+        self._exchange(self._release)
 
     def start(self) -> None:
         """Start a run. Send nothing more until its first block, or RHX may defer that too."""
@@ -261,8 +273,8 @@ class RhxClient:
             for port in select.select(ports, [], [], left_s)[0]:
                 try:
                     data = port.recv(1 << 18)
-                except OSError as error:
-                    raise self._lost(_reason(error)) from error
+                except OSError:
+                    data = b""
                 if port is self._commands:
                     self._receive_text(data)
                 else:

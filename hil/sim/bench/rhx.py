@@ -219,6 +219,10 @@ class RhxBench(SyncUnitBench):
                 self._waveforms.listen()
             case ["execute", "connecttcpwaveformdataoutput"] if not is_new:
                 self._waveforms.listen()
+            case ["set", name, "disconnected"] if is_new and name == status.lower():
+                self._waveforms.close()
+            case ["execute", "disconnecttcpwaveformdataoutput"] if not is_new:
+                self._waveforms.close()
             case ["execute", "clearalldataoutputs"]:
                 self.settings |= {name: "False" for name in self.settings if _OUTPUT in name}
             case ["execute", "uploadbandwidthsettings"]:
