@@ -18,6 +18,7 @@ from wbsn.hil.dut.driver import (
     DeviceDriver,
     DeviceInfo,
     LinkStatistics,
+    StreamTiming,
 )
 from wbsn.hil.dut.profile import Mode
 from wbsn.hil.dut.rhx_client import BLOCK_SAMPLES, RhxBlock, RhxClient
@@ -30,6 +31,7 @@ _SLOTS = 35  # the controller converts 32 amplifiers and sends 3 other commands 
 _UV_PER_COUNT = rhd2132.ADC_SPAN_UV / 2**16 / rhd2132.GAIN  # RHX rounds this to 0.195
 _RAILS = (-32768, 32767)
 _MAX_BLOCKS_PER_WRITE = 10  # RHX's default
+_TIMED_WRITE_S = 0.04  # short writes give many arrival times
 
 _LOW, _HIGH = "desiredlowerbandwidthhertz", "desiredupperbandwidthhertz"
 _ACTUAL_LOW, _ACTUAL_HIGH = "actuallowerbandwidthhertz", "actualupperbandwidthhertz"
@@ -83,6 +85,7 @@ class RhxDriver(DeviceDriver):
             DeviceCapability.RAW_COUNTS,
             DeviceCapability.TRIGGER_INPUT,
             DeviceCapability.LINK_STATISTICS,
+            DeviceCapability.ARRIVAL_TIMES,
         }
     )
 
@@ -145,6 +148,13 @@ class RhxDriver(DeviceDriver):
 
     def fast_settle(self, on: bool) -> None:
         self._program({_FAST_SETTLE: str(on)})
+
+    def time_stream(self, seconds: float) -> StreamTiming:
+        per_write = math.ceil(_TIMED_WRITE_S * self.info.rate_hz / BLOCK_SAMPLES)
+        blocks = self._run(math.ceil(seconds * self.info.rate_hz), per_write)
+        return StreamTiming(
+            [(each.first - BLOCK_SAMPLES, BLOCK_SAMPLES, each.arrival_s) for each in blocks], []
+        )
 
     def link_statistics(self) -> LinkStatistics:
         return replace(self._statistics)
@@ -251,10 +261,10 @@ class RhxDriver(DeviceDriver):
         self._verified |= self._rhx.read([_ACTUAL_LOW, _ACTUAL_HIGH])
         self._run(0)
 
-    def _run(self, samples: int) -> list[RhxBlock]:
+    def _run(self, samples: int, max_per_write: int = _MAX_BLOCKS_PER_WRITE) -> list[RhxBlock]:
         """Run for one block, in which the registers are written, and return the blocks after it."""
         blocks = 1 + math.ceil(samples / BLOCK_SAMPLES)
-        per_write = math.ceil(blocks / math.ceil(blocks / _MAX_BLOCKS_PER_WRITE))
+        per_write = math.ceil(blocks / math.ceil(blocks / max_per_write))
         self._change({_BLOCKS_PER_WRITE: str(per_write)})
         self._require_values({"runmode": "Stop"})
         write_s = per_write * BLOCK_SAMPLES / self.info.rate_hz

@@ -33,6 +33,7 @@ class RhxBlock:
 
     first: int
     words: NDArray[np.uint16]
+    arrival_s: float = 0.0  # on the monotonic clock
 
 
 class RhxDecoder:
@@ -48,7 +49,7 @@ class RhxDecoder:
         self.block_bytes = len(_MAGIC) + BLOCK_SAMPLES * self._frame.itemsize
         self._buffer = bytearray()
 
-    def feed(self, data: bytes) -> list[RhxBlock]:
+    def feed(self, data: bytes, arrival_s: float = 0.0) -> list[RhxBlock]:
         """Return the blocks that these bytes complete."""
         self._buffer += data
         blocks = []
@@ -56,7 +57,7 @@ class RhxDecoder:
             if self._buffer.startswith(_MAGIC):
                 frames = np.frombuffer(self._buffer[len(_MAGIC) : self.block_bytes], self._frame)
                 if (np.diff(frames["number"]) == 1).all():
-                    blocks.append(RhxBlock(int(frames["number"][0]), frames["words"]))
+                    blocks.append(RhxBlock(int(frames["number"][0]), frames["words"], arrival_s))
                     del self._buffer[: self.block_bytes]
                     continue
             if (start := self._buffer.find(_MAGIC, 1)) < 0:
@@ -301,7 +302,7 @@ class RhxClient:
             self._waveforms.close()
             self._waveforms = None  # the command port may still serve to restore the settings
             raise self._lost("it closed the waveform port")
-        for block in self._decoder.feed(data):
+        for block in self._decoder.feed(data, time.monotonic()):
             # Blocks of the last run may still arrive. A new run shows by its counter restarting.
             self._counter_restarted |= self._last_first < 0 or block.first <= self._last_first
             self._last_first = block.first

@@ -181,7 +181,7 @@ def rhx(request):
         generator = stack.enter_context(contextlib.closing(open_generator(bench.generator.address)))
         deaf = stack.enter_context(socket.socket())
         deaf.bind(("127.0.0.1", 0))
-        names = "FAST_SETTLE", "RAW_COUNTS", "TRIGGER_INPUT", "LINK_STATISTICS"
+        names = "FAST_SETTLE", "RAW_COUNTS", "TRIGGER_INPUT", "LINK_STATISTICS", "ARRIVAL_TIMES"
         yield MockDevice(
             url=f"rhx://127.0.0.1:{stack.enter_context(tcp_proxy(connect, silent))}",
             absent_url=f"rhx://127.0.0.1:{deaf.getsockname()[1]}",
