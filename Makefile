@@ -38,8 +38,9 @@ bench: $(VENV)/.dev
 		echo; echo "== $$script"; $(BIN)/python $$script; done
 
 sweep: $(VENV)/.dev
-	$(BIN)/python tests/sweeps/production.py
-	$(BIN)/python tests/sweeps/coverage.py
+	$(BIN)/python -m tests.sweeps.production
+	$(BIN)/python -m tests.sweeps.coverage
+	$(BIN)/python -m tests.sweeps.mutation
 
 fuzz:
 	tests/cext/fuzz_decoder.sh build/fuzz-decoder -max_total_time=$(FUZZ_SECONDS)

@@ -18,9 +18,11 @@ from wbsn.hil.config.parsing import (
 
 ModeName = Annotated[str, AnyCase, Field(min_length=1)]
 SyncRole = Annotated[str, AnyCase, Field(pattern=r"^(tx|rx[1-9])$")]
+Settling = Annotated[float, Field(ge=0, le=10)]
 Relay = Annotated[int, Field(ge=1)]  # those before it switch the inputs
 
 TRANSMITTER = "tx"
+RELAY_SETTLING_S = 0.02
 MAX_CHANNELS = 1024
 LINE_OUTPUT_VPP = 6.0  # a little over the 2 V rms that the loudest ordinary sound cards give
 
@@ -80,6 +82,7 @@ class GeneratorEntry(InstrumentEntry):
     level_floor_vpp: NonNegative | None = None
     thd_percent: NonNegative | None = None
     timebase_ppm: NonNegative | None = None
+    settling_s: Settling = 0.01  # from a command until the output is steady, or off
     flatness_percent: NonNegative = 0.5  # of the level, from one frequency to another
     drift_percent: NonNegative = 0.1  # of the level, while a calibration is valid
 
@@ -115,6 +118,7 @@ class FixtureEntry(ConfigModel):
     common_relay: Relay | None = None
     series_relay: Relay | None = None
     sync_relay: Relay | None = None
+    settling_s: Settling = RELAY_SETTLING_S  # from a command until the contacts are still
     line_ohms: NonNegative = 1000.0
     series_ohms: Positive | None = None
     series_uncertainty_percent: NonNegative = 1.0

@@ -3,7 +3,7 @@
 See docs/devices.md.
 """
 
-from wbsn.hil.config.bench import UnitEntry as UnitEntry
+from wbsn.hil.config.bench import UnitEntry
 from wbsn.hil.dut.driver import (
     DeviceCapability,
     DeviceDriver,
@@ -21,4 +21,5 @@ __all__ = [
     "LinkStatistics",
     "Mode",
     "Profile",
+    "UnitEntry",
 ]

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 
-from wbsn.errors import InputError, RigError
+from wbsn.errors import InputError, RigError, WbsnError
 from wbsn.hil.config.bench import Bench, UnitEntry
 from wbsn.hil.config.parsing import expected
 from wbsn.hil.dut.driver import DeviceCapability, DeviceDriver
@@ -119,14 +119,23 @@ class DeviceUnderTest:
         self._captured_s += samples / self._mode.rate_hz
         return recording
 
-    def fast_settle(self) -> bool:
-        """Bring the amplifiers to their baseline, and return whether the device can do that."""
-        if not self.has(DeviceCapability.FAST_SETTLE):
+    def fast_settle(self, least_s: float) -> None:
+        """Hold the amplifiers at their baseline for at least this long, and release them."""
+        driver = self.require(DeviceCapability.FAST_SETTLE)
+        driver.fast_settle(True)
+        seconds = least_s + _FAST_SETTLE_PERIODS / self._mode.high_hz
+        self.capture(int(seconds * self._mode.rate_hz) + 1)
+        driver.fast_settle(False)
+
+    def answers(self) -> bool:
+        try:
+            self._driver.capture(1)
+        except WbsnError:
             return False
-        self._driver.fast_settle(True)
-        self.capture(int(_FAST_SETTLE_PERIODS / self._mode.high_hz * self._mode.rate_hz) + 1)
-        self._driver.fast_settle(False)
         return True
+
+    def has_restarted(self) -> bool:
+        return self._driver.has_restarted()
 
     def clock_s(self) -> float:
         own_s = self._driver.clock_s()

@@ -120,6 +120,10 @@ class DeviceDriver(ABC):
         """Return the device's own time. With None, the rig counts the samples that it took."""
         return None
 
+    def has_restarted(self) -> bool:
+        """Return whether a reset explains a lost link. This may wait for the device to return."""
+        return False
+
     def fast_settle(self, on: bool) -> None:
         """FAST_SETTLE: hold the amplifiers at their baseline, or release them."""
         raise NotImplementedError

@@ -9,7 +9,7 @@ from importlib.metadata import entry_points
 import numpy as np
 
 from wbsn._util.extras import load_plugin
-from wbsn.errors import InputError
+from wbsn.errors import InputError, WbsnError
 from wbsn.hil.config.bench import UnitEntry
 from wbsn.hil.config.parsing import expected
 from wbsn.hil.dut.brainflow import BrainFlowDriver
@@ -85,6 +85,14 @@ class WbsnDriver(DeviceDriver):
 
     def clock_s(self) -> float:
         return self._unit.ping().clock_us * 1e-6
+
+    def has_restarted(self) -> bool:
+        boot_id = self._unit.hello.boot_id
+        try:
+            self._unit.reconnect()
+        except WbsnError:
+            return False
+        return self._unit.hello.boot_id != boot_id
 
     def fast_settle(self, on: bool) -> None:
         self._unit.fast_settle(on)

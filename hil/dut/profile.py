@@ -91,6 +91,7 @@ class StimulusEntry(ConfigModel):
     frequency_hz: Positive | None = None
     probe_hz: Positive | None = None
     level_vpp: Positive | None = None
+    full_range_vpp: Positive | None = None
 
 
 class Mode(BaseModel):
@@ -149,7 +150,7 @@ class Mode(BaseModel):
     @property
     def tone_hz(self) -> float:
         """A frequency in the flat part of the band, for gain and distortion."""
-        return self.stimulus.frequency_hz or self._first_passed(_TONES_HZ, 0.97, 1 / 6)
+        return self.stimulus.frequency_hz or self._first_passed(_TONES_HZ, 0.99, 1 / 6)
 
     @property
     def probe_hz(self) -> float:
@@ -160,6 +161,11 @@ class Mode(BaseModel):
     def top_hz(self) -> float:
         """A frequency near the top of the band, where an input's capacitance shows most."""
         return self._first_passed(_TOPS_HZ, 0.5, 0.45)
+
+    @property
+    def full_range_vpp(self) -> float:
+        """The largest input that the device is specified to pass."""
+        return self.stimulus.full_range_vpp or _LEVEL_OF_RANGE * self.range_vpp
 
     def level_vpp(self, share: float = 1.0) -> float:
         """Return a share of the largest level at which plans test distortion."""
@@ -282,7 +288,11 @@ class Profile:
     def assumed_for(self, **figures: float) -> "Profile":
         """Return the same filters and limits for an unknown device with these figures."""
         # Its band may really end anywhere, so the checks use a slow tone.
-        changes = {**figures, "bits": None, "stimulus": StimulusEntry(probe_hz=23.0)}
+        changes = {
+            **figures,
+            "bits": None,
+            "stimulus": StimulusEntry(frequency_hz=40.0, probe_hz=23.0),
+        }
         modes = {
             name: Mode.model_validate(dict(mode) | changes) for name, mode in self.modes.items()
         }

@@ -8,14 +8,13 @@ from importlib.metadata import entry_points
 
 from wbsn._util.extras import load_plugin
 from wbsn.errors import InputError, RigError
-from wbsn.hil.config.bench import FixtureEntry
+from wbsn.hil.config.bench import RELAY_SETTLING_S, FixtureEntry
 from wbsn.hil.config.parsing import expected
 from wbsn.hil.instruments.interfaces import ALL_INPUTS, Fixture, Routing, Unsupported
 from wbsn.hil.instruments.relay_boards import Lcus, Numato, RelayBoard, find_port
 from wbsn.hil.instruments.trace import Trace
 
 GROUP = "wbsn.relay_boards"
-SETTLING_S = 0.02
 _BOARDS: dict[str, type[RelayBoard]] = {"numato": Numato, "lcus": Lcus}
 _PURPOSES = {
     "common": "drive the reference and the inputs together",
@@ -95,7 +94,13 @@ class RelayFixture(Fixture):
             moves_s.append(board.switch(own))
             first += entry.relays
         if last_s := max(filter(None, moves_s), default=None):
-            time.sleep(max(last_s + SETTLING_S - time.monotonic(), 0))
+            # The rig waits out any longer time in samples, which the simulator counts too.
+            settled_s = last_s + min(self._entry.settling_s, RELAY_SETTLING_S)
+            time.sleep(max(settled_s - time.monotonic(), 0))
+
+    def forget_state(self) -> None:
+        for board in self._boards:
+            board.forget_state()
 
     def close(self) -> None:
         boards, self._boards = self._boards, []

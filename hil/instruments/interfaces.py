@@ -204,6 +204,9 @@ class Fixture(Instrument):
         """Serve a device with `count` channels, or raise InputError if there are too many."""
         self.inputs = count
 
+    def forget_state(self) -> None:
+        """Make the next routing command every relay, in case a command was lost."""
+
     @abstractmethod
     def check(self, routing: Routing) -> None:
         """Raise Unsupported if this fixture cannot make the routing. Sends nothing."""

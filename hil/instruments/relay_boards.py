@@ -124,6 +124,9 @@ class RelayBoard(ABC):
         Return the time.monotonic() of the last change, or None if no relay moved.
         """
 
+    def forget_state(self) -> None:  # noqa: B027 (optional)
+        """Make the next `switch` command every relay. A board that reads back need not."""
+
     @abstractmethod
     def close(self) -> None: ...
 
@@ -141,18 +144,20 @@ class Numato(RelayBoard):
             self._connect()
         if not (moving := self._coils() ^ closed):
             return None
-        if self._all_at_once:
-            self._ask(f"relay writeall {sum(1 << relay for relay in closed):0{self._digits}x}")
-        else:
-            for relay in sorted(moving, key=closed.__contains__):  # break before make
-                self._ask(f"relay {'on' if relay in closed else 'off'} {self._label(relay)}")
-        moved_s = time.monotonic()
-        if stuck := self._coils() ^ closed:
-            raise RigError(
-                f"relay {min(stuck)} of the board at {self._port.name} did not switch. "
-                "Check the board's power, and that no other program is controlling it."
-            )
-        return moved_s
+        for _ in range(2):  # a command may be lost once
+            if self._all_at_once:
+                mask = sum(1 << relay for relay in closed)
+                self._ask(f"relay writeall {mask:0{self._digits}x}")
+            else:
+                for relay in sorted(moving, key=closed.__contains__):  # break before make
+                    self._ask(f"relay {'on' if relay in closed else 'off'} {self._label(relay)}")
+            moved_s = time.monotonic()
+            if not (moving := self._coils() ^ closed):
+                return moved_s
+        raise RigError(
+            f"relay {min(moving)} of the board at {self._port.name} did not switch. "
+            "Check the board's power, and that no other program is controlling it."
+        )
 
     def close(self) -> None:
         self._port.close()
@@ -249,6 +254,9 @@ class Lcus(RelayBoard):
             self._port.write(frame)
         self._closed = closed
         return time.monotonic() if moving else None
+
+    def forget_state(self) -> None:
+        self._closed = None
 
     def close(self) -> None:
         self._port.close()

@@ -29,7 +29,7 @@ from wbsn.hil.results.record import PlanIdentity
 from wbsn.hil.steps import STEPS, Step
 from wbsn.hil.steps.base import ModeStep
 
-_OF_FILES = ("frequency", "amplitude_pp")  # which only `wbsn measure` gives
+_OF_NO_STEP = ("anomalies", "frequency", "amplitude_pp")  # of the whole run, and of files
 _Version = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int) else v)]
 
 
@@ -101,6 +101,7 @@ class _PlanSource:
             for suited in suit_step(step, self.profile, f"{self.name}: steps[{number}]")
         ]
         measured = {each.lower() for _, step in self.steps for each in step.measures}
+        measured.add("anomalies")
         criteria = _criteria(self.file, self.name, self.profile, measured)
         inherited = [each for each in criteria.inherited if each.name in measured]
         limits = (*inherited, *criteria.own)
@@ -187,7 +188,7 @@ def _criteria(file: _PlanFile, name: str, profile: Profile, measured: set[str]) 
 
 def _known_names(also: Iterable[str]) -> set[str]:
     of_steps = (each for kind in STEPS.values() for each in kind.measures)
-    return {each.lower() for each in (*also, *of_steps, *_OF_FILES)}
+    return {each.lower() for each in (*also, *of_steps, *_OF_NO_STEP)}
 
 
 def _parsed(text: str, name: str) -> _PlanFile:

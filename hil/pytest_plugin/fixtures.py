@@ -105,6 +105,7 @@ class StepRunner:
         except InputError as error:  # shown at the test's own line, without wbsn's frames
             raise InputError(str(error)) from None
         results, first = self._results, len(self._results.measurements)
+        anomalies = len(results.anomalies)
         executor = StepExecutor(self._rig, results)
         executor.begin([step])
         failure, outcome = executor.execute(label, step), results.steps[-1]
@@ -116,8 +117,13 @@ class StepRunner:
             raise RigError(f"{label} could not be analysed: {outcome.reason}")
         if check:
             executor.confirm_failures(first)
-        own = ResultCollector(Criteria(hints=results.criteria.hints), [outcome])
+        own = ResultCollector(
+            Criteria(results.criteria.limits, (), results.criteria.hints), [outcome]
+        )
         own.measurements += results.measurements[first:]
+        own.anomalies += results.anomalies[anomalies:]
+        # Only a channel with an anomaly gets that row, so a test sees the step's own otherwise.
+        own.monitored = results.monitored if own.anomalies else {}
         record = own.conclude(Record(units=tuple(self._rig.resources.units)))
         self._properties.extend(map(_property, record.measurements))
         if check:

@@ -1,5 +1,6 @@
 """A record as one self-contained HTML page, and the template rendering that all pages share."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -44,6 +45,7 @@ def _printable(value: object) -> object:
     return formatting.printable(value) if isinstance(value, str) and not is_markup else value
 
 
+_UNIT_ROLE = re.compile(r"sensor|tx|rx\d")
 _PLOTS_PER_MEASUREMENT = 8
 _CHANNELS_WORTH_A_PLOT = 4
 
@@ -81,6 +83,8 @@ def render_html(record: Record, figures: Iterable[Figure] = ()) -> str:
     """Render the report, with the verdict and failures first, then each measurement's plots."""
     families = grouping.families(record.measurements)
     unplaced = list(figures)
+    evidence = [figure for figure in unplaced if figure.measurement == "anomalies"]
+    unplaced = [figure for figure in unplaced if figure.measurement != "anomalies"]
     sections = []
     for index, family in enumerate(families):
         beside = [figure for figure in unplaced if figure.measurement == family.name]
@@ -94,6 +98,7 @@ def render_html(record: Record, figures: Iterable[Figure] = ()) -> str:
         findings={v: grouping.findings(families, v) for v in ("fail", "marginal", "skipped")},
         counts=Counter(row.verdict for row in record.measurements),
         channel_map=channel_map(record.measurements),
+        evidence=_figures(evidence),
         other_plots=_figures(unplaced),
     )
 
@@ -126,4 +131,6 @@ def channel_map(rows: Rows) -> list[tuple[str, str, list[str]]]:
         verdict = grouping.worst_verdict(own) or ""
         names = dict.fromkeys(row.name for row in own if row.verdict == verdict != "pass")
         cells.append((channel, verdict, list(names)))
+    if any(not channel.isdecimal() and not _UNIT_ROLE.fullmatch(channel) for channel, *_ in cells):
+        return cells  # a device's own labels are already in the order of its inputs
     return sorted(cells, key=lambda cell: formatting.channel_order(cell[0]))

@@ -84,11 +84,12 @@ def print_record(record: Record, console: Console | None = None) -> None:
 
 def _headline(screen: Screen, record: Record) -> None:
     verdict = record.verdict or ""
+    cause = f" ({record.cause.replace('_', ' ')})" if record.cause else ""
     about = [record.plan.name if record.plan else None, record.serial, record.source]
     if record.signal_seconds is not None:
         about.append(f"{record.signal_seconds:.1f} s of signal")
     screen.line(
-        screen.text(verdict.upper(), f"bold reverse {STYLES.get(verdict, '')}"),
+        screen.text(verdict.upper() + cause, f"bold reverse {STYLES.get(verdict, '')}"),
         screen.text("SIMULATED" if record.simulated else "", "bold reverse"),
         screen.text(", ".join(filter(None, about))),
     )

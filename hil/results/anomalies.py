@@ -279,7 +279,9 @@ class _Analysis:
         self.own_noise, self._noise = np.zeros(len(values)), np.zeros(len(values))
         self.driven = np.zeros(len(values), bool)
         too_few = valid.sum() < _FEWEST_SAMPLES + 6 * len(model.lines_hz)
-        if too_few or (model.unknown_waveform and len(values) < FEWEST_PEERS):
+        # Sharp edges alias differently in each conversion slot, so even the other channels do not
+        # predict them to within the noise. Pulses get only the tests that need no model.
+        if too_few or model.unknown_waveform:
             return
         self.fit = fit = fit_signal(np.nan_to_num(values), valid, model)
         kept = values[:, valid]

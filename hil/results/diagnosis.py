@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 
 from wbsn.hil.config.parsing import ConfigModel
-from wbsn.hil.results.record import Measurement
+from wbsn.hil.results.record import Anomaly, Measurement
 
 Rows = Sequence[Measurement]
 
@@ -11,7 +11,14 @@ _MOST = 0.75  # when this share of the channels fails alike, the cause is one th
 
 # For each measurement: the symptom below its limits, the symptom above, and where to look.
 _OF_CHANNELS = {
-    "noise_rms": ("too little noise", "too much noise", "flux, a cracked joint or a bad amplifier"),
+    "noise_rms": (
+        "too little noise to be working",
+        "too much noise",
+        "flux, a cracked joint or a bad amplifier",
+    ),
+    "inverted": ("", "inverted polarity", "exchanged inputs, or the sign in the firmware"),
+    "input_offset": ("too much offset", "too much offset", "leakage at the input, or a bad chip"),
+    "missing_codes": ("", "missing codes", "the converter, or its data line"),
     "gain": ("too little gain", "too much gain", "leakage at the input, or a bad amplifier"),
     "thd": ("", "too much distortion", "a damaged amplifier or protection diode"),
     "imd3": ("", "too much intermodulation", "a damaged amplifier or protection diode"),
@@ -23,6 +30,13 @@ _OF_CHANNELS = {
         "resistance or capacitance added at the input",
     ),
     "cmrr": ("poor common-mode rejection", "", "dirt or leakage from the input to ground"),
+    "snr": ("too much noise with a signal on", "", "a bad amplifier or converter"),
+    "channel_skew": (
+        "samples that come early against the other channels",
+        "samples that come late against the other channels",
+        "the firmware's conversion pipeline, or its channel order",
+    ),
+    "leakage": ("", "leakage from other inputs", "flux or a partial bridge to a neighbour"),
     "crosstalk": ("", "too much crosstalk", "flux or a partial bridge to a neighbour"),
 }
 _SHARED_CAUSES = {
@@ -34,6 +48,22 @@ _SHARED_CAUSES = {
     "cutoff_high": "the filter settings",
     "cmrr": "the reference connection",
 }
+# A failure of one of these is explained by a failure of any of the others on the same channel.
+_FOLLOWS_FROM = {
+    "snr": {"noise_rms", "gain", "thd", "input_range", "input_offset", "missing_codes"},
+    "thd": {"input_offset", "input_range"},
+    "input_range": {"input_offset", "gain"},
+    "gain": {"input_offset", "cutoff_low"},
+    "channel_skew": {"cutoff_low", "cutoff_high", "inverted"},
+    "cutoff_low": {"inverted", "input_range", "input_offset", "thd"},
+    "cutoff_high": {"inverted", "input_range", "input_offset", "thd"},
+    "leakage": {"noise_rms"},
+    "crosstalk": {"noise_rms"},
+    "cmrr": {"noise_rms"},
+}
+# These are exact enough to stand beside an anomaly, which may spoil any other measurement.
+_BESIDE_ANOMALY = {"input_offset", "input_range", "leakage", "stuck_bits"}
+_OF_ANALOG = {"gain_mean", "gain_spread", "clock_error", "sync_input_delay"}
 _OF_RECEIVERS = {
     "sync_missed": "misses pulses: check its antenna and its distance from the transmitter",
     "sync_jitter": "has too much jitter: check its crystal and its supply",
@@ -45,6 +75,10 @@ _OF_RECEIVERS = {
 _OF_DEVICE = {
     "clock_error": "the sample clock is off: check the crystal and its load capacitors",
     "frames_lost": "the link loses data: check the antenna, and for other radios nearby",
+    "data_loss_proven": "the link loses data: check the antenna, and for other radios nearby",
+    "battery_voltage": "the battery voltage is wrong: charge the cell, or check its divider",
+    "signal_strength": "the radio's signal is too weak: check the antenna and its matching parts",
+    "chip_id": "the amplifier reports the wrong chip id: check the part and its SPI lines",
     "data_loss": "the link loses data: check the antenna, and for other radios nearby",
     "trigger_offset": "triggers are out of step with the samples: check the digital input's path",
     "triggers_wrong": "triggers are missing or doubled: check the digital input and its receiver",
@@ -71,15 +105,19 @@ class Hint(ConfigModel):
     all: str | None = None  # if most channels fail, or the device as a whole
 
 
-def diagnose(measurements: Rows, hints: Mapping[str, Hint] | None = None) -> tuple[str, ...]:
+def diagnose(
+    measurements: Rows, hints: Mapping[str, Hint] | None = None, anomalies: Sequence[Anomaly] = ()
+) -> tuple[str, ...]:
     """Return one sentence for each cause, leaving out what follows from a cause already named."""
     hints = hints or {}
     failed = [row for row in measurements if row.verdict == "fail"]
     wiring = [row for row in failed if row.name == "wiring"]
-    explained = {row.channel for row in wiring}
-    rest = [row for row in failed if row.channel is None or row.channel not in explained]
-    if any(row.name == "gain" for row in failed):
-        rest = [row for row in rest if row.name not in ("gain_mean", "gain_spread")]
+    miswired = {row.channel for row in wiring}
+    counted = any(row.name == "anomalies" for row in failed)
+    of_board = [each for each in anomalies if counted and each.origin == "board"]
+    of_board = [a for a in of_board if not (a.channels and miswired.issuperset(a.channels))]
+    rest = [row for row in failed if row.channel is None or row.channel not in miswired]
+    rest = [row for row in rest if not _follows(row, failed, of_board)]
     silent = [row.channel or "" for row in wiring if {"open", "dead"} & set(row.flags)]
     sentences = [
         row.reason or "" for row in wiring if len(silent) <= 4 or row.channel not in silent
@@ -88,10 +126,11 @@ def diagnose(measurements: Rows, hints: Mapping[str, Hint] | None = None) -> tup
         sentences.append(
             f"{channels_text(silent)} show no signal: check the connector and the chip"
         )
+    sentences += _of_anomalies(of_board)
     sentences += _of_channels(rest, measurements, hints)
     sentences += _of_receivers(rest)
     sentences += _of_timings(rest)
-    known = {*_OF_CHANNELS, *_OF_RECEIVERS, *_OF_TIMINGS}
+    known = {"anomalies", *_OF_CHANNELS, *_OF_RECEIVERS, *_OF_TIMINGS}
     sentences += (
         _of_device(row, hints.get(row.name, Hint())) for row in rest if row.name not in known
     )
@@ -104,6 +143,27 @@ def channels_text(labels: Sequence[str]) -> str:
     return f"channels {', '.join(labels[:-1])} and {labels[-1]}"
 
 
+def _follows(row: Measurement, failed: Rows, anomalies: Sequence[Anomaly]) -> bool:
+    """Return whether another failure or an anomaly explains this one."""
+    if row.name in ("gain_mean", "gain_spread") and any(each.name == "gain" for each in failed):
+        return True
+    analog = row.name in _OF_CHANNELS or row.name in _OF_ANALOG
+    disturbed = any(not each.channels or row.channel in each.channels for each in anomalies)
+    if analog and disturbed and (row.name not in _BESIDE_ANOMALY or row.value is None):
+        return True
+    causes = _FOLLOWS_FROM.get(row.name, set())
+    return any(each.name in causes and each.channel == row.channel for each in failed)
+
+
+def _of_anomalies(anomalies: Sequence[Anomaly]) -> Iterator[str]:
+    """Yield the first anomaly of each set of channels. The record holds the others."""
+    named: set[str | None] = set()
+    for each in anomalies:
+        if None not in named and not named.issuperset(each.channels or [None]):
+            named.update(each.channels or [None])
+            yield each.text
+
+
 def _of_channels(failed: Rows, measurements: Rows, hints: Mapping[str, Hint]) -> Iterator[str]:
     for name, (below, above, usual) in _OF_CHANNELS.items():
         hint = hints.get(name, Hint())
@@ -113,6 +173,7 @@ def _of_channels(failed: Rows, measurements: Rows, hints: Mapping[str, Hint]) ->
         for row in (row for row in failed if row.name == name):
             symptom = (below if _is_low(row) else above) or f"{name} outside its limits"
             symptom = "no usable signal" if row.value is None else symptom
+            symptom += _band_text(row, failed, measurements) if name == "noise_rms" else ""
             symptoms.setdefault(symptom, {})[row.channel or ""] = None
         for symptom, labels in symptoms.items():
             if total > 4 and len(labels) >= _MOST * total:
@@ -122,6 +183,15 @@ def _of_channels(failed: Rows, measurements: Rows, hints: Mapping[str, Hint]) ->
                 have = "has" if len(labels) == 1 else "have"
                 cause = "a dead amplifier" if symptom == "no usable signal" else suspect
                 yield f"{channels_text(list(labels))} {have} {symptom}: suspect {cause}"
+
+
+def _band_text(row: Measurement, failed: Rows, measurements: Rows) -> str:
+    """Name the band if the channel fails this measurement in one of several."""
+    in_failed, in_all = (
+        {r.conditions.get("band") for r in rows if (r.name, r.channel) == (row.name, row.channel)}
+        for rows in (failed, measurements)
+    )
+    return f" in the {str(row.conditions['band']).upper()} band" if in_failed < in_all else ""
 
 
 def _of_receivers(failed: Rows) -> Iterator[str]:
@@ -157,6 +227,12 @@ def _unit_text(role: str | None) -> str:
 def _of_device(row: Measurement, hint: Hint) -> str:
     where = f" of channel {row.channel}" if row.channel else ""
     symptom = f"{row.name}{where} is too {'low' if _is_low(row) else 'high'}"
+    if row.name == "sync_input_delay" and row.value is not None:
+        side = "early" if row.value < 0 else "late"
+        return (
+            f"the sync input is {abs(row.value) / 1e3:.2f} ms {side} "
+            "against the samples: check its filter parts, and when the firmware reads the pin"
+        )
     sentence = _OF_DEVICE.get(row.name) or row.reason or symptom
     if suspect := (row.channel and hint.channel) or hint.all:
         return f"{sentence.partition(':')[0]}: suspect {suspect}"

@@ -12,7 +12,7 @@ from wbsn.errors import InputError
 from wbsn.hil.config.bench import ModeName
 from wbsn.hil.config.parsing import AnyCase, ConfigModel
 from wbsn.hil.results.diagnosis import Hint
-from wbsn.hil.results.record import INCONCLUSIVE, Measurement
+from wbsn.hil.results.record import Measurement
 
 
 def _as_span(value: Any) -> Any:
@@ -88,6 +88,11 @@ class Limit(ConfigModel):
         )
 
 
+# These hold in every plan that does not replace them, including one that predates them.
+_ANOMALIES = Limit(name="anomalies", high=0, source="ours: a pass is a claim about every sample")
+_FIRMWARE = Limit(name="wrong_firmware", high=0, source="the plan")
+
+
 @dataclass(frozen=True)
 class Criteria:
     """All that a run is judged by: the profile's limits, the plan's own, and diagnosis hints."""
@@ -98,7 +103,10 @@ class Criteria:
 
     @property
     def limits(self) -> tuple[Limit, ...]:
-        return self.inherited + self.own
+        """Every limit in order. A plan that judges nothing else does not judge anomalies."""
+        given = self.inherited + self.own
+        judges = any(each.has_value for each in given)
+        return (_FIRMWARE, *[_ANOMALIES] * judges, *given)
 
     def sources(self, measurements: Sequence[Measurement]) -> dict[str, str]:
         """Return, by measurement, where the limits that were in force come from."""
@@ -123,8 +131,7 @@ def judge(measurement: Measurement, limits: Sequence[Limit]) -> Measurement:
         return measurement
     if low is not None and high is not None and low > high:
         reason = f"its limits contradict each other: low is {low:g} and high is {high:g}"
-        contradicted = {"flags": (*measurement.flags, INCONCLUSIVE)}
-        measurement = measurement.skipped(reason).model_copy(update=contradicted)
+        measurement = measurement.undecided(reason)
     return measurement.judged(low, high)
 
 

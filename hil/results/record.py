@@ -1,7 +1,7 @@
 """Measurements and the record of a run. Every verdict is derived here and nowhere else."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 Verdict = Literal["pass", "marginal", "fail", "skipped"]
 RunVerdict = Literal["pass", "marginal", "fail", "error"]
+ErrorCause = Literal["undecided", "no_answer", "rig", "incomplete", "interrupted"]
 Condition = str | int | float | bool
 
 RECORD_FILE = "record.json"
@@ -96,6 +97,30 @@ class Measurement(_Frozen):
     def bench_uncertainty(self) -> float:
         return math.hypot(*(line.uncertainty for line in self.budget if line.bench))
 
+    @property
+    def own_uncertainty(self) -> float:
+        """The part of the uncertainty that a repeat on the same bench does not share."""
+        return math.sqrt(max((self.uncertainty or 0.0) ** 2 - self.bench_uncertainty**2, 0))
+
+    def failed(self, reason: str) -> Self:
+        row = self if self.verdict == "fail" and self.reason else self._with_reason(reason)
+        return row.model_copy(update={"verdict": "fail"})
+
+    def undecided(self, reason: str) -> Self:
+        row = self._with_reason(reason).skipped(reason)
+        return row.model_copy(update={"flags": (*row.flags, INCONCLUSIVE)})
+
+    def unjudged(self) -> Self:
+        """Return the row as its step gave it. One that the step itself skipped stays so."""
+        if self.verdict == "skipped" and INCONCLUSIVE not in self.flags:
+            return self
+        row = self._with_reason(None if INCONCLUSIVE in self.flags else self.reason)
+        return row.model_copy(update=dict.fromkeys(("low", "high", "verdict", "published")))
+
+    def _with_reason(self, reason: str | None) -> Self:
+        flags = tuple(flag for flag in self.flags if flag != INCONCLUSIVE)
+        return self.model_copy(update={"flags": flags, "reason": reason})
+
     def skipped(self, reason: str) -> Self:
         return self.model_copy(update={"verdict": "skipped", "reason": reason})
 
@@ -108,9 +133,11 @@ class Measurement(_Frozen):
         if verdict != "skipped":
             return limited.model_copy(update={"verdict": verdict})
         reason = "the bench is too inexact to decide this limit"
-        if of_bench := [line for line in self.budget if line.bench]:
-            reason += f" (largest error: {max(of_bench, key=lambda line: line.uncertainty).source})"
-        return limited.skipped(reason).model_copy(update={"flags": (*self.flags, INCONCLUSIVE)})
+        if self.budget:
+            reason += (
+                f" (largest error: {max(self.budget, key=lambda line: line.uncertainty).source})"
+            )
+        return limited.undecided(reason)
 
     def _verdict(self) -> Verdict:
         if self.value is None:
@@ -127,7 +154,7 @@ class Measurement(_Frozen):
             return "pass" if proven >= 0 and open_side == math.inf else "skipped"
         margin = min(above_low, below_high)
         if margin < 0:
-            return "skipped" if -margin < self.bench_uncertainty else "fail"
+            return "skipped" if -margin < (self.uncertainty or self.bench_uncertainty) else "fail"
         return "marginal" if margin < (self.uncertainty or 0.0) else "pass"
 
 
@@ -170,6 +197,8 @@ class StepOutcome(_Frozen):
     required: bool = True
     reason: str | None = None
     signal_seconds: float | None = None
+    attempts: int = 1
+    first_attempt: tuple[Measurement, ...] = ()  # the values for which it was repeated
 
 
 class UnitIdentity(_Frozen):
@@ -205,6 +234,7 @@ class Record(_Frozen):
     simulated: bool = False
     signal_seconds: float | None = None
     error: str | None = None  # why there is no verdict on the device
+    cause: ErrorCause | None = None  # the kind of that error
     diagnosis: tuple[str, ...] = ()
     run_id: str | None = None
     serial: str | None = None
@@ -223,6 +253,7 @@ class Record(_Frozen):
     instruments: tuple[InstrumentIdentity, ...] = ()
     warnings: tuple[str, ...] = ()
     steps: tuple[StepOutcome, ...] = ()
+    anomalies: tuple[Anomaly, ...] = ()
     measurements: tuple[Measurement, ...] = ()
 
     @property
@@ -232,24 +263,27 @@ class Record(_Frozen):
     def concluded(self) -> Self:
         """Return a copy with the verdict that its error, steps and measurements give."""
         verdicts = {measurement.verdict for measurement in self.measurements}
-        error = self.error
+        error, cause = self.error, (self.cause or "rig") if self.error else None
         if error is None and "fail" not in verdicts:
-            error = next(iter(_blocking_reasons(self.steps, self.measurements)), None)
+            # What leaves the test unfinished comes before what leaves the board undecided.
+            reasons = sorted(_blocking_reasons(self), key=lambda each: each[0] == "undecided")
+            cause, error = reasons[0] if reasons else (None, None)
         worst = next((each for each in ("fail", "marginal", "pass") if each in verdicts), None)
-        return self.model_copy(update={"error": error, "verdict": "error" if error else worst})
+        outcome = {"error": error, "cause": cause, "verdict": "error" if error else worst}
+        return self.model_copy(update=outcome)
 
 
-def _blocking_reasons(
-    steps: Sequence[StepOutcome], measurements: Sequence[Measurement]
-) -> Iterable[str]:
+def _blocking_reasons(record: Record) -> Iterable[tuple[ErrorCause, str]]:
     """Yield each reason why a run with no failure still cannot pass."""
-    for step in steps:
+    for step in record.steps:
         if step.status == "error" or (step.required and step.status != "done"):
-            yield f"the plan requires the step {step.name}, which was not done: {step.reason}"
-    optional = {step.name for step in steps if not step.required}
-    for each in measurements:
-        limited = each.low is not None or each.high is not None
-        owed = each.step not in optional or INCONCLUSIVE in each.flags
-        if each.verdict == "skipped" and limited and owed:
-            where = f" of channel {each.channel}" if each.channel else ""
-            yield f"{each.name}{where} was not judged: {each.reason}"
+            reason = f"the plan requires the step {step.name}, which was not done: {step.reason}"
+            yield "incomplete", reason
+    optional = {step.name for step in record.steps if not step.required}
+    for row in record.measurements:
+        limited = row.low is not None or row.high is not None
+        undecided = INCONCLUSIVE in row.flags
+        if row.verdict == "skipped" and limited and (undecided or row.step not in optional):
+            where = f" of channel {row.channel}" if row.channel else ""
+            reason = f"{row.name}{where} was not judged: {row.reason}"
+            yield "undecided" if undecided else "incomplete", reason

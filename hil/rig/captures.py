@@ -10,6 +10,8 @@ from wbsn.hil.dut import Mode
 from wbsn.hil.results.record import Contribution
 from wbsn.host.recording import MICROVOLTS_PER_UNIT, Kind, Recording
 
+_FLAT_TOP_SAMPLES = 8
+
 Notes = TypeVar("Notes", bound=BaseModel)
 
 
@@ -53,6 +55,9 @@ class Capture(BaseModel):
     recording: InstanceOf[Recording] | None = Field(default=None, exclude=True)
     lead_in: InstanceOf[Recording] | None = Field(default=None, exclude=True)  # while it settled
     interference_uv: InstanceOf[np.ndarray] | None = Field(default=None, exclude=True)
+    hum_rms_uv: tuple[float, ...] = Field(default=(), exclude=True)  # that part of it, by channel
+    tail_uv: tuple[float, ...] = Field(default=(), exclude=True)
+    purpose: Literal["first", "repeat", "evidence"] = "first"
     front_end: Mode | None = None
     stimulus: Stimulus | None = None
     mains_hz: float = 50.0
@@ -94,7 +99,15 @@ class Capture(BaseModel):
     def clean_uv(self) -> NDArray[np.float64]:
         """Like `microvolts`, less the hum and the settling tail that were found in them."""
         raw = self.microvolts
-        return raw if self.interference_uv is None else raw - self.interference_uv
+        if self.interference_uv is None:
+            return raw
+        # A clipped sample keeps its value, so that a fit still sees the rail or the flat top.
+        clipped = np.zeros(raw.shape, bool)
+        for end in (np.fmax.reduce(raw), np.fmin.reduce(raw)):
+            at_end = raw == end
+            on_rail = np.isclose(end[:, None], self.rails_uv or ()).any(axis=1)
+            clipped |= at_end & (on_rail | (at_end.sum(axis=0) >= _FLAT_TOP_SAMPLES))
+        return np.where(clipped, raw, raw - self.interference_uv)
 
     @property
     def trigger(self) -> NDArray[np.float64]:

@@ -1,7 +1,8 @@
 """The opened bench, as a step uses it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from wbsn.errors import DeviceError
 from wbsn.hil.config.bench import TRANSMITTER, Bench
-from wbsn.hil.dut import Mode
+from wbsn.hil.dut import DeviceCapability, Mode
 from wbsn.hil.dut.device import DeviceUnderTest
 from wbsn.hil.instruments.interfaces import (
     ALL_INPUTS,
@@ -26,6 +27,7 @@ from wbsn.hil.rig.sync import SyncBench
 from wbsn.host.driver.sensor import SensorUnit
 
 _TAIL_LEFT_V = 0.5e-6  # a quarter of an RHD2132's noise
+_REPEAT_SETTLING_S = 0.3  # several times what a worn relay or a slow generator takes
 _HEADROOM = 0.92  # of the converter's span, for gain spread, offset and the generator's error
 
 
@@ -40,6 +42,7 @@ class Rig:
         )
         self.sync = SyncBench(self.bench, resources.sync, resources.scope)
         self.samples_per_frame = 32
+        self._extra_settling_s = 0.0
         self._mode: Mode | None = None
         self._waveform: Waveform | None = None
         self._tail_v = 0.0  # the most that the high-pass may still be off its steady state
@@ -75,9 +78,26 @@ class Rig:
         self._rest(None)
         return self._mode
 
+    @contextmanager
+    def settling_longer(self) -> Iterator[None]:
+        """Command the bench afresh, and wait longer after each change, until the block ends."""
+        before_s, self._extra_settling_s = self._extra_settling_s, _REPEAT_SETTLING_S
+        try:
+            self.stimulus.forget_state()
+            if self._waveform is not None:
+                self._rest(None)
+            yield
+        finally:
+            self._extra_settling_s = before_s
+
     def quiet(self) -> None:
         """Turn the generator off, put the inputs on the reference, and bring them to rest."""
         self._rest(ON_REFERENCE)
+
+    def rest_on(self, routing: Routing) -> None:
+        """Like `quiet`, with the fixture in another state."""
+        self.stimulus.check_routing(routing)
+        self._rest(routing)
 
     def idle(self) -> None:
         """Turn the stimulus and the pulses off, and assume nothing about the unit's settings."""
@@ -146,18 +166,21 @@ class Rig:
     def _rest(self, routing: Routing | None) -> None:
         # Fast settle ends with the high-pass holding whatever the input was, so that must be 0.
         if self._waveform is not None:
-            self._tail_v += self._tail_of(self._waveform)
+            self._tail_v += self._tail_of(self._waveform, stopping=True)
         self.stimulus.off()
         if routing is not None:
             self.stimulus.route(routing)
         self._waveform, self._disturbed = None, True
-        if self.dut.fast_settle():
+        if self.dut.has(DeviceCapability.FAST_SETTLE):
+            self.dut.fast_settle(self.stimulus.take_settling_s() + self._extra_settling_s)
             self._tail_v = 0.0
 
-    def _tail_of(self, waveform: Waveform) -> float:
+    def _tail_of(self, waveform: Waveform, stopping: bool = False) -> float:
         """Return the largest tail that starting or stopping a waveform leaves in the high-pass."""
-        if isinstance(waveform, Pulses) or not self.mode.low_hz:
-            return 0.0  # pulses are timed against their own baseline
+        if not self.mode.low_hz:
+            return 0.0
+        if isinstance(waveform, Pulses):  # they are timed against their own baseline
+            return waveform.vpp * waveform.width_s / waveform.period_s if stopping else 0.0
         if isinstance(waveform, Arbitrary):
             peaks = np.abs(np.fft.rfft(waveform.shape)) * 2 / len(waveform.shape)
             tones_hz = np.arange(len(peaks)) / waveform.period_s
@@ -175,4 +198,5 @@ class Rig:
         if mode.tau_s:
             curvature_v = self._tail_v * min(1.0, (seconds / mode.tau_s) ** 2 / 12)
             tail_s = mode.tau_s * math.log(max(curvature_v / _TAIL_LEFT_V, 1.0))
-        return self.dut.latency_s + max(tail_s, mode.ringing_s)
+        bench_s = self.stimulus.take_settling_s() + self._extra_settling_s
+        return bench_s + self.dut.latency_s + max(tail_s, mode.ringing_s)

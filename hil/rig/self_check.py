@@ -17,7 +17,7 @@ from wbsn.hil.rig.captures import Capture
 from wbsn.hil.rig.impedance_test import drive_input, impedance_of, is_open
 from wbsn.hil.rig.resources import CheckResult
 from wbsn.hil.rig.rig import Rig
-from wbsn.hil.rig.stimulus import ALL_DRIVEN, ON_REFERENCE, wrong_level
+from wbsn.hil.rig.stimulus import ALL_DRIVEN, ON_REFERENCE, SignalPathError, wrong_level
 
 SILENT = 0.1  # of the stimulus
 
@@ -66,7 +66,7 @@ def relative_amplitudes(capture: Capture, expected_vpp: float | None = None) -> 
     """Return the share of the played sine that each channel shows, allowing for its filters."""
     setup, frequency_hz = capture.setup, capture.played.frequencies_hz[0]
     lines = metrology.fit_lines(
-        capture.microvolts, setup.rate_hz, [frequency_hz], rails=capture.rails_uv
+        capture.clean_uv, setup.rate_hz, [frequency_hz], rails=capture.rails_uv
     )
     expected_uv = (expected_vpp or capture.played.vpp) * 1e6 * setup.passed(frequency_hz)
     return [amplitude.scaled(1 / expected_uv) for amplitude in lines.amplitudes_pp[0]]
@@ -81,7 +81,7 @@ def prove_common(rig: Rig) -> str:
     share = _median(relative_amplitudes(capture, input_vpp * difference))
     if share < 0.5:
         _require_working_dut(rig)
-        raise RigError(
+        raise SignalPathError(
             f"only {share:.0%} of the common-mode signal reaches the reference. "
             "Check the common relay and the attenuator's tap."
         )
@@ -100,7 +100,9 @@ def _prove_series(rig: Rig) -> str:
         raise Unsupported("the resistors drop too little in this device's band to be seen")
     if levels[0] > (1 - least_drop) * levels[1]:
         _require_working_dut(rig)
-        raise RigError("switching the series resistors changes nothing. Check the series relay.")
+        raise SignalPathError(
+            "switching the series resistors changes nothing. Check the series relay."
+        )
     return "the resistors switch in"
 
 
@@ -117,10 +119,19 @@ def _probe_capture(rig: Rig, routing: Routing, input_vpp: float | None = None) -
     return rig.capture(seconds)
 
 
+def checked_twice(rig: Rig, check: Callable[[Rig], str]) -> str:
+    """Run a check, and again with longer settling if it finds a fault, which may be a transient."""
+    try:
+        return check(rig)
+    except SignalPathError:
+        with rig.settling_longer():
+            return check(rig)
+
+
 def _check(rig: Rig, path: str, check: Callable[[Rig], str]) -> bool:
     with rig.resources.collect_errors(path):
         with suppress(Unsupported):
-            rig.resources.check_results.append(CheckResult(path, check(rig)))
+            rig.resources.check_results.append(CheckResult(path, checked_twice(rig, check)))
         return True
     return False
 
@@ -142,7 +153,7 @@ def _level_at_inputs(rig: Rig) -> str:
     if _switches_itself(rig):
         undriven = relative_amplitudes(_probe_capture(rig, ON_REFERENCE))
         if stuck := [n for n, s in enumerate(undriven, 1) if not s.bound and s.value > SILENT]:
-            raise RigError(
+            raise SignalPathError(
                 f"the signal reaches {_named(stuck)} with every relay open: "
                 "a relay of the fixture is stuck shut. Replace it."
             )
@@ -154,12 +165,12 @@ def _level_at_inputs(rig: Rig) -> str:
         silent = [n for n, share in enumerate(driven, 1) if share.value < SILENT]
         reached = {n: _reaches_fixture(rig, n) for n in silent}
         if silent and set(reached.values()) == {None}:
-            raise RigError(
+            raise SignalPathError(
                 f"no signal reaches {_named(silent)}, and the bench cannot tell why: the board's "
                 "input is open, or a relay or plug of the fixture is stuck open. Try a good board."
             )
         if stuck := [n for n in silent if reached[n] is not False]:
-            raise RigError(
+            raise SignalPathError(
                 f"no signal reaches {_named(stuck)}, and nothing shows the board to be the cause: "
                 "a relay or plug of the fixture is stuck open. Check it."
             )
@@ -174,11 +185,11 @@ def _attribute_wrong_level(rig: Rig, driven: list[Estimate], typical: float) -> 
     if sound is False or (sound is None and abs(typical - 1) < _PLAUSIBLE):
         return
     if rig.resources.meter:
-        raise RigError(
+        raise SignalPathError(
             f"the generator is right, but the unit sees {typical:.0%} of it. Check the "
             "attenuator, its ratio in the bench file, and the cable to the unit."
         )
-    raise RigError(wrong_level(typical, "the unit sees"))
+    raise SignalPathError(wrong_level(typical, "the unit sees"))
 
 
 def _reaches_fixture(

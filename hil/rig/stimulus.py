@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from wbsn.errors import RigError
-from wbsn.hil.config.bench import AttenuatorEntry, Bench, GeneratorEntry
+from wbsn.hil.config.bench import RELAY_SETTLING_S, AttenuatorEntry, Bench, GeneratorEntry
 from wbsn.hil.config.parsing import NonNegative, Positive
 from wbsn.hil.instruments.interfaces import (
     ALL_INPUTS,
@@ -45,6 +45,10 @@ _GROSS_ERROR = 0.05  # beyond the data sheet by this much, the path is broken, n
 _NO_SIGNAL = 0.03  # of the stimulus; a tenth is more likely a typo in the attenuator's ratio
 
 
+class SignalPathError(RigError):
+    """Every instrument answers, but the signal does not arrive as it should."""
+
+
 class Point(BaseModel):
     """The voltage at the attenuator's input, as a factor on what it should have been."""
 
@@ -69,6 +73,7 @@ class StimulusPath:
     ) -> None:
         self._bench, self._generator, self._fixture, self._meter = bench, generator, fixture, meter
         self._calibrated = calibrated
+        self._settling_s = 0.0
         self._readings: list[Point] = []
         self._playing: Waveform | None = None  # as set
         self._routing: Routing | None = None
@@ -104,6 +109,9 @@ class StimulusPath:
                 f"of {limit_vpp * 1e3:g} mVpp (max_input_vpp)"
             )
         self._device.check(replace(waveform, vpp=self.set_vpp(waveform.vpp, routing)))
+        self.check_routing(routing)
+
+    def check_routing(self, routing: Routing) -> None:
         if self._fixture:
             self._fixture.check(routing)
         elif routing != ALL_DRIVEN:
@@ -119,6 +127,7 @@ class StimulusPath:
             self._playing = None
             self._device.play(wanted)
             self._playing = wanted
+            self._unsettle(self._entry.settling_s)
 
     def route(self, routing: Routing) -> None:
         if self._playing and self._routing and routing.common != self._routing.common:
@@ -126,12 +135,32 @@ class StimulusPath:
         if self._fixture and routing != self._routing:
             self._routing = None
             self._fixture.route(routing)
+            if self._bench.fixture:
+                self._unsettle(self._bench.fixture.settling_s - RELAY_SETTLING_S)
         self._routing = routing
 
     def off(self) -> None:
         if self._generator:
             self._generator.off()
+            if self._playing:
+                self._unsettle(self._entry.settling_s)
         self._playing = None
+
+    def take_settling_s(self) -> float:
+        """Return how long the commands since the last call still need to take effect."""
+        settling_s, self._settling_s = self._settling_s, 0.0
+        return settling_s
+
+    def forget_state(self) -> None:
+        """Turn the generator off, and command every relay again at the next routing."""
+        self.off()
+        if self._fixture and not self._fixture.by_hand:
+            self._fixture.forget_state()
+            routing, self._routing = self._routing, None
+            self.route(routing or ON_REFERENCE)
+
+    def _unsettle(self, seconds: float) -> None:
+        self._settling_s = max(self._settling_s, seconds)
 
     def can_measure(self) -> bool:
         sine = self._playing
@@ -147,7 +176,7 @@ class StimulusPath:
         reading = self._meter.fetch_ac_volts()
         factor = reading.value / self._expected_vrms
         if not abs(factor - 1) <= self._sheet_percent(self._playing.vpp) / 100 + _GROSS_ERROR:
-            raise RigError(wrong_level(factor, "the meter reads"))
+            raise SignalPathError(wrong_level(factor, "the meter reads"))
         point = Point(
             frequency_hz=self._playing.frequency_hz,
             set_vpp=self._playing.vpp,

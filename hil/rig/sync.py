@@ -86,6 +86,12 @@ class SyncBench:
         with self.using() as transmitter:
             transmitter.off()
 
+    def pulse_counts(self, receiver: str) -> tuple[int, int]:
+        """Return how many pulses were sent, and how many a receiver heard, since `relay`."""
+        with self.using() as transmitter:
+            sent = transmitter.status().pulses_sent
+        return sent, self._heard(receiver)
+
     def watch(self, train: PulseTrain) -> None:
         """Arm the scope and start the train, unless that is already done."""
         if train == self._watched:

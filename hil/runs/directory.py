@@ -54,6 +54,7 @@ class StoredStep(BaseModel):
     captures: list[Capture]
     recorded: list[int]  # which of the captures have samples
     samples_sha256: str | None
+    lead_ins: list[int] = []  # which have a lead-in; those follow all the others in the file
 
 
 def save_step(
@@ -61,11 +62,13 @@ def save_step(
 ) -> None:
     kind = next((name for name, model in STEPS.items() if type(step) is model), None)
     recorded = [i for i, capture in enumerate(captures) if capture.recording]
+    lead_ins = [i for i, capture in enumerate(captures) if capture.lead_in]
+    recordings = [*(each.recording for each in captures), *(each.lead_in for each in captures)]
     path = folder / CAPTURES / f"{number:02}-{file_name(label)}.json"
     try:
         path.parent.mkdir(exist_ok=True)
         if recorded:
-            wbsn_file.write(path.with_suffix(".wbsn"), (captures[i].samples for i in recorded))
+            wbsn_file.write(path.with_suffix(".wbsn"), filter(None, recordings))
     except (OSError, InputError) as error:
         raise RigError(f"cannot keep the captures: {error}") from error
     stored = StoredStep(
@@ -74,6 +77,7 @@ def save_step(
         settings=step.model_dump(mode="json"),
         captures=list(captures),
         recorded=recorded,
+        lead_ins=lead_ins,
         samples_sha256=sha256_of(path.with_suffix(".wbsn")) if recorded else None,
     )
     write_text(path, stored.model_dump_json())
@@ -91,8 +95,12 @@ def load_step(path: Path) -> StoredStep:
     if stored.recorded and sha256_of(samples) != stored.samples_sha256:
         raise InputError(f"{samples} has changed since the run, so it cannot be analysed again")
     recordings = wbsn_file.read_all(samples) if stored.recorded else []
-    for index, recording in zip(stored.recorded, recordings, strict=True):
-        stored.captures[index] = stored.captures[index].model_copy(update={"recording": recording})
+    places = [
+        *((i, "recording") for i in stored.recorded),
+        *((i, "lead_in") for i in stored.lead_ins),
+    ]
+    for (index, key), recording in zip(places, recordings, strict=True):
+        stored.captures[index] = stored.captures[index].model_copy(update={key: recording})
     return stored
 
 

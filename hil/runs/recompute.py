@@ -11,7 +11,7 @@ from wbsn.errors import InputError
 from wbsn.hil.config.parsing import validated
 from wbsn.hil.dut import Profile
 from wbsn.hil.plans import load_criteria
-from wbsn.hil.results.record import INCONCLUSIVE, Measurement, PlanIdentity
+from wbsn.hil.results.record import Measurement, PlanIdentity
 from wbsn.hil.runs import directory
 from wbsn.hil.runs.collector import UNUSED_LIMIT, ResultCollector
 from wbsn.hil.runs.directory import Run
@@ -29,18 +29,25 @@ def recompute(path: str | Path, *, limits: str | Path | None = None) -> Run:
     stored_steps = directory.load_steps(run.folder)
     if limits is None and record.measurements and not stored_steps:
         raise InputError(f"{run.folder} holds no captures to analyse; name the run that made them")
-    profile, measured = _stored_profile(run), _declared(run) | {"protocol"}
+    profile, measured = _stored_profile(run), _declared(run) | {"protocol", "reset"}
     criteria, text = load_criteria(limits or run.folder / directory.PLAN, profile, measured)
     results = ResultCollector(criteria)
     for outcome in record.steps:
         stored = directory.load_step(found) if (found := stored_steps.get(outcome.name)) else None
         if stored and stored.kind in STEPS:
             step = validated(STEPS[stored.kind], stored.settings, str(found))
-            results.analyse(outcome.name, step, stored.captures, outcome.signal_seconds)
+            results.replay(outcome.name, step, stored.captures, outcome.signal_seconds)
         else:
             results.add(outcome.name, _unjudged(run, outcome.name))
             results.steps.append(outcome)
-    results.measurements += [row for row in record.measurements if row.step is None]
+    results.measurements += [
+        row for row in record.measurements if row.step is None and row.name != "anomalies"
+    ]
+    if not stored_steps:  # a file's, whose samples the folder does not hold
+        results.anomalies += record.anomalies
+        results.monitored = {
+            r.channel: None for r in record.measurements if r.name == "anomalies" and r.channel
+        }
     redrawn = {figure.title for figure in results.figures}
     results.figures += [figure for figure in run.figures if figure.title not in redrawn]
 
@@ -49,13 +56,21 @@ def recompute(path: str | Path, *, limits: str | Path | None = None) -> Run:
     if record.profile:
         write_text(folder / directory.PROFILE, profile.text)
     # What the old results alone implied is decided again; what happened on the bench stands.
-    implied = record.model_copy(update={"error": None}).concluded().error
+    implied = record.model_copy(update={"error": None, "cause": None}).concluded().error
     of_bench = record.error if record.error != implied else None
     note = f"recomputed from {record.run_id}, whose verdict was {record.verdict}"
     heading = {
         "error": of_bench,
+        "cause": record.cause if of_bench else None,
         "plan": record.plan if limits is None else _identity(str(limits), text),
-        "warnings": (*(w for w in record.warnings if not w.startswith(UNUSED_LIMIT)), note),
+        "warnings": (
+            *(
+                w
+                for w in record.warnings
+                if not w.startswith(UNUSED_LIMIT) and w not in results.warnings
+            ),
+            note,
+        ),
     }
     again = Run(results.conclude(record.model_copy(update=heading)), tuple(results.figures), folder)
     again.save()
@@ -79,12 +94,5 @@ def _identity(name: str, text: str) -> PlanIdentity:
 
 def _unjudged(run: Run, label: str) -> Iterator[Measurement]:
     for row in run.record.measurements:
-        if row.step != label:
-            continue
-        if row.name == "protocol" or (row.verdict == "skipped" and INCONCLUSIVE not in row.flags):
-            yield row
-        else:
-            flags = tuple(flag for flag in row.flags if flag != INCONCLUSIVE)
-            reason = None if INCONCLUSIVE in row.flags else row.reason
-            cleared = dict.fromkeys(("low", "high", "verdict", "published"))
-            yield row.model_copy(update={**cleared, "flags": flags, "reason": reason})
+        if row.step == label and row.name != "anomalies":
+            yield row if row.name == "protocol" else row.unjudged()

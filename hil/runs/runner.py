@@ -11,7 +11,7 @@ from typing import Any
 
 from wbsn._util.atomic import write_text
 from wbsn._util.paths import new_folder, require_writable
-from wbsn.errors import DeviceError, InputError, RigError
+from wbsn.errors import DeviceError, InputError, LinkError, NoAnswerError, RigError
 from wbsn.hil.config.bench import Bench
 from wbsn.hil.dut import Profile
 from wbsn.hil.dut.device import profile_of
@@ -28,7 +28,7 @@ from wbsn.hil.rig.setup import assemble
 from wbsn.hil.runs import directory
 from wbsn.hil.runs.collector import ResultCollector
 from wbsn.hil.runs.directory import Run
-from wbsn.hil.runs.executor import StepExecutor
+from wbsn.hil.runs.executor import StepExecutor, explain_restart
 from wbsn.hil.steps import Step
 
 
@@ -83,13 +83,13 @@ def run_plan(
         with lock_bench(bench, trace) as resources:
             runner.run_steps(resources, None if firmware is None else Path(firmware), prompt)
     except DeviceError as error:
-        runner.results.add_protocol_failure(None, error)
+        runner.results.add_device_failure(None, error)
     except RigError as error:
-        runner.note(error=str(error))
+        runner.note(error=str(error), cause="no_answer" if runner.unit_is_silent else "rig")
     except KeyboardInterrupt:
         if not runner.heading.units:
             raise
-        runner.note(error="the run was interrupted, so there is no verdict")
+        runner.note(error="the run was interrupted, so there is no verdict", cause="interrupted")
     return runner.finish()
 
 
@@ -106,6 +106,7 @@ class _PlanRunner:
         self._folder: Path | None = None
         self._current: str | None = None
         self.heading = heading
+        self.unit_is_silent = False  # on a bench that is otherwise fine
         self.results = ResultCollector(plan.criteria)
         self._profile: Profile | None = None
 
@@ -119,7 +120,27 @@ class _PlanRunner:
         rig = assemble(resources, firmware, prompt)
         resources.held.callback(self._switch_off, rig)
         self._identify(resources)
+        wrong = [each for each in resources.check_results if each.error]
+        if [(each.part, type(each.error)) for each in wrong] == [("unit", NoAnswerError)]:
+            check_paths(rig)
+            others = [each for each in resources.check_results if each.error and each not in wrong]
+            self.unit_is_silent = not others
+            resources.check_results[:0] = others  # the bench's own fault comes first
         resources.raise_first_error()
+        try:
+            self._test(rig)
+        except RigError as error:
+            lost = error if isinstance(error, LinkError) else error.__cause__
+            if resources.dut and isinstance(lost, LinkError):
+                if resources.dut.has_restarted():
+                    raise explain_restart(rig) from error
+                self.unit_is_silent = (
+                    isinstance(lost, NoAnswerError) and not resources.dut.answers()
+                )
+            raise
+
+    def _test(self, rig: Rig) -> None:
+        resources = rig.resources
         if resources.dut:  # a stream's profile may depend on what it turned out to hold
             self._profile = resources.dut.profile
             self._plan = self._plan.for_profile(self._profile)

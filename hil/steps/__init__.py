@@ -11,10 +11,10 @@ from wbsn.hil.steps.isolation import CmrrStep, CrosstalkStep
 from wbsn.hil.steps.link import LossStep, StreamLatencyStep
 from wbsn.hil.steps.noise import NoiseStep
 from wbsn.hil.steps.phantom import PhantomBeta, PhantomCoupling, PhantomEvoked, PhantomMovement
+from wbsn.hil.steps.pulses import PolarityStep, SyncInputStep, TriggerOffsetStep
 from wbsn.hil.steps.response import CornersStep, ResponseStep
-from wbsn.hil.steps.supply import SupplyStep
+from wbsn.hil.steps.supply import StatusStep, SupplyStep
 from wbsn.hil.steps.sync import SyncStep
-from wbsn.hil.steps.trigger import TriggerOffsetStep
 from wbsn.hil.steps.wiring import WiringStep
 
 __all__ = ["Capture", "Earlier", "Rig", "Step"]
@@ -33,9 +33,12 @@ STEPS: dict[str, type[Step]] = {
     "crosstalk": CrosstalkStep,
     "input_impedance": InputImpedanceStep,
     "electrode_impedance": ElectrodeImpedanceStep,
+    "polarity": PolarityStep,
+    "sync_input": SyncInputStep,
     "trigger_offset": TriggerOffsetStep,
     "sync": SyncStep,
     "loss": LossStep,
+    "status": StatusStep,
     "supply": SupplyStep,
     "stream_latency": StreamLatencyStep,
     "phantom_evoked": PhantomEvoked,

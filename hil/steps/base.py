@@ -49,6 +49,8 @@ class Step(ConfigModel, ABC):
     """
 
     measures: ClassVar[tuple[str, ...]] = ()  # the names that a plan may set limits on
+    monitored: ClassVar[bool] = False  # whether the rig knows enough to test its residuals
+    cumulative: ClassVar[bool] = False  # whether a second attempt includes the first
     required: bool = True  # a run that skips a required step cannot pass
 
     def begin(self, rig: Rig) -> None:
@@ -62,9 +64,25 @@ class Step(ConfigModel, ABC):
         self, captures: Sequence[Capture], earlier: Earlier
     ) -> Iterable[Measurement | Figure]: ...
 
+    def acquire_again(self, rig: Rig) -> Iterable[Capture]:
+        """Take the second attempt, which confirms a failure."""
+        return self.acquire(rig)
+
+    def gather_evidence(self, rig: Rig, rows: Sequence[Measurement]) -> Iterable[Capture]:
+        """Take captures that show whether the board or the bench caused a confirmed failure."""
+        return ()
+
+    def attribute(
+        self, rows: Sequence[Measurement], evidence: Sequence[Capture]
+    ) -> Sequence[Measurement]:
+        """Return the judged rows, with the failures that the bench could have caused undecided."""
+        return rows
+
 
 class ModeStep(Step):
     """A step that runs in one mode of the device, with a stimulus that suits that mode."""
+
+    monitored = True
 
     band: ModeName = "eeg"
 

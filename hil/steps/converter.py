@@ -20,6 +20,7 @@ from wbsn.hil.steps.uncertainty import tones_of
 from wbsn.host.recording import MICROVOLTS_PER_UNIT
 
 _MOST_LEVELS = 200
+_OVER_SPECIFIED = 1.02  # so that the level's own uncertainty does not leave it unproven
 _USUAL_RANGE_VPP = 0.01276  # the span that the default levels suit
 _FEWEST_SAMPLES = 300  # to exercise every bit
 
@@ -30,6 +31,7 @@ class InputRangeStep(SineStep):
     measures = ("input_range",)
 
     frequency_hz: Positive = 40.0
+    sweep: bool = True  # false: only prove the specified range, and sweep if that fails
     thd_percent: Positive = 1.0
     from_vpp: Positive = 0.009  # in steps from here; below, at a quarter, a half and three quarters
     to_vpp: Positive = 0.014
@@ -51,11 +53,22 @@ class InputRangeStep(SineStep):
         return {"frequency_hz": mode.tone_hz, "seconds": max(0.25, 10 / mode.tone_hz), **scaled}
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
+        if self.sweep:
+            yield from self.acquire_again(rig)
+            return
+        mode = self._prepare(rig)
+        rig.play(Sine(self.frequency_hz, _OVER_SPECIFIED * mode.full_range_vpp))
+        yield rig.capture(self.seconds)
+
+    def _prepare(self, rig: Rig) -> Mode:
         if (own := rig.stimulus.spec.thd_percent) > self.thd_percent / 2:
             raise Unsupported(
                 f"the generator's own THD of {own:g} % hides the {self.thd_percent:g} %"
             )
-        mode = rig.configure(self.band)
+        return rig.configure(self.band)
+
+    def acquire_again(self, rig: Rig) -> Iterator[Capture]:
+        mode = self._prepare(rig)
         coarse = self.from_vpp * np.arange(1, 4) / 4
         if mode.level_vpp() < coarse[0]:  # the bench may not reach a wide range at all
             coarse = np.insert(coarse, 0, mode.level_vpp())

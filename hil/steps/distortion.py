@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import product
 from typing import Annotated, Any
 
@@ -10,12 +11,14 @@ from pydantic import Field
 from wbsn.hil import metrology
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.dut import Mode
-from wbsn.hil.instruments import Sine, TwoTone
+from wbsn.hil.instruments import Sine, TwoTone, Unsupported
 from wbsn.hil.metrology import Estimate, Tone
 from wbsn.hil.results.figures import harmonics_figure
 from wbsn.hil.results.record import Figure, Measurement
+from wbsn.hil.results.verdict import Consequence, flagged, stands_out
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
+from wbsn.hil.rig.impedance_test import distortion_of_test_current, drive_at_two_levels
 from wbsn.hil.steps.base import Earlier, ModeStep, Results, Seconds
 from wbsn.hil.steps.uncertainty import (
     bench_term,
@@ -81,6 +84,38 @@ class DistortionStep(ModeStep):
             if math.isclose(capture.played.asked_vpp, max(self.inputs_vpp)):
                 yield _harmonics(capture, tones)
 
+    def gather_evidence(self, rig: Rig, rows: Sequence[Measurement]) -> Iterator[Capture]:
+        """Drive the worst of the channels that fail alike with the chip's own test current."""
+        shared = [row for row in _shared_failures(rows) if row.name == "thd"]
+        if worst := max(shared, key=lambda row: row.value or 0, default=None):
+            labels = list(dict.fromkeys(row.channel for row in rows if row.name == "thd"))
+            with suppress(Unsupported):
+                yield from drive_at_two_levels(rig, labels.index(worst.channel) + 1)
+
+    def attribute(
+        self, rows: Sequence[Measurement], evidence: Sequence[Capture]
+    ) -> Sequence[Measurement]:
+        shared = _shared_failures(rows)
+        proven, advice = False, "the generator could cause what all channels show"
+        if evidence and (thd := [row for row in shared if row.name == "thd"]):
+            worst = max(thd, key=lambda row: row.value or 0)
+            own, level_vpp = distortion_of_test_current(*evidence)
+            # Distortion grows with the level or with its square, so this is the least it can be.
+            ratio = float(worst.conditions["input_vpp"]) / level_vpp
+            proven = own.towards(-1) * min(ratio, ratio**2) > (worst.high or 0) and own.is_value
+            advice = "all channels show it, but the chip's own test current does not prove it"
+        reason = f"{advice}. Check the generator's distortion and noise, as with a known good board"
+        return [
+            row.undecided(reason) if row in shared and not (proven and row.name == "thd") else row
+            for row in rows
+        ]
+
+
+def _shared_failures(rows: Sequence[Measurement]) -> list[Measurement]:
+    """Return the failures of channels that are like their peers, which points at the stimulus."""
+    failed = (row for row in rows if row.verdict == "fail" and row.value is not None)
+    return [r for r in failed if not flagged(r, Consequence.FAIL) and not stands_out(r, rows)]
+
 
 class ImdStep(ModeStep):
     measures = ("imd3",)
@@ -102,7 +137,7 @@ class ImdStep(ModeStep):
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         (capture,) = captures
         found = metrology.fit_two_tones(
-            capture.microvolts, capture.setup.rate_hz, self.tones_hz, **fit_options(capture)
+            capture.clean_uv, capture.setup.rate_hz, self.tones_hz, **fit_options(capture)
         )
         low_hz, high_hz = sorted(self.tones_hz)
         conditions = conditions_of(capture, low_tone_hz=low_hz, high_tone_hz=high_hz)

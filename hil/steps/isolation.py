@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel
 
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.dut import Mode
@@ -15,7 +14,7 @@ from wbsn.hil.metrology import Estimate
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
-from wbsn.hil.rig.self_check import prove_common, relative_amplitudes
+from wbsn.hil.rig.self_check import checked_twice, prove_common, relative_amplitudes
 from wbsn.hil.steps.base import Earlier, Results, Seconds, SineStep
 from wbsn.hil.steps.uncertainty import (
     bench_term,
@@ -23,7 +22,7 @@ from wbsn.hil.steps.uncertainty import (
     decibels_over_floor,
     in_decibels,
 )
-from wbsn.hil.steps.wiring import miswired
+from wbsn.hil.steps.wiring import FixtureNotes, miswired
 
 _GAIN_SPREAD_PERCENT = 2.0  # where no step has measured the channel's gain
 
@@ -43,7 +42,7 @@ class CmrrStep(SineStep):
         sine, routing = Sine(self.frequency_hz, self.input_vpp), Routing(common=True)
         rig.stimulus.check(sine, routing)
         rig.configure(self.band)
-        prove_common(rig)
+        checked_twice(rig, prove_common)
         rig.play(sine, routing)
         yield rig.capture(self.seconds)
 
@@ -74,10 +73,6 @@ class CmrrStep(SineStep):
             yield found
 
 
-class _CrosstalkNotes(BaseModel):
-    fixture_db: float
-
-
 class CrosstalkStep(SineStep):
     """Each input is driven in turn. A channel's figure is that of its worst aggressor."""
 
@@ -95,15 +90,14 @@ class CrosstalkStep(SineStep):
             raise Unsupported("driving each input in turn needs relays, and the fixture is manual")
         for number in range(1, rig.configure(self.band).channels + 1):
             rig.play(Sine(self.frequency_hz, self.input_vpp), Routing(driven=frozenset({number})))
-            floor_db = rig.bench.fixture.crosstalk_db if rig.bench.fixture else -200.0
-            yield rig.capture(self.seconds).noted(_CrosstalkNotes(fixture_db=floor_db))
+            yield rig.capture(self.seconds).noted(FixtureNotes.of(rig))
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         labels, faulty = captures[0].labels, miswired(earlier)
         table = [relative_amplitudes(capture) for capture in captures]
         tone = float(np.nanmedian([table[index][index].value for index in range(len(labels))]))
         conditions = conditions_of(captures[0])
-        floor = 10 ** (captures[0].read_notes(_CrosstalkNotes).fixture_db / 20)
+        floor = captures[0].read_notes(FixtureNotes).floor
         for victim, label in enumerate(labels):
             heard = [
                 table[aggressor][victim]

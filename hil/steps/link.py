@@ -6,6 +6,7 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import BaseModel, Field
+from scipy import special
 
 from wbsn.hil import metrology
 from wbsn.hil.dut import DeviceCapability, LinkStatistics
@@ -16,13 +17,16 @@ from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
 
 _LONGEST_CAPTURE_S = 30.0
+_CONFIDENCE = 0.977  # with which the count proves that the rate is at least `data_loss_proven`
 _PLOTTED = 2000
 
 
 class LossStep(Step):
     """Counts the first transmissions of every capture so far, and takes more if they are few."""
 
-    measures = ("frames_lost", "data_loss")
+    measures = ("frames_lost", "data_loss", "data_loss_proven")
+
+    cumulative = True
 
     frames: Annotated[int, Field(ge=1)] = 500  # at least
 
@@ -31,6 +35,11 @@ class LossStep(Step):
         while (lacking := self.frames - driver.link_statistics().frames) > 0:
             rig.capture(min(lacking * rig.samples_per_frame / rig.mode.rate_hz, _LONGEST_CAPTURE_S))
         yield Capture(notes=asdict(driver.link_statistics()))
+
+    def acquire_again(self, rig: Rig) -> Iterator[Capture]:
+        """Double the number of frames. The count still includes those of the first attempt."""
+        frames = rig.dut.require(DeviceCapability.LINK_STATISTICS).link_statistics().frames
+        return self.model_copy(update={"frames": 2 * frames}).acquire(rig)
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         counts = LinkStatistics(**captures[0].notes)
@@ -41,7 +50,11 @@ class LossStep(Step):
         loss = Measurement.from_estimate(
             "data_loss", None, metrology.loss_percent(lost, sent), "%", {}, own="counting"
         )
-        yield loss.model_copy(update={"reason": f"{lost} of {sent} frames were lost"})
+        least = float(special.betaincinv(lost, sent - lost + 1, 1 - _CONFIDENCE)) if lost else 0.0
+        proven = Measurement(name="data_loss_proven", value=100 * least, unit="%", uncertainty=0)
+        counted = {"reason": f"{lost} of {sent} frames were lost"}
+        yield loss.model_copy(update=counted)
+        yield proven.model_copy(update=counted) if lost else proven
 
 
 class _LatencyNotes(BaseModel):

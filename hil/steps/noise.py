@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from wbsn.hil import metrology
 from wbsn.hil.config.parsing import Positive
 from wbsn.hil.dut import DeviceCapability, Mode
+from wbsn.hil.metrology import Estimate, Noise
 from wbsn.hil.results.figures import spectrum_figure
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
@@ -16,9 +18,23 @@ from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, ModeStep, Results, Seconds
 from wbsn.hil.steps.uncertainty import bench_term, conditions_of, fit_options
 
+_THERMAL_EMF_UV = 5.0  # of a signal relay
+
+
+class _NoiseNotes(BaseModel):
+    raw_counts: bool = False
+
 
 class NoiseStep(ModeStep):
-    measures = ("noise_rms", "noise_pp", "noise_density")
+    measures = (
+        "noise_rms",
+        "noise_pp",
+        "noise_density",
+        "input_offset",
+        "missing_codes",
+        "hum_rms",
+        "settling_tail",
+    )
 
     seconds: Seconds = 30.0
     internal_short: bool = False  # short the inputs inside the chip, and not at the fixture
@@ -35,28 +51,30 @@ class NoiseStep(ModeStep):
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
         rig.configure(self.band)
+        notes = _NoiseNotes(raw_counts=rig.dut.has(DeviceCapability.RAW_COUNTS))
         if not self.internal_short:
             rig.quiet()
-            yield rig.capture(self.seconds)
+            yield rig.capture(self.seconds).noted(notes)
             return
         driver = rig.dut.require(DeviceCapability.INTERNAL_INPUTS)
         driver.select_input("short")
-        capture = rig.capture(self.seconds)
+        capture = rig.capture(self.seconds).noted(notes)
         driver.select_input("normal")
         yield capture
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         (capture,) = captures
-        samples, rate_hz, labels = capture.microvolts, capture.setup.rate_hz, capture.labels
+        samples, rate_hz, labels = capture.clean_uv, capture.setup.rate_hz, capture.labels
         conditions = conditions_of(capture, seconds=self.seconds)
         conditions |= {"inputs": "internal short"} if self.internal_short else {}
         noises = metrology.measure_noise(samples, rate_hz, **fit_options(capture))
-        # Hum that most channels share is the bench's; a channel's own beyond that is the board's.
+        # Of the hum that is left, what most channels share is the bench's;
         shared_uv = float(np.median(np.nan_to_num([noise.hum_rms for noise in noises])))
         for label, noise in zip(labels, noises, strict=True):
             without_uv = math.sqrt(max(noise.rms.value**2 - min(noise.hum_rms, shared_uv) ** 2, 0))
             budget = [bench_term("mains hum", noise.rms.value - without_uv)]
             yield Measurement.from_estimate("noise_rms", label, noise.rms, "uV", conditions, budget)
+        yield from self._besides_noise(capture, noises)
         spectrum = metrology.noise_spectrum(samples, rate_hz, max(0.5, 8 / self.seconds))
         yield spectrum_figure(spectrum, labels, [noise.rms.value for noise in noises], self.band)
         if not self.spectra:
@@ -73,6 +91,28 @@ class NoiseStep(ModeStep):
             yield Measurement.from_estimate(
                 "noise_density", label, density.scaled(1e3), "nV/sqrt(Hz)", within
             )
+
+    def _besides_noise(self, capture: Capture, noises: Sequence[Noise]) -> Results:
+        labels, conditions = capture.labels, {"band": self.band}
+        conditions |= {"inputs": "internal short"} if self.internal_short else {}
+        for label, noise in zip(labels, noises, strict=True):
+            # Slow noise does not average out, so the mean is only as good as the noise's size.
+            offset = Estimate(noise.mean, noise.rms.value if noise.rms.is_value else 0.0)
+            emf = [bench_term("thermal EMF", _THERMAL_EMF_UV)]
+            yield Measurement.from_estimate("input_offset", label, offset, "uV", conditions, emf)
+        if capture.read_notes(_NoiseNotes).raw_counts:
+            counts = capture.samples.counts[:][:, capture.samples.columns()]
+            for label, missing in zip(labels, metrology.find_missing_codes(counts), strict=True):
+                found = Estimate(float(missing), 0.0)
+                yield Measurement.from_estimate(
+                    "missing_codes", label, found, "count", conditions, own=None
+                )
+        for name, sizes_uv in (("hum_rms", capture.hum_rms_uv), ("settling_tail", capture.tail_uv)):
+            if sizes_uv:
+                largest = Estimate(float(np.nanmax([0.0, *sizes_uv])))
+                yield Measurement.from_estimate(
+                    name, None, largest, "uV", conditions | {"statistic": "max"}
+                )
 
 
 def _span(band_hz: tuple[float, float]) -> dict[str, float]:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -66,7 +67,7 @@ class ResponseStep(ModeStep):
         swept_hz = [capture.played.frequencies_hz[0] for capture in captures]
         for label, gains in curves.items():
             found = metrology.corners_from_sweep(swept_hz, gains, filters=captures[0].setup.chain)
-            yield from _rows(label, found, captures[0])
+            yield from _rows(label, _within(found, swept_hz[0], swept_hz[-1]), captures[0])
 
 
 class CornersStep(ModeStep):
@@ -91,7 +92,7 @@ class CornersStep(ModeStep):
         clock = earlier.find("clock_error")
         error_ppm = clock.value if clock and clock.value else 0.0
         found = metrology.corners_from_multisine(
-            capture.microvolts,
+            capture.clean_uv,
             setup.rate_hz * (1 + error_ppm / 1e6),
             multisine,
             setup.chain.low_hz,
@@ -101,7 +102,12 @@ class CornersStep(ModeStep):
             path_response=multisine.held(_ARB_POINTS),
         )
         for label, corners in zip(capture.labels, found, strict=True):
-            yield from _rows(label, corners, capture)
+            # An analog high-pass of any order shows in the phase, far under the lowest tone.
+            by_phase = setup.chain.has_phase and "phase_ignored" not in corners.low_hz.flags
+            lowest_hz, *_, highest_hz = multisine.frequencies_hz.tolist()
+            yield from _rows(
+                label, _within(corners, 0 if by_phase else lowest_hz, highest_hz), capture
+            )
 
     def _multisine(self, mode: Mode) -> Multisine:
         period_s = self.seconds
@@ -134,6 +140,16 @@ def _sweep_hz(mode: Mode) -> list[float]:
 def _off_mains(frequency_hz: float) -> float:
     near = any(abs(math.remainder(frequency_hz, mains_hz)) < 2 for mains_hz in (50, 60))
     return frequency_hz + 4 if near and frequency_hz > 40 else frequency_hz
+
+
+def _within(corners: Corners, lowest_hz: float, highest_hz: float) -> Corners:
+    """Keep a bound inside the tones, since a steeper filter could lie just beyond them."""
+    low, high = corners.low_hz, corners.high_hz
+    if low.bound == "upper":
+        low = replace(low, value=max(low.value, lowest_hz))
+    if high.bound == "lower":
+        high = replace(high, value=min(high.value, highest_hz))
+    return replace(corners, low_hz=low, high_hz=high)
 
 
 def _rows(label: str, corners: Corners, capture: Capture) -> Results:

@@ -1,13 +1,15 @@
-"""The supply current of each unit while it works."""
+"""The supply current of each unit, and the device's own status."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from typing import Annotated
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from wbsn.hil.config.bench import TRANSMITTER, RailEntry
 from wbsn.hil.config.parsing import Positive
-from wbsn.hil.dut import DeviceCapability
+from wbsn.hil.dut import DeviceCapability, DeviceStatus
 from wbsn.hil.instruments import Reading, Unsupported
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.metrology.estimate import mean_of
@@ -18,7 +20,6 @@ from wbsn.hil.rig.stimulus import LIMIT_TO_EXPANDED
 from wbsn.hil.steps.base import Earlier, Results, Step
 from wbsn.hil.steps.uncertainty import bench_term
 
-_READINGS = 4
 _SENSOR = "sensor"
 _SCATTER = "scatter of the readings"
 
@@ -37,26 +38,32 @@ class SupplyStep(Step):
 
     measures = ("supply_current", "supply_power", "battery_life")
 
+    readings: Annotated[int, Field(ge=1, le=100)] = 4  # of each rail
+    sync_units: bool = True  # false: only the sensor unit's rail
     period_s: Positive = 2.0
     width_s: Positive = 0.1
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
         if rig.bench.supply is None:
             raise Unsupported("the bench has no [supply]")
+        rails = [r for r in rig.bench.supply.rails if self.sync_units or r.powers == "unit"]
+        if not rails:
+            raise Unsupported("no rail of the supply powers the unit")
         with ExitStack() as working:
-            if TRANSMITTER in rig.sync.units:
+            if self.sync_units and TRANSMITTER in rig.sync.units:
                 rig.sync.send(self.period_s, self.width_s)
                 working.callback(rig.sync.stop)
             if rig.bench.unit and rig.dut.has(DeviceCapability.LIVE_STREAM):
                 working.enter_context(rig.dut.require(DeviceCapability.LIVE_STREAM).streaming())
-            captures = [_read(rig, rail) for rail in rig.bench.supply.rails]
+            captures = [_read(rig, rail, self.readings) for rail in rails]
         yield from captures
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         for notes in (capture.read_notes(_RailNotes) for capture in captures):
             channel, volts = notes.channel, notes.volts.value
             conditions = {"supply_v": notes.set_v}
-            current = mean_of([each.value for each in notes.amps]).scaled(1e3)
+            amps = [each.value for each in notes.amps]
+            current = (mean_of(amps) if amps[1:] else Estimate(amps[0], 0.0)).scaled(1e3)
             meter_ma = 1e3 * max(each.tolerance for each in notes.amps) * LIMIT_TO_EXPANDED
             budget = [bench_term(notes.read_by, meter_ma)]
             yield Measurement.from_estimate(
@@ -90,12 +97,11 @@ class SupplyStep(Step):
                 )
 
 
-def _read(rig: Rig, rail: RailEntry) -> Capture:
+def _read(rig: Rig, rail: RailEntry, readings: int) -> Capture:
     supply, meter = rig.resources.supply, rig.resources.rail_meters.get(rail.powers)
     assert supply
     amps = [
-        meter.dc_amps(rail.limit_a) if meter else supply.amps(rail.channel)
-        for _ in range(_READINGS)
+        meter.dc_amps(rail.limit_a) if meter else supply.amps(rail.channel) for _ in range(readings)
     ]
     sensor = rig.bench.unit if rail.powers == "unit" else None
     notes = _RailNotes(
@@ -107,3 +113,50 @@ def _read(rig: Rig, rail: RailEntry) -> Capture:
         battery_mah=sensor.battery_mah if sensor else None,
     )
     return Capture().noted(notes)
+
+
+class _StatusNotes(BaseModel):
+    firmware: str
+    status: DeviceStatus | None
+    wireless: bool
+
+
+class StatusStep(Step):
+    """Reads what the device says about itself."""
+
+    measures = ("battery_voltage", "signal_strength", "chip_id", "wrong_firmware")
+
+    firmware: str | None = None  # the version that it must report; * stands for any text
+
+    def acquire(self, rig: Rig) -> Iterator[Capture]:
+        status = None
+        if self.firmware is None or rig.dut.has(DeviceCapability.STATUS):
+            status = rig.dut.require(DeviceCapability.STATUS).status()
+        link = rig.bench.unit.link if rig.bench.unit else ""
+        wireless = not link.lower().startswith("serial://")
+        notes = _StatusNotes(firmware=rig.dut.identity.firmware, status=status, wireless=wireless)
+        yield Capture().noted(notes)
+
+    def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
+        notes = captures[0].read_notes(_StatusNotes)
+        if self.firmware is not None:
+            pattern = ".*".join(map(re.escape, self.firmware.split("*")))
+            wrong = not re.fullmatch(pattern, notes.firmware)
+            reason = f"the firmware is {notes.firmware!r}, and the plan requires {self.firmware!r}"
+            row = Measurement(name="wrong_firmware", value=int(wrong), unit="count", uncertainty=0)
+            yield row.model_copy(update={"reason": reason}) if wrong else row
+        if notes.status is None:
+            return
+        for name, value, unit in (
+            ("battery_voltage", notes.status.battery_v, "V"),
+            ("signal_strength", notes.status.rssi_dbm, "dBm"),
+            ("chip_id", notes.status.chip_id, ""),
+        ):
+            row = Measurement(name=name, value=value, unit=unit)
+            if value is not None:
+                yield row
+            elif name != "signal_strength" or notes.wireless:
+                yield row.skipped(
+                    "the device does not report it; if it never does, give it a limit with "
+                    "report_only = true"
+                )

@@ -54,7 +54,7 @@ def fit_options(capture: Capture) -> dict[str, Any]:
 def tones_of(capture: Capture) -> dict[str, Tone]:
     """Return each channel's fit of the sine that was played."""
     tones = metrology.fit_tone(
-        capture.microvolts,
+        capture.clean_uv,
         capture.setup.rate_hz,
         capture.played.frequencies_hz[0],
         delays_s=capture.delays_s,

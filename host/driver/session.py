@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 
 from wbsn._util.validators import require_seconds
 from wbsn.cext.decoder import Block, Decoder
-from wbsn.errors import LinkError, RigError, WbsnError
+from wbsn.errors import LinkError, NoAnswerError, RigError, WbsnError
 from wbsn.host.links import make_link
 from wbsn.host.links.base import Link
 from wbsn.protocol import (
@@ -125,7 +125,7 @@ class BlockingSession:
             hint = "it uses another version of the protocol"
         elif seen.skipped_bytes and not seen.frames:
             hint = "what it sends is not this protocol; check the port and the baud rate"
-        return LinkError(
+        return NoAnswerError(
             f"{self.name} did not answer {type(command).__name__} in {timeout_s:.3g} s; {hint}"
         )
 

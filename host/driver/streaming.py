@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wbsn.cext.decoder import Block
-from wbsn.errors import DeviceError, LinkError, RigError, WbsnError
+from wbsn.errors import DeviceError, NoAnswerError, RigError, WbsnError
 from wbsn.host.driver.samples import (
     Cause,
     Samples,
@@ -78,7 +78,7 @@ class FrameQueue:
     def require_progress(self, since_s: float) -> None:
         """Raise LinkError if the session's timeout has passed since `since_s`."""
         if time.monotonic() - since_s >= self._session.timeout_s:
-            raise LinkError(
+            raise NoAnswerError(
                 f"{self._session.name} stalled: no samples for {self._session.timeout_s:.3g} s; "
                 "check its battery and range"
             )

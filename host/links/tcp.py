@@ -6,7 +6,7 @@ import socket
 import time
 from urllib.parse import urlsplit
 
-from wbsn.errors import InputError, LinkError
+from wbsn.errors import InputError, LinkError, NoAnswerError
 from wbsn.host.links.base import WRITE_TIMEOUT_S, Link
 
 LOOPBACK = "127.0.0.1"
@@ -61,7 +61,7 @@ class _SocketLink(Link):
         return self._connection
 
     def _lost_error(self, reason: object) -> LinkError:
-        return LinkError(f"lost the unit on {self.url} ({reason}); check its power and range")
+        return NoAnswerError(f"lost the unit on {self.url} ({reason}); check its power and range")
 
     def read(self, timeout_s: float) -> bytes:
         connection, selector = self._connected()
@@ -101,7 +101,7 @@ class ListeningLink(_SocketLink):
             self._listener.settimeout(max(timeout_s, 1e-3))
             self._use_socket(self._listener.accept()[0])
         except TimeoutError:
-            raise LinkError(
+            raise NoAnswerError(
                 f"no unit connected to {self.url} within {timeout_s:.3g} s; "
                 "check its power and the host address that it is set to"
             ) from None

@@ -25,3 +25,11 @@ class RigError(WbsnError):
 
 class LinkError(RigError):
     """A link to a unit could not be opened, was lost or fell silent."""
+
+
+class NoAnswerError(LinkError):
+    """The host's end of a link works, but the unit is silent or has hung up."""
+
+
+class DeviceResetError(DeviceError):
+    """A unit restarted during a run although its supply was steady."""

@@ -42,14 +42,23 @@ RETURNED = {
     "Stream": Stream,
     "Truth": Truth,
 }
-# The manual uses these words for other things.
+# These are private, although the manual has the same words or the class has them as fields.
 NAMESAKES = {
     "wbsn.hil.conform.Evidence.of(line)",
     "wbsn.hil.sim.SimulatedBench.wait(stop)",
     "wbsn.hil.sim.SimulatedNetwork.wait(stop)",
     "returned Agreement.limits",
     "wbsn.hil.dut.Mode.level_vpp(share=1.0)",
-    "wbsn.hil.steps.Capture.trigger",
+    "wbsn.Bench.sync_units",
+    "wbsn.Measurement.undecided(reason)",
+    "wbsn.hil.dut.Mode.full_range_vpp",
+    "wbsn.hil.store.Index.readings(digests)",
+    *(f"returned Stimulus.{each}" for each in ("common", "kind", "series", "may_clip", "driven")),
+    *(
+        f"wbsn.hil.steps.Capture.{each}"
+        for each in ("trigger", "lead_in", "interference_uv", "purpose")
+    ),
+    *(f"wbsn.hil.steps.Capture.{each}" for each in ("hum_rms_uv", "tail_uv")),
     *(f"wbsn.hil.dut.Mode.{each}" for each in ("probe_hz", "tau_s")),
     *(f"wbsn.hil.steps.Rig.{each}" for each in ("samples_per_frame", "stimulus", "sync")),
     *(f"wbsn.hil.steps.Rig.{each}" for each in ("clock_s()", "dut", "mode")),

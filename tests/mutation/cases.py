@@ -29,12 +29,14 @@ class Case:
     must_name: Sequence[int] = ()
     may_name: Sequence[int] = ()  # in addition to `must_name`
     changes: Mapping = field(default_factory=dict)  # to the bench file
-    plan_keys: str = ""  # top-level TOML that is added to the plan
+    firmware: str = ""  # the version that the plan requires
 
     def run(self, plan="production", seed=0, out=None):
         with tempfile.TemporaryDirectory() as folder:
-            if self.plan_keys:
-                text = f"{self.plan_keys}\n{plan_text(plan)[0]}"
+            if self.firmware:
+                text = re.sub(
+                    "# firmware = .*", f'firmware = "{self.firmware}"', plan_text(plan)[0]
+                )
                 plan = Path(folder, "plan.toml")
                 plan.write_text(text, "utf-8")
             return run_mutated(plan, self.faults, seed=seed, changes=self.changes, out=out)
@@ -70,7 +72,7 @@ BAD_BOARDS = [
     _of_channels("offset-3mV", Fault(f.Offset(3000), [12]), r"offset"),
     _of_channels("clips-4.5mV", Fault(f.Clip(4500), [20]), _CLIPS),
     _of_channels("clips-1.5mV", Fault(f.Clip(1500), [3]), _CLIPS),
-    _of_channels("drops-out", Fault(f.Zero(), [26], Every(1, 0.02)), r"drop"),
+    _of_channels("drops-out", Fault(f.Zero(), [26], Every(1, 0.02)), r"drop|zero"),
     Case("sync-dead", [f.DIGITAL_DEAD], 1, rf"{_SYNC_INPUT}.*(dead|stuck|no pulse)"),
     Case("sync-inverted", [f.DIGITAL_INVERTED], 1, rf"{_SYNC_INPUT}.*invert"),
     Case("sync-one-sample-late", [f.digital_late(1)], 1, _SYNC_LATE),
@@ -81,7 +83,7 @@ BAD_BOARDS = [
     _of_channels("leakage-one-pair", Fault(f.Mix(-30), [18]), _LEAKS, may_name=[19]),
     Case("leakage-all", [Fault(f.Mix(-30))], 1, _LEAKS, may_name=ALL),
     _of_channels("emg-noise", Fault(f.Noise(20), [5], band="emg"), r"noise"),
-    _of_channels("bursts", f.bursts(10, [23], Every(1, 0.015)), r"burst"),
+    _of_channels("bursts", f.bursts(10, [23], Every(1, 0.015)), r"burst|spike"),
     Case("beacon-spikes", [f.spikes(20, ALL, 0.1024)], 1, r"spike|beacon", may_name=ALL),
     Case(
         "repeated-sample", [Fault(f.Repeat(), f.WHOLE_SAMPLE, Every(1))], 1, r"repeat", may_name=ALL
@@ -96,7 +98,7 @@ BAD_BOARDS = [
         [Misreport(firmware="0.0.1")],
         1,
         r"firmware",
-        plan_keys='firmware = "simulator"',
+        firmware="simulator",
     ),
 ]
 

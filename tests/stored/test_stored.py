@@ -61,7 +61,9 @@ def test_a_run_opens_and_its_captures_give_its_values_again(release, cli):
 
     status, out, _ = cli("report", release / "run", "--recompute", "--json")
     assert status == 1
-    for now, then in zip(json.loads(out)["measurements"], run.record.measurements, strict=True):
+    measured = {row.name for row in run.record.measurements}  # a later version may measure more
+    again = [row for row in json.loads(out)["measurements"] if row["name"] in measured]
+    for now, then in zip(again, run.record.measurements, strict=True):
         assert (now["name"], now["channel"]) == (then.name, then.channel)
         assert now["value"] == pytest.approx(then.value, rel=1e-6, abs=then.uncertainty or 0)
 

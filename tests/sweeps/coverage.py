@@ -22,10 +22,9 @@ def response(truth, band, index, frequency_hz):
     return abs(low_pass) / np.hypot(1, low_hz / frequency_hz)
 
 
-def half_way_s(high_hz):
-    """When a Butterworth's step response passes one half."""
-    times, step = signal.step(signal.butter(3, 1, analog=True), T=np.linspace(0, 3, 601))
-    return np.interp(0.5, step, times) / (2 * np.pi * high_hz)
+def skew_us(truth, band):
+    delays_us = truth.group_delay_us(40, band)
+    return delays_us - np.sort(delays_us)[(len(delays_us) - 1) // 2]
 
 
 def true_value(row, truth):
@@ -35,6 +34,7 @@ def true_value(row, truth):
             "gain_mean": truth.gain.mean(),
             "gain_spread": 100 * truth.gain.std(ddof=1) / truth.gain.mean(),
             "clock_error": truth.clock_error_ppm,
+            "sync_input_delay": 0.0,
         }.get(row.name)
     if row.name == "supply_current":
         return 1e3 * truth.supply_amps[row.channel.replace("sensor", "unit")]
@@ -44,22 +44,24 @@ def true_value(row, truth):
     if not row.channel.isdigit():
         return None
     i = int(row.channel) - 1
-    at_8_mvpp = row.conditions.get("input_vpp") == 0.008 and band == "eeg"
+    sine = row.conditions.get("input_vpp"), frequency_hz, band
     known = {
-        "noise_rms": lambda: truth.noise_uv[i],
+        "noise_rms": lambda: truth.band_noise_uv(band)[i],
+        "input_offset": lambda: truth.offset_uv[i],
+        "snr": lambda: truth.snr_db(*sine)[i],
+        "channel_skew": lambda: skew_us(truth, band)[i],
+        "leakage": lambda: truth.crosstalk_db[max(i - 1, 0) : i + 1].max(),
         "gain": lambda: truth.gain[i],
         "response": lambda: truth.gain[i] * response(truth, band, i, frequency_hz),
         "cutoff_low": lambda: truth.cutoff_low_hz(band)[i],
         "cutoff_high": lambda: truth.cutoff_high_hz(band)[i],
-        "thd": lambda: truth.thd_percent[i] if at_8_mvpp and frequency_hz >= 10 else None,
+        "thd": lambda: truth.thd_percent_at(*sine)[i] if frequency_hz >= 10 else None,
         "cmrr": lambda: truth.cmrr_db[i],
         "crosstalk": lambda: truth.crosstalk_db[max(i - 1, 0) : i + 1].max(),
         "input_capacitance": lambda: truth.capacitance_pf[i],
         "electrode_impedance": lambda: 1.0,
         "electrode_phase": lambda: 0.0,
-        "trigger_offset": lambda: (
-            truth.radio.latency_us[0] - 1e6 * half_way_s(truth.cutoff_high_hz(band)[i])
-        ),
+        "trigger_offset": lambda: truth.trigger_offset_us[i],
     }
     return known[row.name]() if row.name in known else None
 
@@ -68,7 +70,7 @@ def coverage(record, truth):
     """For each measurement, whether each of its rows holds the truth."""
     hits = defaultdict(list)
     for row in record.measurements:
-        if (true := true_value(row, truth)) is None:
+        if row.value is None or (true := true_value(row, truth)) is None:
             continue
         if row.bound:
             hits[row.name].append(true <= row.value if row.bound == "upper" else true >= row.value)
@@ -95,13 +97,11 @@ def show(pool, label, plan, boards):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--production", type=int, default=100, help="boards")
     parser.add_argument("--characterize", type=int, default=6, help="boards")
     parser.add_argument("--sync", type=int, default=1000, help="boards, for that step alone")
     options = parser.parse_args()
     print("| Plan | Measurement | Values | Covered (%) |\n|---|---|---|---|")
     with ProcessPoolExecutor() as pool, tempfile.TemporaryDirectory() as folder:
-        show(pool, "production", "production", options.production)
         show(pool, "characterize", "characterize", options.characterize)
         # A board's receivers share most of their jitter, so each board is only one trial.
         alone = Path(folder) / "sync.toml"

@@ -1,102 +1,121 @@
-"""`production` on many simulated boards: healthy ones, then every fault. Prints a Markdown table.
+"""`production` on many boards, with uncut spreads and ordinary benches, scored against the truth.
 
-Each seed puts its fault on another channel, receiver or bit. Exits 1 if any run goes wrong.
+Prints Markdown tables of the verdicts and of the uncertainties' coverage. Exits 1 if a target is
+missed.
 """
 
 import argparse
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
 
-from wbsn.hil.config.bench import Bench
+import numpy as np
+
+from tests.benches import bench_of
+from tests.sweeps.coverage import coverage, true_value
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
 
-# The fault; the measurement that must fail; the channels that may be named.
-DEVICE_FAULTS = [
-    ("noise:{c}=4.5", "noise_rms", "{c}"),
-    ("gain:{c}=185", "gain", "{c}"),
-    ("distortion:{c}=1.5", "thd", "{c}"),
-    ("open:{c}", "wiring", "{c}"),
-    ("short:{c}={d}", "wiring", "{c} {d}"),
-    ("swap:{c}={d}", "wiring", "{c} {d}"),
-    ("low-corner:{c}=1", "cutoff_low", "{c}"),
-    ("high-corner:{c}=400", "cutoff_high", "{c}"),
-    ("cmrr:{c}=60", "cmrr", "{c}"),
-    ("stuck-bit={b}", "stuck_bits", ""),
-    ("clock=550", "clock_error", ""),
-    ("loss=1", "frames_lost", ""),
-    ("sync-delay:{r}=20", "sync_skew", "rx{r}"),
-    ("sync-jitter:{r}=10", "sync_jitter", "rx{r}"),
-    ("sync-miss:{r}=5", "sync_missed", "rx{r}"),
-]
-RIG_FAULTS = ["generator-off", "generator-load", "scope-unplugged", "relay-stuck"]
+INSIDE, NEAR, OUTSIDE = (
+    "Inside every limit",
+    "Outside one by less than the stated uncertainty",
+    "Outside one by more",
+)
 
 
-def places(seed):
-    channel = seed % 32 + 1
-    other = channel % 32 + 1 if seed % 2 else (channel + 12) % 32 + 1
-    return {"c": channel, "d": other, "r": seed % 3 + 1, "b": seed % 4}
+@dataclass
+class Board:
+    seed: int
+    truly: str
+    outcome: str
+    why: str
+    signal_seconds: float
+    repeated: list
+    hits: dict
 
 
-def production(seed, *faults):
-    with SimulatedBench(seed=seed, faults=faults) as simulated:
-        return run_plan("production", Bench.parse(simulated.bench_toml)).record
+def standing(record, truth):
+    """Return where the board's true values lie against the limits that the run applied."""
+    found = INSIDE
+    for row in record.measurements:
+        if (row.low, row.high) == (None, None) or (true := true_value(row, truth)) is None:
+            continue
+        low, high = (
+            -np.inf if row.low is None else row.low,
+            np.inf if row.high is None else row.high,
+        )
+        if (excess := max(low - true, true - high)) > (row.uncertainty or 0):
+            return OUTSIDE
+        found = NEAR if excess > 0 else found
+    return found
 
 
-def healthy(seed):
-    record = production(seed)
-    right = record.exit_status == 0 and record.signal_seconds <= 10
-    return right, record.verdict, record.signal_seconds
+def one_board(seed):
+    with SimulatedBench(seed=seed) as simulated:
+        record = run_plan("production", bench_of(simulated)).record
+    rows = (row for step in record.steps for row in step.first_attempt[:2])
+    doubts = [f"at first {row.name} {row.channel} was {row.value} {row.flags}" for row in rows]
+    return Board(
+        seed,
+        standing(record, simulated.truth),
+        record.verdict,
+        "; ".join([record.error or "", *record.diagnosis, *record.warnings, *doubts]),
+        record.signal_seconds or 0,
+        [step.name for step in record.steps if step.attempts > 1],
+        coverage(record, simulated.truth),
+    )
 
 
-def faulty(case):
-    (fault, name, channels), seed = case
-    record = production(seed, fault.format(**places(seed)))
-    guilty = set(channels.format(**places(seed)).split())
-    failed = [row for row in record.measurements if row.verdict == "fail"]
-    named = {row.channel for row in failed} - {None}
-    by_name = {row.channel for row in failed if row.name == name}
-    right = record.exit_status == 1 and named == guilty and by_name == (guilty or {None})
-    return right, record.verdict, record.signal_seconds
-
-
-def broken_rig(case):
-    fault, seed = case
-    record = production(seed, fault)
-    blamed = any(row.verdict == "fail" for row in record.measurements)
-    return record.exit_status == 3 and not blamed, record.verdict, record.signal_seconds
-
-
-def show(label, expected, results):
-    results = list(results)
-    wrong = [seed for seed, (right, _, _) in enumerate(results) if not right]
-    verdicts = ", ".join(f"{n} {each}" for each, n in Counter(r[1] for r in results).items())
-    longest = max(r[2] or 0 for r in results)
-    right = f"{len(results) - len(wrong)} of {len(results)}"
-    right += f" (not seeds {wrong})" if wrong else ""
-    seconds = f"{longest:.1f}" if longest else ""
-    print(f"| {label} | {expected} | {right} | {verdicts} | {seconds} |", flush=True)
-    return not wrong
+def show(boards):
+    """Print the results, and return whether they meet the targets."""
+    counts = Counter((board.truly, board.outcome) for board in boards)
+    outcomes = ("pass", "marginal", "fail", "error")
+    print("| True values | Pass | Marginal | Fail | No verdict |\n|---|---|---|---|---|")
+    for truly in (INSIDE, NEAR, OUTSIDE):
+        print(f"| {truly} | {' | '.join(str(counts[truly, each]) for each in outcomes)} |")
+    passed = [board for board in boards if board.outcome in outcomes[:2]]
+    once = [board.signal_seconds for board in passed if not board.repeated]
+    print(f"\nPassed with no repeat: {len(once)}, in at most {max(once):.2f} s of signal.")
+    print(f"Passed after a repeat: {Counter(name for b in passed for name in b.repeated)}")
+    hits = defaultdict(list)
+    for board in boards:
+        for name, each in board.hits.items():
+            hits[name] += each
+    print("\n| Measurement | Values | Covered (%) |\n|---|---|---|")
+    for name, each in hits.items():
+        print(f"| `{name}` | {len(each)} | {100 * np.mean(each):.1f} |")
+    inside = sum(counts[INSIDE, each] for each in outcomes)
+    return (
+        not counts[OUTSIDE, "pass"] + counts[OUTSIDE, "marginal"]
+        and counts[INSIDE, "fail"] <= 0.005 * inside
+        and sum(board.outcome == "error" for board in boards) <= 0.02 * len(boards)
+        and min(map(np.mean, hits.values())) >= 0.93
+    )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--healthy", type=int, default=200, help="seeds with no fault")
-    parser.add_argument("--faulty", type=int, default=32, help="seeds for each fault")
+    parser.add_argument("--boards", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=10_000)
     parser.add_argument("--jobs", type=int, help="by default one for each core")
     options = parser.parse_args()
-    print("| Fault | Expected | Right | Verdicts | Longest signal (s) |\n|---|---|---|---|---|")
+    boards = []
     with ProcessPoolExecutor(options.jobs) as pool:
-        good = [show("none", "exit 0", pool.map(healthy, range(options.healthy)))]
-        for fault in DEVICE_FAULTS:
-            results = pool.map(faulty, [(fault, seed) for seed in range(options.faulty)])
-            label = fault[0].format(c="CH", d="CH2", r="RX", b="BIT")
-            good.append(show(f"`{label}`", f"`{fault[1]}` fails", results))
-        for fault in RIG_FAULTS:
-            results = pool.map(broken_rig, [(fault, seed) for seed in range(options.faulty)])
-            good.append(show(f"`{fault}`", "exit 3", results))
-    sys.exit(0 if all(good) else 1)
+        for board in pool.map(
+            one_board, range(options.first_seed, options.first_seed + options.boards)
+        ):
+            boards.append(board)
+            if board.why or board.repeated or board.truly != INSIDE:
+                print(
+                    f"seed {board.seed}:",
+                    board.truly,
+                    board.outcome,
+                    board.repeated,
+                    board.why,
+                    file=sys.stderr,
+                )
+    sys.exit(0 if show(boards) else 1)
 
 
 if __name__ == "__main__":

@@ -83,7 +83,7 @@ class SimulatedBench(Simulation):
         speed: float | None = None,
         serial: str | None = None,
         amplifier: AmplifierModel | None = None,
-        ordinary: bool = False,
+        ordinary: bool = True,
         device: str | None = None,
     ) -> None:
         super().__init__()

@@ -18,7 +18,8 @@ def measured(value, *, bench=0.0, **fields):
     [
         (measured(5, uncertainty=1), "pass"),
         (measured(9.5, uncertainty=1), "marginal"),
-        (measured(10.5, uncertainty=1), "fail"),
+        (measured(10.5, uncertainty=1), "skipped"),
+        (measured(11.5, uncertainty=1), "fail"),
         (measured(10.5, uncertainty=1, bench=1), "skipped"),
         (measured(11.5, uncertainty=1, bench=1), "fail"),
         (measured(9, bound="upper"), "pass"),

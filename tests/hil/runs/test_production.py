@@ -1,4 +1,4 @@
-"""The quick part of tests/sweeps/production.py."""
+"""`production` on healthy boards, on the simulator's own faults, and on broken benches."""
 
 import functools
 import re
@@ -6,12 +6,40 @@ import re
 import pytest
 
 from tests.benches import failures, rows, simulate
-from tests.sweeps import production as sweep
+
+# The fault; the measurement that must fail; the channels that may be named.
+DEVICE_FAULTS = [
+    ("noise:{c}=4.5", "noise_rms", "{c}"),
+    ("gain:{c}=185", "gain", "{c}"),
+    ("distortion:{c}=1.5", "thd", "{c}"),
+    ("open:{c}", "wiring", "{c}"),
+    ("short:{c}={d}", "wiring", "{c} {d}"),
+    ("swap:{c}={d}", "wiring", "{c} {d}"),
+    ("low-corner:{c}=1", "cutoff_low", "{c}"),
+    ("high-corner:{c}=400", "cutoff_high", "{c}"),
+    ("cmrr:{c}=60", "cmrr", "{c}"),
+    ("stuck-bit={b}", "stuck_bits", ""),
+    ("clock=550", "clock_error", ""),
+    ("loss=1", "data_loss_proven", ""),
+    ("sync-delay:{r}=20", "sync_skew", "rx{r}"),
+    ("sync-jitter:{r}=10", "sync_jitter", "rx{r}"),
+    ("sync-miss:{r}=5", "sync_missed", "rx{r}"),
+]
+
+
+def places(seed):
+    channel = seed % 32 + 1
+    other = channel % 32 + 1 if seed % 2 else (channel + 12) % 32 + 1
+    return {"c": channel, "d": other, "r": seed % 3 + 1, "b": seed % 4}
+
+
+def production(seed, *faults):
+    return simulate("production", seed=seed, faults=faults).record
 
 
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_healthy_board_passes_in_ten_seconds(seed):
-    record = sweep.production(seed)
+    record = production(seed)
     assert record.verdict == "pass"
     assert record.signal_seconds <= 10
     assert record.simulated
@@ -27,8 +55,8 @@ BOARDS = [
     ("clock", "sync-miss"),
     ("loss",),
 ]
-FAULTS = {re.match("[a-z-]+", each[0])[0]: each for each in sweep.DEVICE_FAULTS}
-production_once = functools.cache(sweep.production)
+FAULTS = {re.match("[a-z-]+", each[0])[0]: each for each in DEVICE_FAULTS}
+production_once = functools.cache(production)
 
 
 def test_every_device_fault_is_on_a_board():
@@ -39,9 +67,9 @@ def test_every_device_fault_is_on_a_board():
 def test_device_faults_fail_their_own_channels_and_no_other(seed, kinds):
     faults, expected = [], set()
     for index, kind in enumerate(kinds):
-        (fault, name, channels), places = FAULTS[kind], sweep.places(seed + 5 * index)
-        faults.append(fault.format(**places))
-        expected |= {(name, each) for each in channels.format(**places).split() or [None]}
+        (fault, name, channels), where = FAULTS[kind], places(seed + 5 * index)
+        faults.append(fault.format(**where))
+        expected |= {(name, each) for each in channels.format(**where).split() or [None]}
     record = production_once(seed, *faults)
     guilty = {channel for _, channel in expected}
     assert record.exit_status == 1
@@ -61,7 +89,7 @@ def test_device_faults_fail_their_own_channels_and_no_other(seed, kinds):
     ],
 )
 def test_a_rig_fault_is_exit_3_with_its_cause(fault, cause):
-    record = sweep.production(5, fault)
+    record = production(5, fault)
     assert record.exit_status == 3
     assert cause in record.error
     assert not failures(record) and not record.diagnosis
@@ -98,5 +126,5 @@ def test_a_scopes_own_generator_says_what_it_lacks():
 
 
 def test_one_seed_always_gives_the_same_values():
-    first, second = (run(28, "loss=1").measurements for run in (production_once, sweep.production))
+    first, second = (run(28, "loss=1").measurements for run in (production_once, production))
     assert first == second

@@ -15,7 +15,6 @@ from tests.benches import (
 from tests.sweeps.coverage import true_value
 from wbsn.hil.config.bench import Bench
 from wbsn.hil.dut import Mode
-from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
@@ -124,7 +123,7 @@ def test_the_trigger_offset_is_right_to_a_twentieth_of_a_sample(tmp_path, delay_
         offsets = rows(run_plan(plan, bench_of(simulated)).record, "trigger_offset")
     assert len(offsets) == 32
     for row in offsets:
-        error_us = row.value - delay_us - true_value(row, simulated.truth)
+        error_us = row.value - true_value(row, simulated.truth)
         assert max(abs(error_us), row.uncertainty) < 1e6 / 2048 / 20
 
 
@@ -136,7 +135,9 @@ def test_hum_that_all_channels_share_fails_no_board_but_a_noisy_channel_still_fa
     found = NoiseStep(spectra=False).analyse(
         [Capture(recording=recording, front_end=setup)], Earlier()
     )
-    verdicts = [row.judged(None, 3).verdict for row in found if isinstance(row, Measurement)]
+    verdicts = [
+        row.judged(None, 3).verdict for row in found if getattr(row, "name", "") == "noise_rms"
+    ]
     assert verdicts == ["skipped"] * 7 + ["fail"]
 
 
