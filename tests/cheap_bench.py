@@ -14,6 +14,7 @@ import numpy as np
 
 from wbsn.hil.instruments import Sine
 from wbsn.hil.instruments.sound_card import SoundCard
+from wbsn.hil.sim.frontend.truth import ATTENUATOR_RATIO
 from wbsn.hil.sim.signals import Tones
 
 CARD = "audio://test card"
@@ -109,7 +110,8 @@ class AnalogOutput:
     def __init__(self, recorder, monkeypatch):
         self.simulated = None
         self.full_scale_vpp, self.coupling_hz, self.ohms, self.ppm = 2.8, 7.0, 300.0, 60.0
-        self.largest_vpp = 0.0  # at the divider's input
+        self.ratio = 101  # of the divider, which takes the place of the simulator's
+        self.largest_vpp = 0.0  # at the inputs
         play, off = SoundCard.play, SoundCard.off
 
         def playing(card, waveform):
@@ -120,9 +122,10 @@ class AnalogOutput:
             peaks, rest = sine_in(recorder.next_seconds(0.2)[:, 0], recorder.rate_hz, hz)
             assert rest < 1e-6
             peaks_v = peaks * self.loaded_vpp(hz) / 2
-            self.largest_vpp = max(self.largest_vpp, 2 * peaks_v.sum())
-            # The simulator applies the loading of a 50 Ω generator.
-            self._output(Tones(hz * (1 + self.ppm / 1e6), -1j * peaks_v * 1.005))
+            self.largest_vpp = max(self.largest_vpp, 2 * peaks_v.sum() / self.ratio)
+            # The simulator applies the loading of a 50 Ω generator, and its own attenuator.
+            peaks_v *= 1.005 * ATTENUATOR_RATIO / self.ratio
+            self._output(Tones(hz * (1 + self.ppm / 1e6), -1j * peaks_v))
 
         def silent(card):
             off(card)
@@ -134,6 +137,10 @@ class AnalogOutput:
     def loaded_vpp(self, hz):
         """Full scale across the divider's 10 kΩ."""
         return self.full_scale_vpp * 1e4 / (1e4 + self.ohms) * hz / np.hypot(hz, self.coupling_hz)
+
+    def reading_vrms(self):
+        """What a perfect meter shows while `wbsn calibrate` asks for a reading."""
+        return self.loaded_vpp(40) / 2 / np.sqrt(8)
 
     def _output(self, tones):
         if bench := self.simulated:

@@ -85,6 +85,20 @@ class GeneratorEntry(InstrumentEntry):
     settling_s: Settling = 0.01  # from a command until the output is steady, or off
     flatness_percent: NonNegative = 0.5  # of the level, from one frequency to another
     drift_percent: NonNegative = 0.1  # of the level, while a calibration is valid
+    # These two describe a sound card.
+    coupling_hz: NonNegative | None = None  # in place of the driver's figure
+    full_scale_vpp: Positive = LINE_OUTPUT_VPP  # the most that it gives, at full volume
+
+    @property
+    def is_sound_card(self) -> bool:
+        return self.address.strip().lower().startswith("audio:")
+
+    @model_validator(mode="after")
+    def _keys_suit_the_kind(self) -> Self:
+        given = sorted({"coupling_hz", "full_scale_vpp"} & self.model_fields_set)
+        if given and not self.is_sound_card:
+            raise ValueError(f"{given[0]} describes a sound card, whose address is audio://NAME")
+        return self
 
 
 class AttenuatorEntry(ConfigModel):
@@ -271,4 +285,12 @@ class Bench(ConfigModel):
             raise ValueError("the bench is empty; it needs a [unit], [sync.tx] or [generator]")
         if self.generator and self.attenuator is None:
             raise ValueError("[attenuator] is missing: the level at the inputs depends on it")
+        if self.generator and self.attenuator and self.generator.is_sound_card:
+            # No program can limit a sound card's level, so the attenuator has to.
+            least = self.generator.full_scale_vpp / self.max_input_vpp
+            if self.attenuator.ratio < least:
+                raise ValueError(
+                    f"a sound card at full volume could put over max_input_vpp on the inputs; "
+                    f"use an attenuator with a ratio of at least {least:g}"
+                )
         return self

@@ -20,6 +20,11 @@ _OF_CHANNELS = {
     "input_offset": ("too much offset", "too much offset", "leakage at the input, or a bad chip"),
     "missing_codes": ("", "missing codes", "the converter, or its data line"),
     "gain": ("too little gain", "too much gain", "leakage at the input, or a bad amplifier"),
+    "gain_relative": (
+        "less gain than the other channels",
+        "more gain than the other channels",
+        "an open input, leakage at the input, or a bad amplifier",
+    ),
     "thd": ("", "too much distortion", "a damaged amplifier or protection diode"),
     "imd3": ("", "too much intermodulation", "a damaged amplifier or protection diode"),
     "input_range": ("too small an input range", "", "a damaged amplifier or protection diode"),
@@ -54,6 +59,7 @@ _FOLLOWS_FROM = {
     "thd": {"input_offset", "input_range"},
     "input_range": {"input_offset", "gain"},
     "gain": {"input_offset", "cutoff_low"},
+    "gain_relative": {"gain", "input_offset", "cutoff_low"},
     "channel_skew": {"cutoff_low", "cutoff_high", "inverted"},
     "cutoff_low": {"inverted", "input_range", "input_offset", "thd"},
     "cutoff_high": {"inverted", "input_range", "input_offset", "thd"},
@@ -145,7 +151,8 @@ def channels_text(labels: Sequence[str]) -> str:
 
 def _follows(row: Measurement, failed: Rows, anomalies: Sequence[Anomaly]) -> bool:
     """Return whether another failure or an anomaly explains this one."""
-    if row.name in ("gain_mean", "gain_spread") and any(each.name == "gain" for each in failed):
+    of_one = any(each.name in ("gain", "gain_relative") for each in failed)
+    if row.name in ("gain_mean", "gain_spread") and of_one:
         return True
     analog = row.name in _OF_CHANNELS or row.name in _OF_ANALOG
     disturbed = any(not each.channels or row.channel in each.channels for each in anomalies)

@@ -12,7 +12,7 @@ from wbsn.errors import InputError
 from wbsn.hil.config.bench import ModeName
 from wbsn.hil.config.parsing import AnyCase, ConfigModel
 from wbsn.hil.results.diagnosis import Hint
-from wbsn.hil.results.record import Measurement
+from wbsn.hil.results.record import INCONCLUSIVE, SOUND_CARD, UNKNOWN_LEVEL, Measurement
 
 
 def _as_span(value: Any) -> Any:
@@ -37,6 +37,7 @@ class Limit(ConfigModel):
     source: str | None = None  # where the limit comes from
     report_only: bool = False  # true: it cancels the earlier limits that apply
     judge_bounds: bool = True  # false: a value under its floor is only reported
+    if_measurable: bool = False  # true: a run can pass without it, if a sound card cannot judge it
     channel: Annotated[tuple[str, ...], BeforeValidator(_as_labels)] | None = None
     band: ModeName | None = None
     statistic: Annotated[str, AnyCase] | None = None
@@ -91,6 +92,7 @@ class Limit(ConfigModel):
 # These hold in every plan that does not replace them, including one that predates them.
 _ANOMALIES = Limit(name="anomalies", high=0, source="ours: a pass is a claim about every sample")
 _FIRMWARE = Limit(name="wrong_firmware", high=0, source="the plan")
+_WEAK_CHANNEL = Limit(name="gain_relative", low=-50, source="ours: no good channel is this weak")
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ class Criteria:
         """Every limit in order. A plan that judges nothing else does not judge anomalies."""
         given = self.inherited + self.own
         judges = any(each.has_value for each in given)
-        return (_FIRMWARE, *[_ANOMALIES] * judges, *given)
+        return (_FIRMWARE, *[_ANOMALIES, _WEAK_CHANNEL] * judges, *given)
 
     def sources(self, measurements: Sequence[Measurement]) -> dict[str, str]:
         """Return, by measurement, where the limits that were in force come from."""
@@ -132,7 +134,30 @@ def judge(measurement: Measurement, limits: Sequence[Limit]) -> Measurement:
     if low is not None and high is not None and low > high:
         reason = f"its limits contradict each other: low is {low:g} and high is {high:g}"
         measurement = measurement.undecided(reason)
+    if SOUND_CARD in measurement.flags:
+        measurement = _within_reach(measurement, in_force, low, high)
+        skipped = measurement.verdict == "skipped" and INCONCLUSIVE not in measurement.flags
+        if skipped and any(each.if_measurable for each in in_force):
+            return measurement
     return measurement.judged(low, high)
+
+
+def _within_reach(
+    row: Measurement, in_force: Sequence[Limit], low: float | None, high: float | None
+) -> Measurement:
+    """Return the row, skipped if its sound card could never show that it meets these limits."""
+    if row.verdict == "skipped":
+        return row
+    if UNKNOWN_LEVEL in row.flags and any(each.input_vpp and each.has_value for each in in_force):
+        return row.skipped("its limit holds at one level, and the sound card's is unknown")
+    if low is None or high is None or row.judged(low, high).verdict == "fail":
+        return row
+    if row.bench_uncertainty and row.bench_uncertainty >= (high - low) / 2:
+        largest = max((line for line in row.budget if line.bench), key=lambda c: c.uncertainty)
+        return row.skipped(
+            f"with a sound card, the bench's own error is as wide as the limits ({largest.source})"
+        )
+    return row
 
 
 def require_consistent(limits: Mapping[str, Limit], file: str) -> None:

@@ -17,6 +17,8 @@ Condition = str | int | float | bool
 
 RECORD_FILE = "record.json"
 INCONCLUSIVE = "inconclusive"
+SOUND_CARD = "sound_card"  # the flag of a value whose stimulus came from one
+UNKNOWN_LEVEL = "unknown_level"  # and of one whose stimulus was never measured
 _EXIT_STATUS = {None: 0, "pass": 0, "marginal": 0, "fail": 1, "error": 3}
 
 

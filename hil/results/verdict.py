@@ -6,7 +6,13 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from enum import Enum, auto
 
-from wbsn.hil.results.record import INCONCLUSIVE, Contribution, Measurement
+from wbsn.hil.results.record import (
+    INCONCLUSIVE,
+    SOUND_CARD,
+    UNKNOWN_LEVEL,
+    Contribution,
+    Measurement,
+)
 
 Rows = Sequence[Measurement]
 
@@ -42,6 +48,10 @@ FLAGS: dict[str, tuple[Consequence, str]] = {
     **dict.fromkeys(
         ("gaps", "extrapolated", "droop", "phase_ignored", "mains", "on_mains"),
         (Consequence.IN_VALUE, "its uncertainty or its value includes the effect"),
+    ),
+    **dict.fromkeys(
+        (SOUND_CARD, UNKNOWN_LEVEL),
+        (Consequence.IN_VALUE, "a limit that the stimulus cannot decide is not judged"),
     ),
     **dict.fromkeys(
         ("aliased", "on_nyquist", "collision"),

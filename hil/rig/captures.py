@@ -34,6 +34,7 @@ class Stimulus(BaseModel):
     common: bool = False
     series: bool = False
     may_clip: bool = False  # the step drives the device past its range on purpose
+    sound_card: bool = False
 
     @property
     def peak_uv(self) -> float:

@@ -145,6 +145,7 @@ class Rig:
         wait_s = self._settling_s(0.0 if fits_tail else seconds)
         lead_in = self.dut.capture(math.ceil(wait_s * mode.rate_hz)) if wait_s else None
         recording = self.dut.capture(max(round(seconds * mode.rate_hz), 1))
+        self.stimulus.require_unbroken()
         if recording.lost_samples > recording.length / 2:
             raise DeviceError(
                 f"the unit delivered {recording.received_samples} of {recording.length} samples, "

@@ -17,7 +17,13 @@ from wbsn.hil.rig.captures import Capture
 from wbsn.hil.rig.impedance_test import drive_input, impedance_of, is_open
 from wbsn.hil.rig.resources import CheckResult
 from wbsn.hil.rig.rig import Rig
-from wbsn.hil.rig.stimulus import ALL_DRIVEN, ON_REFERENCE, SignalPathError, wrong_level
+from wbsn.hil.rig.stimulus import (
+    ALL_DRIVEN,
+    ON_REFERENCE,
+    SignalPathError,
+    volume_changed,
+    wrong_level,
+)
 
 SILENT = 0.1  # of the stimulus
 
@@ -146,10 +152,14 @@ def _level_at_meter(rig: Rig) -> str:
     rig.stimulus.play(sine, ON_REFERENCE if _switches_itself(rig) else ALL_DRIVEN)
     rig.stimulus.start_measuring()
     factor = rig.stimulus.finish_measuring().factor
+    if rig.stimulus.sound_card:
+        return f"the sound card's full scale is {factor * rig.stimulus.spec.max_vpp:.3f} Vpp"
     return f"the meter finds the generator {100 * (factor - 1):+.2f} % off"
 
 
 def _level_at_inputs(rig: Rig) -> str:
+    if rig.stimulus.needs_level:
+        _take_level_from_unit(rig)
     if _switches_itself(rig):
         undriven = relative_amplitudes(_probe_capture(rig, ON_REFERENCE))
         if stuck := [n for n, s in enumerate(undriven, 1) if not s.bound and s.value > SILENT]:
@@ -159,7 +169,7 @@ def _level_at_inputs(rig: Rig) -> str:
             )
     driven = relative_amplitudes(_probe_capture(rig, ALL_DRIVEN))
     typical = _median(driven)
-    if abs(typical - 1) > _ATTRIBUTABLE:
+    if rig.stimulus.unexplained(typical, rig.mode.probe_hz) > _ATTRIBUTABLE:
         _attribute_wrong_level(rig, driven, typical)
     elif rig.resources.fixture:
         silent = [n for n, share in enumerate(driven, 1) if share.value < SILENT]
@@ -174,7 +184,15 @@ def _level_at_inputs(rig: Rig) -> str:
                 f"no signal reaches {_named(stuck)}, and nothing shows the board to be the cause: "
                 "a relay or plug of the fixture is stuck open. Check it."
             )
+    if not rig.stimulus.level_known:
+        return "the unit sees the stimulus, whose level is unknown"
     return f"the unit sees {typical:.0%} of the stimulus"
+
+
+def _take_level_from_unit(rig: Rig) -> None:
+    """Scale a sound card's level so that the median channel shows what is asked for."""
+    share = _median(relative_amplitudes(_probe_capture(rig, ALL_DRIVEN)))
+    rig.stimulus.adopt_level(share, "the unit sees")
 
 
 def _attribute_wrong_level(rig: Rig, driven: list[Estimate], typical: float) -> None:
@@ -182,6 +200,8 @@ def _attribute_wrong_level(rig: Rig, driven: list[Estimate], typical: float) -> 
     number = 1 + int(np.nanargmin([abs(share.value - typical) for share in driven]))
     # Open inputs on a silent unit mean that it is not plugged in.
     sound = _reaches_fixture(rig, number, typical, if_open=typical < SILENT)
+    if sound is not False and rig.stimulus.sound_card and not rig.resources.meter:
+        raise SignalPathError(volume_changed(typical, "the unit sees"))
     if sound is False or (sound is None and abs(typical - 1) < _PLAUSIBLE):
         return
     if rig.resources.meter:

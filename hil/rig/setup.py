@@ -128,6 +128,12 @@ def _calibrated(resources: BenchResources) -> tuple[Point, ...]:
             return stored.points
     elif bench.meter:
         return ()
+    if resources.generator.spec.has_volume_control and not bench.meter:
+        resources.warnings.append(
+            f"the calibration {objection}, so the sound card's level is unknown: gain is only "
+            "relative, and an error that all channels share is not seen; run wbsn calibrate"
+        )
+        return ()
     rests_on = "the meter" if bench.meter else "the generator's data sheet"
     cure = "run wbsn calibrate" if bench.meter else "borrow a meter for wbsn calibrate --meter"
     resources.warnings.append(f"the calibration {objection}, so levels rest on {rests_on}; {cure}")

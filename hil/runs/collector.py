@@ -14,6 +14,7 @@ from wbsn.hil.rig.captures import Capture
 from wbsn.hil.runs.attempts import Attempt, confirmed
 from wbsn.hil.steps import Earlier, Step
 from wbsn.hil.steps.integrity import SignalMonitor
+from wbsn.hil.steps.uncertainty import allow_for_sound_card
 
 UNUSED_LIMIT = "nothing was judged by"
 # No fault of the stimulus path or of the scope can make these fail.
@@ -49,7 +50,8 @@ class ResultCollector:
                 if isinstance(result, Figure):
                     found.figures.append(result)
                 else:
-                    found.rows.append(self._judge(result.model_copy(update={"step": label})))
+                    row = allow_for_sound_card(result, captures)
+                    found.rows.append(self._judge(row.model_copy(update={"step": label})))
         except WbsnError as error:
             found.error = str(error)
         except Exception as error:

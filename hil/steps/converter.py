@@ -61,6 +61,8 @@ class InputRangeStep(SineStep):
         yield rig.capture(self.seconds)
 
     def _prepare(self, rig: Rig) -> Mode:
+        if not rig.stimulus.level_known:
+            raise Unsupported("the sound card's level is unknown; run wbsn calibrate")
         if (own := rig.stimulus.spec.thd_percent) > self.thd_percent / 2:
             raise Unsupported(
                 f"the generator's own THD of {own:g} % hides the {self.thd_percent:g} %"

@@ -11,7 +11,8 @@ from wbsn.hil.dut import Mode
 from wbsn.hil.instruments import Sine
 from wbsn.hil.metrology import Estimate, Tone, clock_error_ppm
 from wbsn.hil.metrology.filters import Sinc
-from wbsn.hil.results.record import Contribution, Measurement
+from wbsn.hil.results.record import SOUND_CARD, Contribution, Measurement
+from wbsn.hil.results.verdict import stands_out
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.base import Earlier, Results, Seconds, SineStep
@@ -28,7 +29,7 @@ _NEGLIGIBLE_PERCENT = 1e-3
 
 
 class GainStep(SineStep):
-    measures = ("gain", "gain_mean", "gain_spread", "clock_error")
+    measures = ("gain", "gain_mean", "gain_spread", "gain_relative", "clock_error")
 
     frequency_hz: Positive = 40.0
     input_vpp: Positive = 0.002
@@ -50,7 +51,24 @@ class GainStep(SineStep):
         left_out = miswired(earlier)
         alive = [g for g in gains if g.value and not g.bound and g.channel not in left_out]
         yield from _across_channels(capture, alive, len(gains))
+        if capture.played.sound_card and alive:
+            yield from _against_median(gains, alive)
         yield _clock_error(capture, list(tones.values()))
+
+    def attribute(
+        self, rows: Sequence[Measurement], evidence: Sequence[Capture]
+    ) -> Sequence[Measurement]:
+        """Leave undecided what a change of a sound card's volume would do to every channel."""
+
+        def could_be_volume(row: Measurement) -> bool:
+            stored = SOUND_CARD in row.flags and any(c.source == "calibration" for c in row.budget)
+            return stored and row.verdict == "fail" and not stands_out(row, rows)
+
+        reason = (
+            "all channels are off alike, as they would be if the sound card's volume had changed. "
+            "Run wbsn calibrate again; if nothing changes, suspect the board or the attenuator"
+        )
+        return [row.undecided(reason) if could_be_volume(row) else row for row in rows]
 
     def _gain(self, capture: Capture, label: str, tone: Tone, earlier: Earlier) -> Measurement:
         """Return the gain in the passband, corrected for the filters at each end of it."""
@@ -106,6 +124,22 @@ def _across_channels(capture: Capture, gains: list[Measurement], of: int) -> Res
         ]
         yield Measurement.from_estimate(
             "gain_spread", None, spread.scaled(100 / mean), "%", conditions, budget
+        )
+
+
+def _against_median(gains: list[Measurement], alive: list[Measurement]) -> Results:
+    """Yield how far each channel's gain is from the median, which needs no known level."""
+    scale = 100 / float(np.median([gain.value or 0.0 for gain in alive]))
+    for gain in gains:
+        value = math.nan if gain.value is None else gain.value * scale - 100
+        estimate = Estimate(value, gain.own_uncertainty * scale, gain.bound, gain.flags)
+        budget = [
+            bench_term(line.source, line.uncertainty * scale)
+            for line in gain.budget
+            if line.source.endswith("cutoff")
+        ]
+        yield Measurement.from_estimate(
+            "gain_relative", gain.channel, estimate, "%", gain.conditions, budget
         )
 
 

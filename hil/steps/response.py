@@ -17,6 +17,7 @@ from wbsn.hil.metrology import Corners, Estimate, Multisine
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
+from wbsn.hil.rig.stimulus import ALL_DRIVEN
 from wbsn.hil.steps.base import Earlier, ModeStep, Results, Seconds
 from wbsn.hil.steps.uncertainty import (
     bench_term,
@@ -49,9 +50,8 @@ class ResponseStep(ModeStep):
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
         mode = rig.configure(self.band)
-        for frequency_hz in self.frequencies_hz or _sweep_hz(mode):
-            rig.play(Sine(float(frequency_hz), self.input_vpp))
-            yield rig.capture(max(self.seconds, _CYCLES / frequency_hz), measure_level=True)
+        usual_hz = _upper_sweep_hz(mode) if rig.stimulus.sound_card else _sweep_hz(mode)
+        yield from _sweep(rig, self.frequencies_hz or usual_hz, self.input_vpp, self.seconds)
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         captures = sorted(captures, key=lambda capture: capture.played.frequencies_hz)
@@ -71,7 +71,10 @@ class ResponseStep(ModeStep):
 
 
 class CornersStep(ModeStep):
-    """Fits the filters to one period of a multisine. Its phase shows a cutoff under all tones."""
+    """Fits the filters to one period of a multisine. Its phase shows a cutoff under all tones.
+
+    A sound card would shift those phases, so with one the step sweeps the high cutoff instead.
+    """
 
     measures = ("cutoff_low", "cutoff_high")
 
@@ -82,11 +85,19 @@ class CornersStep(ModeStep):
         return {"input_vpp": mode.level_vpp(0.75)}
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
-        multisine = self._multisine(rig.configure(self.band))
+        mode = rig.configure(self.band)
+        if rig.stimulus.sound_card:
+            yield from _sweep(rig, _upper_sweep_hz(mode), self.input_vpp, self.seconds / 4)
+            return
+        multisine = self._multisine(mode)
         rig.play(Arbitrary(multisine.waveform(_ARB_POINTS), multisine.period_s, self.input_vpp))
         yield rig.capture(multisine.period_s, fits_tail=True)
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
+        if captures[0].played.sound_card:
+            swept = ResponseStep(band=self.band).analyse(captures, earlier)
+            yield from (r for r in swept if isinstance(r, Measurement) and r.name in self.measures)
+            return
         (capture,) = captures
         setup, multisine = capture.setup, self._multisine(capture.setup)
         clock = earlier.find("clock_error")
@@ -119,6 +130,22 @@ class CornersStep(ModeStep):
             with suppress(InputError):  # a short period holds fewer tones clear of their products
                 return metrology.design_multisine(period_s, *band, tones)
         return metrology.design_multisine(period_s, *band, 6)
+
+
+def _sweep(
+    rig: Rig, frequencies_hz: Sequence[float], input_vpp: float, seconds: float
+) -> Iterator[Capture]:
+    sines = [Sine(float(frequency_hz), input_vpp) for frequency_hz in frequencies_hz]
+    for sine in sines:  # a step that stops halfway is an error, and cannot be skipped
+        rig.stimulus.check(sine, ALL_DRIVEN)
+    for sine in sines:
+        rig.play(sine)
+        yield rig.capture(max(seconds, _CYCLES / sine.frequency_hz), measure_level=True)
+
+
+def _upper_sweep_hz(mode: Mode) -> list[float]:
+    """Return the part of the sweep that lies around the high cutoff."""
+    return sorted(each for each in _sweep_hz(mode) if each > 0.2 * mode.high_hz)
 
 
 def _sweep_hz(mode: Mode) -> list[float]:

@@ -1,13 +1,18 @@
 """Fits and uncertainty terms that several steps share."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from wbsn.hil import metrology
 from wbsn.hil.metrology import Estimate, Tone
-from wbsn.hil.results.record import Condition, Contribution
+from wbsn.hil.results.record import SOUND_CARD, UNKNOWN_LEVEL, Condition, Contribution, Measurement
 from wbsn.hil.rig.captures import Capture
+from wbsn.hil.rig.stimulus import COUPLING, UNMEASURED
+
+_ABSOLUTE = {"gain", "gain_mean", "response", "snr", "sinad", "input_range", "cmrr"}
+_OF_DISTORTION = {"thd", "sinad", "imd3"}
+_MOST_COUPLING_PERCENT = 15.0  # a tone that may be weaker than this could hide distortion
 
 
 def bench_term(source: str, uncertainty: float) -> Contribution:
@@ -66,3 +71,24 @@ def tones_of(capture: Capture) -> dict[str, Tone]:
 def gain_of(tone: Tone, capture: Capture) -> Estimate:
     """Return the gain in V/V. The recording's microvolts assume the nominal gain."""
     return tone.amplitude_pp.scaled(capture.setup.gain / (capture.played.vpp * 1e6))
+
+
+def allow_for_sound_card(row: Measurement, captures: Sequence[Capture]) -> Measurement:
+    """Flag a row whose stimulus came from a sound card, and withhold it if it could be wrong."""
+    played = [each.stimulus for each in captures if each.stimulus and each.stimulus.sound_card]
+    if not played:
+        return row
+    own = [each for each in played if row.conditions.get("frequency_hz") in each.frequencies_hz]
+    coupling_percent = max(each.level_percent.get(COUPLING, 0.0) for each in own or played)
+    unknown = any(UNMEASURED in each.level_percent for each in played)
+    flags = (*row.flags, SOUND_CARD, *(UNKNOWN_LEVEL,) * unknown)
+    if unknown and (row.name in _ABSOLUTE or UNMEASURED in (line.source for line in row.budget)):
+        reason = "the sound card's level is unknown; run wbsn calibrate"
+    elif row.name == "cutoff_low":
+        reason = "a sound card's own AC coupling hides the low cutoff"
+    elif row.name in _OF_DISTORTION and coupling_percent > _MOST_COUPLING_PERCENT:
+        reason = "the sound card's AC coupling may weaken so low a tone; give its coupling_hz"
+    else:
+        return row.model_copy(update={"flags": flags})
+    withheld = {"value": None, "uncertainty": None, "bound": None, "budget": (), "flags": flags}
+    return row.model_copy(update=withheld).skipped(reason)

@@ -1,5 +1,6 @@
 """The bench engineer's commands, which set up a bench, run plans on it and review the runs."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,7 +18,7 @@ def example(
     name: Annotated[
         str,
         Argument(
-            help="A bench file (generator-only, manual, sync-only, lsl, full), "
+            help="A bench file (generator-only, cheap, manual, sync-only, lsl, full), "
             "a plan (quick, characterize, production, sync, phantom), "
             "or a device profile (rhd2132, ads1299, rhx)."
         ),
@@ -93,12 +94,22 @@ def calibrate(
     valid_days: Annotated[
         int, Option(min=0, max=3650, help="The number of days until the calibration expires.")
     ] = 90,
+    reading: Annotated[
+        float | None,
+        Option(
+            metavar="VOLTS",
+            help="A sound card's RMS voltage, as you measured it when this command asked for it.",
+        ),
+    ] = None,
+    reading_percent: Annotated[
+        float, Option(help="The limit of error of the meter that you read by eye.")
+    ] = 1.5,
     seed: options.Seed = None,
     fault: options.Faults = None,
     trace: options.TraceFile = None,
     as_json: options.Json = False,
 ) -> None:
-    """Calibrate the generator's level against the meter, for use in later runs."""
+    """Calibrate the generator's level against a meter, for use in later runs."""
     from wbsn._util.paths import require_writable
     from wbsn.hil.rig import calibration
 
@@ -109,13 +120,19 @@ def calibrate(
     ):
         if path := chosen.calibration_path:
             require_writable(path.parent, "the calibration")
+        sound_card = bool(chosen.generator and chosen.generator.is_sound_card)
+        if reading is not None and (not sound_card or meter or chosen.meter):
+            raise InputError("--reading is for a sound card on a bench with no meter")
+        print_point = _print_full_scale if sound_card else _print_calibration_point
         result = calibration.calibrate(
             chosen,
             valid_days=valid_days,
             meter=meter,
             trace=tracer,
             prompt=output.prompt_operator,
-            on_point=None if as_json else _print_calibration_point,
+            on_point=None if as_json else print_point,
+            ask_vrms=_ask_vrms if reading is None else lambda _: reading,
+            reading_percent=reading_percent,
         )
     if path:
         result.save(path)
@@ -124,6 +141,27 @@ def calibrate(
     else:
         kept = f"kept in {path}" if path else "not kept"
         print(f"{'SIMULATED. ' * result.simulated}Valid until {result.valid_until}; {kept}")
+
+
+def _ask_vrms(instruction: str) -> float:
+    print(
+        f"{instruction}\nType the reading in volts, and press Enter.", file=sys.stderr, flush=True
+    )
+    if not (line := sys.stdin.readline()):
+        raise InputError("no reading was typed in; give it as --reading VOLTS")
+    try:
+        return float(line.strip().rstrip("Vv").replace(",", "."))
+    except ValueError:
+        raise InputError(f"{line.strip()!r} is not a number of volts, such as 0.482") from None
+
+
+def _print_full_scale(point: "Point") -> None:
+    from wbsn.hil.config.bench import LINE_OUTPUT_VPP
+
+    print(
+        f"At {point.frequency_hz:3.0f} Hz, the sound card's full scale is "
+        f"{point.factor * LINE_OUTPUT_VPP:.3f} Vpp ± {point.uncertainty_percent:.2f} %"
+    )
 
 
 def _print_calibration_point(point: "Point") -> None:
