@@ -264,6 +264,11 @@ class Bench(ConfigModel):
     def sync_units(self) -> dict[str, SyncEntry]:
         return {role: entry for role, entry in self.sync.items() if entry.status != "absent"}
 
+    def without_instruments(self) -> Self:
+        """Return the bench with only the device, its supply and the fixture on its inputs."""
+        absent = dict.fromkeys(("generator", "attenuator", "meter", "scope", "partner"))
+        return self.model_copy(update={**absent, "sync": {}})
+
     @property
     def resources(self) -> set[str]:
         """Every address and port that the bench needs exclusively."""

@@ -16,7 +16,7 @@ import serial
 from numpy.typing import NDArray
 
 from wbsn._util.extras import require
-from wbsn.errors import DeviceError, InputError, LinkError, RigError
+from wbsn.errors import DeviceError, InputError, LinkError, NoAnswerError, RigError
 from wbsn.hil.config.bench import UnitEntry
 from wbsn.hil.dut.driver import (
     NO_SERIAL,
@@ -203,7 +203,7 @@ class _BoardSession:
             return
         # Raised out here, so that the traceback does not keep the BoardShim alive.
         if code == "BOARD_NOT_READY_ERROR" and self._is_cyton:
-            raise LinkError(f"no Cyton answers through the dongle on {self.port}. {_NO_BOARD}")
+            raise NoAnswerError(f"no Cyton answers through the dongle on {self.port}. {_NO_BOARD}")
         raise LinkError(
             f"BrainFlow reports {code} on {self.port}. Check that the board is plugged in, and "
             "that no other program uses the port."
@@ -305,7 +305,9 @@ class BrainFlowDriver(DeviceDriver):
         """Return a command's reply. BrainFlow changes its scale whatever the board answers."""
         reply = self._session.ask(command)
         if "Communications timeout" in reply or (confirmation and not reply):
-            raise LinkError(f"the Cyton on {self._session.port} has stopped answering. {_NO_BOARD}")
+            raise NoAnswerError(
+                f"the Cyton on {self._session.port} has stopped answering. {_NO_BOARD}"
+            )
         if "Failure" in reply or reply.count(confirmation) < times:
             raise DeviceError(
                 f"the Cyton did not confirm the command {command!r}, and answered {reply[:120]!r}. "
@@ -414,7 +416,7 @@ class BrainFlowDriver(DeviceDriver):
                 raise RigError("BrainFlow's buffer overflowed; close other programs and try again")
             if len(table):
                 return table
-        raise LinkError(
+        raise NoAnswerError(
             f"no samples came from {self._session.port} for {self._timeout_s:g} s. Check the "
             "board's power and its link, and that no other program uses the port."
         )

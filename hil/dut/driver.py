@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from enum import Enum
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
+
+from numpy.typing import NDArray
 
 from wbsn.hil.config.bench import UnitEntry
 from wbsn.hil.dut.profile import Mode
@@ -23,6 +25,7 @@ class DeviceCapability(Enum):
     RAW_COUNTS = "raw converter counts"
     IMPEDANCE_SOURCE = "impedance test current"
     INTERNAL_INPUTS = "internal short and test signal"
+    TEST_PATTERN = "digital test pattern"
     TRIGGER_INPUT = "trigger input"
     LINK_STATISTICS = "link statistics"
     LIVE_STREAM = "timed live stream"
@@ -134,6 +137,13 @@ class DeviceDriver(ABC):
 
     def impedance_test(self, channel: int | None, capacitor: Capacitor, period: int) -> None:
         """IMPEDANCE_SOURCE: drive an RHD2000's test sine into a channel. None ends the test."""
+        raise NotImplementedError
+
+    def capture_pattern(self, samples: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        """TEST_PATTERN: return the counts that arrived and those that were due, less any lost.
+
+        The rig calls `configure` afterwards.
+        """
         raise NotImplementedError
 
     def link_statistics(self) -> LinkStatistics:

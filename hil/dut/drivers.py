@@ -5,8 +5,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from importlib.metadata import entry_points
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from wbsn._util.extras import load_plugin
 from wbsn.errors import InputError, WbsnError
@@ -25,13 +27,14 @@ from wbsn.hil.dut.profile import Mode
 from wbsn.hil.dut.rhx import RhxDriver
 from wbsn.host.driver.sensor import SensorUnit
 from wbsn.host.recording import Recording
-from wbsn.protocol import Band, Capability, Capacitor, index_distance
+from wbsn.protocol import Band, Capability, Capacitor, index_distance, pattern_counts
 
 GROUP = "wbsn.devices"
 
 _PING_INTERVAL_S = 0.05
 _ALWAYS = {
     DeviceCapability.RAW_COUNTS,
+    DeviceCapability.TEST_PATTERN,
     DeviceCapability.TRIGGER_INPUT,
     DeviceCapability.LINK_STATISTICS,
     DeviceCapability.LIVE_STREAM,
@@ -99,6 +102,15 @@ class WbsnDriver(DeviceDriver):
 
     def impedance_test(self, channel: int | None, capacitor: Capacitor, period: int) -> None:
         self._unit.impedance_test(channel, capacitor=capacitor, period_samples=period)
+
+    def capture_pattern(self, samples: int) -> tuple[NDArray[Any], NDArray[Any]]:
+        self._unit.configure(samples_per_frame=self.samples_per_frame, test_pattern=True)
+        recording = self.capture(samples)
+        due = pattern_counts(recording.details["first_index"], samples, self.info.channels)
+        received = np.ones(samples, bool)
+        for gap in recording.gaps:
+            received[gap.start : gap.stop] = False
+        return recording.counts[:][:, recording.columns()], due[received]
 
     def link_statistics(self) -> LinkStatistics:
         return replace(self._statistics)

@@ -94,6 +94,15 @@ class StimulusEntry(ConfigModel):
     full_range_vpp: Positive | None = None
 
 
+class InternalSignal(ConfigModel):
+    """The square wave that a chip can put on its own channels."""
+
+    vpp: Positive
+    frequency_hz: Positive  # at the nominal sample rate
+    tolerance_percent: Positive  # of the level
+    channels_per_source: Annotated[int, Field(ge=1)] | None = None  # if there are several chips
+
+
 class Mode(BaseModel):
     """One way of setting a device up, with its nominal figures. Every capture carries its own."""
 
@@ -202,6 +211,7 @@ class ProfileFile(ConfigModel):
     bits: Annotated[int, Field(ge=8, le=32)] | None = None
     gain: Positive = 1.0
     modes: Annotated[dict[ModeName, ModeEntry], Field(min_length=1)]
+    test_signal: InternalSignal | None = None
     limits: tuple[Limit, ...] = ()
     hints: dict[str, Hint] = Field(default_factory=dict)
 
@@ -250,6 +260,7 @@ class Profile:
     limits: tuple[Limit, ...]
     hints: Mapping[str, Hint]
     named: bool = True  # false where the user chose none, and this one is the default
+    test_signal: InternalSignal | None = None
 
     @classmethod
     def load(cls, profile: str | Path, folder: str | Path = "") -> "Profile":
@@ -316,4 +327,11 @@ def _parse(text: str, name: str) -> Profile:
     file = validated(ProfileFile, tables, name)
     require_consistent({f"limits[{i}]": each for i, each in enumerate(file.limits, 1)}, name)
     modes = {each: file.mode(each) for each in file.modes}
-    return Profile(file.name or Path(name).stem, text, modes, file.limits, file.hints)
+    return Profile(
+        file.name or Path(name).stem,
+        text,
+        modes,
+        file.limits,
+        file.hints,
+        test_signal=file.test_signal,
+    )

@@ -38,6 +38,7 @@ class _PlanFile(ConfigModel):
     version: _Version = "1"
     samples_per_frame: Annotated[int, Field(ge=1, le=64)] = 32
     profile_limits: bool | None = None  # by default, only a profile that was named counts
+    uses_instruments: bool = True
     steps: tuple[dict[str, Any], ...] = ()
     limits: tuple[Limit, ...] = ()
 
@@ -73,6 +74,10 @@ class Plan:
         if self._source is None or self._source.profile == profile:
             return self
         return replace(self._source, profile=profile).build()
+
+    @property
+    def uses_instruments(self) -> bool:
+        return self._source is None or self._source.file.uses_instruments
 
     @property
     def criteria(self) -> Criteria:

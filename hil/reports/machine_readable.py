@@ -64,7 +64,8 @@ def _add_run(suite: Element, name: str, record: Record) -> None:
     case = _child(suite, "testcase", classname=name, name="run")
     if record.error is not None:
         _child(case, "error", type="rig", message=record.error)
-    if notes := [*record.diagnosis, *record.warnings]:
+    untested = (f"Not tested: {each}" for each in record.not_tested)
+    if notes := [*record.diagnosis, *record.warnings, *untested]:
         _child(case, "system-out").text = "\n".join(map(formatting.printable, notes))
     for step in record.steps:
         if step.status != "done":

@@ -178,10 +178,11 @@ def _footnotes(screen: Screen, record: Record, families: Sequence[Family]) -> No
     ]
     skipped = [*steps, *_findings(families, "skipped")]
     remarks = list(_remarks(record.measurements))
-    if skipped or remarks or record.warnings:
+    if skipped or remarks or record.warnings or record.not_tested:
         screen.line()
     screen.notes("Skipped", skipped)
     screen.notes("Note", remarks)
+    screen.notes("Untested", record.not_tested)
     screen.notes("Warning", record.warnings, "bold yellow")
 
 

@@ -7,6 +7,7 @@ from wbsn.hil.results.record import Anomaly, Measurement
 
 Rows = Sequence[Measurement]
 
+_DEAD_PERCENT = 5  # a channel that shows less of the test signal is dead
 _MOST = 0.75  # when this share of the channels fails alike, the cause is one that they share
 
 # For each measurement: the symptom below its limits, the symptom above, and where to look.
@@ -24,6 +25,22 @@ _OF_CHANNELS = {
         "less gain than the other channels",
         "more gain than the other channels",
         "an open input, leakage at the input, or a bad amplifier",
+    ),
+    "test_signal_error": ("too little gain", "too much gain", "a bad amplifier in the chip"),
+    "test_signal_match": (
+        "less gain than the other channels",
+        "more gain than the other channels",
+        "a bad amplifier in the chip",
+    ),
+    "test_current_missing": (
+        "",
+        "no response to the chip's test current",
+        "a dead amplifier, or a short from the input to the reference",
+    ),
+    "test_current_match": (
+        "a weaker response to the test current than the others",
+        "a stronger response to the test current than the others",
+        "a wrong gain, an open input, or a different resistor on the input",
     ),
     "thd": ("", "too much distortion", "a damaged amplifier or protection diode"),
     "imd3": ("", "too much intermodulation", "a damaged amplifier or protection diode"),
@@ -55,6 +72,7 @@ _SHARED_CAUSES = {
 }
 # A failure of one of these is explained by a failure of any of the others on the same channel.
 _FOLLOWS_FROM = {
+    "test_signal_match": {"test_signal_error"},
     "snr": {"noise_rms", "gain", "thd", "input_range", "input_offset", "missing_codes"},
     "thd": {"input_offset", "input_range"},
     "input_range": {"input_offset", "gain"},
@@ -79,6 +97,8 @@ _OF_RECEIVERS = {
     "supply_current": "draws the wrong current: look for a short or a missing part",
 }
 _OF_DEVICE = {
+    "rate_error": "the sample rate is wrong: check the rate that is set, and the oscillator",
+    "pattern_errors": "the test pattern arrives damaged: check the firmware's buffers and its RAM",
     "clock_error": "the sample clock is off: check the crystal and its load capacitors",
     "frames_lost": "the link loses data: check the antenna, and for other radios nearby",
     "data_loss_proven": "the link loses data: check the antenna, and for other radios nearby",
@@ -180,6 +200,8 @@ def _of_channels(failed: Rows, measurements: Rows, hints: Mapping[str, Hint]) ->
         for row in (row for row in failed if row.name == name):
             symptom = (below if _is_low(row) else above) or f"{name} outside its limits"
             symptom = "no usable signal" if row.value is None else symptom
+            if name == "test_signal_error" and abs((row.value or 0) + 100) < _DEAD_PERCENT:
+                symptom = "no usable signal"
             symptom += _band_text(row, failed, measurements) if name == "noise_rms" else ""
             symptoms.setdefault(symptom, {})[row.channel or ""] = None
         for symptom, labels in symptoms.items():

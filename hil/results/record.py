@@ -254,6 +254,7 @@ class Record(_Frozen):
     units: tuple[UnitIdentity, ...] = ()
     instruments: tuple[InstrumentIdentity, ...] = ()
     warnings: tuple[str, ...] = ()
+    not_tested: tuple[str, ...] = ()  # what the verdict does not cover
     steps: tuple[StepOutcome, ...] = ()
     anomalies: tuple[Anomaly, ...] = ()
     measurements: tuple[Measurement, ...] = ()

@@ -1,7 +1,7 @@
 """The opened bench, as a step uses it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -42,6 +42,7 @@ class Rig:
         )
         self.sync = SyncBench(self.bench, resources.sync, resources.scope)
         self.samples_per_frame = 32
+        self.user_confirms_short: Callable[[], bool] = lambda: False  # of all the inputs
         self._extra_settling_s = 0.0
         self._mode: Mode | None = None
         self._waveform: Waveform | None = None

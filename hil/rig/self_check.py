@@ -8,7 +8,7 @@ import numpy as np
 
 from wbsn.errors import RigError
 from wbsn.hil import metrology
-from wbsn.hil.dut import Mode
+from wbsn.hil.dut import DeviceCapability, Mode
 from wbsn.hil.instruments import Routing, Sine, Unsupported
 from wbsn.hil.instruments.interfaces import ALL_INPUTS
 from wbsn.hil.metrology import Estimate
@@ -225,13 +225,27 @@ def _reaches_fixture(
     try:
         impedance = impedance_of(drive_input(rig, number, 0.5))
     except Unsupported:
-        return None
+        return False if share < SILENT and _is_dead_inside(rig, number) else None
     if is_open(impedance):
         return if_open
     if (line_ohms := rig.bench.fixture.line_ohms) < 200:  # too little to see
         return None
     seen = impedance.ohms.value / line_ohms
     return impedance.ohms.is_value and abs(seen - 1) < min(_PLAUSIBLE, abs(seen - share))
+
+
+def _is_dead_inside(rig: Rig, number: int) -> bool:
+    """Return whether a channel does not even show its chip's own test signal."""
+    signal = rig.dut.profile.test_signal
+    if signal is None or not rig.dut.has(DeviceCapability.INTERNAL_INPUTS):
+        return False
+    driver = rig.dut.require(DeviceCapability.INTERNAL_INPUTS)
+    driver.select_input("test")
+    try:
+        microvolts = rig.capture(1 / signal.frequency_hz).microvolts[:, number - 1]
+    finally:
+        driver.select_input("normal")
+    return bool(np.nanstd(microvolts) < SILENT * signal.vpp / 2 * 1e6)
 
 
 def _switches_itself(rig: Rig) -> bool:

@@ -32,6 +32,7 @@ class ResultCollector:
     figures: list[Figure] = field(default_factory=list)
     anomalies: list[Anomaly] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    not_tested: list[str] = field(default_factory=list)
     monitored: dict[str, None] = field(default_factory=dict)  # the channels, in order
     _monitor: SignalMonitor = field(default_factory=SignalMonitor)
 
@@ -71,6 +72,7 @@ class ResultCollector:
     ) -> None:
         """Keep a step's results. If its analysis failed, the run goes on but cannot pass."""
         self.measurements += step.attribute(result.rows, evidence)
+        self.not_tested += step.not_tested(Earlier(tuple(self.measurements)))
         self.figures += result.figures
         self.anomalies += result.anomalies
         self.warnings += [f"{label}: {each}" for each in result.transients]
@@ -148,6 +150,7 @@ class ResultCollector:
             "measurements": tuple(rows),
             "anomalies": tuple(self.anomalies),
             "diagnosis": () if error else diagnose(rows, self.criteria.hints, self.anomalies),
+            "not_tested": tuple(self.not_tested),
             "limit_sources": self.criteria.sources(rows),
             "warnings": (*record.warnings, *self.warnings, *self._unused_limits()),
         }

@@ -5,6 +5,7 @@ import socket
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -56,15 +57,21 @@ def run_plan(
     trace: Trace | None = None,
     prompt: Prompt | None = None,
     observer: Callable[[Progress], None] | None = None,
+    inputs_shorted: bool | Callable[[], bool] = False,
 ) -> Run:
     """Run a plan, and keep it in a new folder under `out`, if that is given.
 
     A failed rig or a KeyboardInterrupt gives a record whose verdict is "error", with whatever
     was measured. A wrong serial or file raises InputError, and leaves no record.
+    `inputs_shorted` tells a self-test whether the user has shorted the inputs. A function is
+    called at most once, and only if the device cannot short them itself.
     """
     bench = (bench if isinstance(bench, Bench) else Bench.load(bench)).with_profile(profile)
     expected = profile_of(bench)
     plan = plan.for_profile(expected) if isinstance(plan, Plan) else Plan.load(plan, expected)
+    if not plan.uses_instruments:
+        bench = bench.without_instruments()
+    confirm = cache(inputs_shorted) if callable(inputs_shorted) else lambda: bool(inputs_shorted)
     if out is not None:
         require_writable(Path(out))
     heading = Record(
@@ -81,7 +88,9 @@ def run_plan(
     runner = _PlanRunner(plan, bench, heading, None if out is None else Path(out), observer)
     try:
         with lock_bench(bench, trace) as resources:
-            runner.run_steps(resources, None if firmware is None else Path(firmware), prompt)
+            runner.run_steps(
+                resources, None if firmware is None else Path(firmware), prompt, confirm
+            )
     except DeviceError as error:
         runner.results.add_device_failure(None, error)
     except RigError as error:
@@ -114,10 +123,15 @@ class _PlanRunner:
         self.heading = self.heading.model_copy(update=fields)
 
     def run_steps(
-        self, resources: BenchResources, firmware: Path | None, prompt: Prompt | None
+        self,
+        resources: BenchResources,
+        firmware: Path | None,
+        prompt: Prompt | None,
+        confirm_short: Callable[[], bool],
     ) -> None:
         self._announce("bench check")
         rig = assemble(resources, firmware, prompt)
+        rig.user_confirms_short = confirm_short
         resources.held.callback(self._switch_off, rig)
         self._identify(resources)
         wrong = [each for each in resources.check_results if each.error]

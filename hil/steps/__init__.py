@@ -13,6 +13,14 @@ from wbsn.hil.steps.noise import NoiseStep
 from wbsn.hil.steps.phantom import PhantomBeta, PhantomCoupling, PhantomEvoked, PhantomMovement
 from wbsn.hil.steps.pulses import PolarityStep, SyncInputStep, TriggerOffsetStep
 from wbsn.hil.steps.response import CornersStep, ResponseStep
+from wbsn.hil.steps.selftest import (
+    CoverageStep,
+    ImpedanceCurrentStep,
+    InternalSignalStep,
+    PatternStep,
+    SampleRateStep,
+    ShortedNoiseStep,
+)
 from wbsn.hil.steps.supply import StatusStep, SupplyStep
 from wbsn.hil.steps.sync import SyncStep
 from wbsn.hil.steps.wiring import WiringStep
@@ -41,6 +49,12 @@ STEPS: dict[str, type[Step]] = {
     "status": StatusStep,
     "supply": SupplyStep,
     "stream_latency": StreamLatencyStep,
+    "shorted_noise": ShortedNoiseStep,
+    "test_signal": InternalSignalStep,
+    "test_current": ImpedanceCurrentStep,
+    "test_pattern": PatternStep,
+    "sample_rate": SampleRateStep,
+    "coverage": CoverageStep,
     "phantom_evoked": PhantomEvoked,
     "phantom_movement": PhantomMovement,
     "phantom_coupling": PhantomCoupling,

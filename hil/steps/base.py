@@ -64,6 +64,10 @@ class Step(ConfigModel, ABC):
         self, captures: Sequence[Capture], earlier: Earlier
     ) -> Iterable[Measurement | Figure]: ...
 
+    def not_tested(self, earlier: Earlier) -> Iterable[str]:
+        """Return a sentence for each thing that a reader might wrongly take to be tested."""
+        return ()
+
     def acquire_again(self, rig: Rig) -> Iterable[Capture]:
         """Take the second attempt, which confirms a failure."""
         return self.acquire(rig)

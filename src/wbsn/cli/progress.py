@@ -1,6 +1,8 @@
 """The progress display of every long-running command."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Self
 
 from wbsn.cli.output import prompt_operator
@@ -48,9 +50,26 @@ class ProgressDisplay:
 
     def prompt(self, text: str) -> None:
         """Prompt the operator, hiding the bar meanwhile so that it cannot overwrite the prompt."""
+        with self._hidden():
+            prompt_operator(text)
+
+    def confirm_short(self) -> bool:
+        """Ask whether the inputs are shorted. Without a terminal, the answer is no."""
+        if not (sys.stdin and sys.stdin.isatty()):
+            return False
+        with self._hidden():
+            question = (
+                "Is every input connected to the reference and ground, by wire or by equal "
+                "resistors, and nothing else? Only then can noise be tested. [y/N] "
+            )
+            print(question, end="", file=sys.stderr, flush=True)
+            return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+    @contextmanager
+    def _hidden(self) -> Iterator[None]:
         if self._bar:
             self._bar.stop()
-        prompt_operator(text)
+        yield
         if self._bar:
             self._bar.start()
 

@@ -88,7 +88,7 @@ def test_a_stream_that_ends_where_its_counter_wraps_is_started_again(monkeypatch
 
 def test_quick_names_a_noisy_a_weak_and_a_dead_channel():
     faults = "noise:2=1", "gain:5=22", "gain:7=0"
-    with SimulatedBench(device="cyton", faults=faults, fixture="none") as sim:
+    with SimulatedBench(device="cyton", faults=faults) as sim:
         record = run_plan("quick", Bench.parse(sim.bench_toml)).record
     failed = {(row.name, row.channel) for row in record.measurements if row.verdict == "fail"}
     assert record.verdict == "fail", record.error

@@ -402,6 +402,12 @@ def check_impedance_source(device, driver):
     assert driven.argmax() == 2 and ended.max() < 0.2 * driven[2]
 
 
+def check_test_pattern(device, driver):
+    received, due = driver.capture_pattern(100)
+    assert received.shape == (100, device.mode.channels) and (received == due).all()
+    assert (np.ptp(due, axis=0) > 0).all()
+
+
 def check_trigger_input(device, driver):
     recording = driver.capture(64)
     (label,) = (each.label for each in recording.channels if each.kind == Kind.DIGITAL)
@@ -445,6 +451,7 @@ CAPABILITY_CHECKS = {
     DeviceCapability.RAW_COUNTS: check_raw_counts,
     DeviceCapability.INTERNAL_INPUTS: check_internal_inputs,
     DeviceCapability.IMPEDANCE_SOURCE: check_impedance_source,
+    DeviceCapability.TEST_PATTERN: check_test_pattern,
     DeviceCapability.TRIGGER_INPUT: check_trigger_input,
     DeviceCapability.LINK_STATISTICS: check_link_statistics,
     DeviceCapability.LIVE_STREAM: check_live_stream,

@@ -19,7 +19,7 @@ def example(
         str,
         Argument(
             help="A bench file (generator-only, cheap, manual, sync-only, lsl, full), "
-            "a plan (quick, characterize, production, sync, phantom), "
+            "a plan (selftest, quick, characterize, production, sync, phantom), "
             "or a device profile (rhd2132, ads1299, rhx)."
         ),
     ],
@@ -174,7 +174,9 @@ def _print_calibration_point(point: "Point") -> None:
 def run(
     plan: Annotated[
         str,
-        Argument(help="A plan (quick, characterize, production, sync, phantom) or a TOML file."),
+        Argument(
+            help="A plan (selftest, quick, characterize, production, sync, phantom) or a TOML file."
+        ),
     ],
     bench: options.BenchFile = None,
     sim: options.Sim = False,
@@ -196,6 +198,13 @@ def run(
         str | None, Option(help="The station name to record.", show_default="this host's name")
     ] = None,
     lot: Annotated[str | None, Option(help="The production lot to record.")] = None,
+    inputs_shorted: Annotated[
+        bool | None,
+        Option(
+            "--inputs-shorted/--inputs-not-shorted",
+            help="For selftest: whether you have shorted the inputs. By default a terminal asks.",
+        ),
+    ] = None,
     seed: options.Seed = None,
     unit_seed: options.UnitSeed = None,
     fault: options.Faults = None,
@@ -234,6 +243,7 @@ def run(
             trace=tracer,
             prompt=progress.prompt,
             observer=progress.show_step,
+            inputs_shorted=progress.confirm_short if inputs_shorted is None else inputs_shorted,
         )
     output.finish_run(result, as_json=as_json, junit=junit)
 
