@@ -13,6 +13,7 @@ from pydantic import BaseModel
 
 import wbsn
 from tests.benches import GAIN, NOISE, rows, simulate, write_plan
+from tests.cyton import short_silence
 from wbsn.hil.config import bench
 from wbsn.hil.dut.profile import Profile, ProfileFile
 from wbsn.hil.results.limits import Limit
@@ -119,6 +120,18 @@ def test_measure(page, request):
 
 def test_devices(page, demo_driver):
     page.python("run_plan")
+
+
+def test_selftest(page):
+    page.run("pip install")
+    with SimulatedBench(device="cyton") as simulated:
+        page.swap = {"brainflow://cyton?port=COM3": simulated.addresses["unit"]}
+        assert page.run("brainflow://").startswith("PASS")
+    with short_silence():
+        page.run("--device cyton", status=1)
+    with SimulatedBench(device="rhx") as simulated:
+        page.swap = {"rhx://127.0.0.1:5000": simulated.addresses["unit"]}
+        assert re.match(r"PASS.*noise_rms.*test_current_match", page.run("rhx://"), re.DOTALL)
 
 
 def test_profiles(page):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import wbsn
+from tests.cyton import short_silence
 from tests.benches import rows
 from tests.host.mock_units import until
 from wbsn.hil.sim import SimulatedBench
@@ -19,6 +20,8 @@ def test_readme(page):
     page.elsewhere("make demo", "tests/installs.sh", "demo")
     page.elsewhere("make test", ".ci/run", "make test")
     page.run("wbsn run production", status=1)
+    page.run("pip install")
+    page.elsewhere("brainflow://cyton", "docs/selftest.md", "--unit \"brainflow://cyton?port=COM3")
 
 
 def test_simulator(page, free_port):
@@ -30,6 +33,8 @@ def test_simulator(page, free_port):
     with page.running("--connect"):
         page.run("wbsn record")
     assert len(wbsn.read_all("trial.wbsn")) == 9
+    with short_silence():
+        page.run("--device cyton")
     assert page.python("AmplifierModel").count("demo://127.0.0.1:") == 2
     page.python("SimulatedBench")
     assert page.names["recording"].microvolts()[:, 6].std() == pytest.approx(4.5, rel=0.1)
