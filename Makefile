@@ -40,6 +40,7 @@ bench: $(VENV)/.dev
 sweep: $(VENV)/.dev
 	$(BIN)/python -m tests.sweeps.production
 	$(BIN)/python -m tests.sweeps.coverage
+	$(BIN)/python -m tests.sweeps.devices
 	$(BIN)/python -m tests.sweeps.mutation
 
 fuzz:

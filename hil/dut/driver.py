@@ -24,6 +24,7 @@ class DeviceCapability(Enum):
     FAST_SETTLE = "fast settle"
     RAW_COUNTS = "raw converter counts"
     IMPEDANCE_SOURCE = "impedance test current"
+    IMPEDANCE_METER = "impedance measurement of its own"
     INTERNAL_INPUTS = "internal short and test signal"
     TEST_PATTERN = "digital test pattern"
     TRIGGER_INPUT = "trigger input"
@@ -63,6 +64,14 @@ class LinkStatistics:
     lost_samples: int = 0
     frames: int = 0
     lost_frames: int = 0
+
+
+@dataclass(frozen=True)
+class ImpedanceReadings:
+    """The magnitudes that a device's own impedance test gives, for each input in order."""
+
+    ohms: list[float]
+    floor_ohms: float  # noise alone can give a reading up to this
 
 
 @dataclass(frozen=True)
@@ -137,6 +146,10 @@ class DeviceDriver(ABC):
 
     def impedance_test(self, channel: int | None, capacitor: Capacitor, period: int) -> None:
         """IMPEDANCE_SOURCE: drive an RHD2000's test sine into a channel. None ends the test."""
+        raise NotImplementedError
+
+    def measure_impedances(self) -> ImpedanceReadings:
+        """IMPEDANCE_METER: run the device's own impedance test on every input."""
         raise NotImplementedError
 
     def capture_pattern(self, samples: int) -> tuple[NDArray[Any], NDArray[Any]]:

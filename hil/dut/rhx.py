@@ -1,11 +1,15 @@
 """The driver of an Intan RHD2000 headstage, through the TCP ports of Intan's RHX program."""
 
 import contextlib
+import csv
 import logging
 import math
 import re
+import tempfile
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from urllib.parse import parse_qsl, urlsplit
 
 import numpy as np
@@ -17,11 +21,13 @@ from wbsn.hil.dut.driver import (
     DeviceCapability,
     DeviceDriver,
     DeviceInfo,
+    ImpedanceReadings,
     LinkStatistics,
     StreamTiming,
 )
 from wbsn.hil.dut.profile import Mode
 from wbsn.hil.dut.rhx_client import BLOCK_SAMPLES, RhxBlock, RhxClient
+from wbsn.hil.instruments.interfaces import Unsupported
 from wbsn.host.recording import Channel, Gap, Kind, Recording
 from wbsn.protocol import rhd2132
 
@@ -47,6 +53,13 @@ _UNFILTERED = {
 }
 _WHILE_RUNNING = {"notchfilterfreqhertz": "None", "runmode": "Run"}  # the user can change these
 _OUTPUT = "tcpdataoutputenabled"
+
+_TEST_HZ, _ACTUAL_TEST_HZ = "desiredimpedancefreqhertz", "actualimpedancefreqhertz"
+_FOLDER, _FILE = "impedancefilename.path", "impedancefilename.basefilename"
+_IMPEDANCE_HZ = 250  # RHX needs a factor of 1.5 to each cutoff
+_IMPEDANCE_FLOOR_OHMS = 5000.0  # RHX measures five periods, so noise reads as about 1 kΩ
+_IMPEDANCE_TEST_S = 60.0  # at most; at 2 kS/s, its 96 runs of two blocks take 12 s
+_FREQUENCY_POLLS, _FREQUENCY_POLL_S = 50, 0.1
 
 
 @dataclass(frozen=True)
@@ -86,6 +99,7 @@ class RhxDriver(DeviceDriver):
             DeviceCapability.TRIGGER_INPUT,
             DeviceCapability.LINK_STATISTICS,
             DeviceCapability.ARRIVAL_TIMES,
+            DeviceCapability.IMPEDANCE_METER,
         }
     )
 
@@ -156,6 +170,32 @@ class RhxDriver(DeviceDriver):
             [(each.first - BLOCK_SAMPLES, BLOCK_SAMPLES, each.arrival_s) for each in blocks], []
         )
 
+    def measure_impedances(self) -> ImpedanceReadings:
+        """Run RHX's impedance test. RHX gives the results only as a file on its own computer."""
+        self._settings |= self._rhx.read([_TEST_HZ])
+        self._change({_TEST_HZ: str(_IMPEDANCE_HZ)})
+        self._rhx.send(_UPLOAD)
+        self._await_test_frequency()
+        users = self._rhx.read([_FOLDER, _FILE])
+        with tempfile.TemporaryDirectory(prefix="wbsn-") as folder:
+            try:
+                self._rhx.set({_FOLDER: Path(folder).as_posix(), _FILE: "impedances"})
+                self._rhx.send_slow("execute measureimpedance", _IMPEDANCE_TEST_S)
+                self._rhx.send("execute saveimpedance")
+            finally:
+                self._rhx.set({name: value for name, value in users.items() if value})
+            ohms = _read_impedances(Path(folder, "impedances.csv"), self._amplifiers)
+        return ImpedanceReadings(ohms, _IMPEDANCE_FLOOR_OHMS)
+
+    def _await_test_frequency(self) -> None:
+        """Wait until RHX has worked out the frequency, which it gives as 0 until then."""
+        for _ in range(_FREQUENCY_POLLS):
+            with contextlib.suppress(ValueError):
+                if math.isclose(float(self._rhx.get(_ACTUAL_TEST_HZ)), _IMPEDANCE_HZ, rel_tol=0.15):
+                    return
+            time.sleep(_FREQUENCY_POLL_S)
+        raise Unsupported(f"RHX does not accept {_IMPEDANCE_HZ} Hz for its impedance test")
+
     def link_statistics(self) -> LinkStatistics:
         return replace(self._statistics)
 
@@ -173,6 +213,7 @@ class RhxDriver(DeviceDriver):
         port, amplifiers = self._find_headstage(address.headstage)
         names = _amplifier_names(port, amplifiers[port])
         self._require_hardware_reference(names)
+        self._amplifiers = tuple(names)
         self.info = DeviceInfo(
             serial=NO_SERIAL,
             channels=len(names),
@@ -289,6 +330,21 @@ class RhxDriver(DeviceDriver):
             self._require_values(self._users_settings)
         if self._was_running:
             self._rhx.resume_user_run()
+
+
+def _read_impedances(path: Path, amplifiers: tuple[str, ...]) -> list[float]:
+    """Return the magnitudes from RHX's file. They are counted from the end, after a free name."""
+    try:
+        lines = path.read_text("utf-8", errors="replace").splitlines()
+    except OSError:
+        raise Unsupported(
+            "RHX saves impedances only on its own computer, and no file appeared on this one"
+        ) from None
+    rows = {row[0].lower(): row for row in csv.reader(lines, quoting=csv.QUOTE_NONE) if row}
+    try:
+        return [float(rows[name][-4]) for name in amplifiers]
+    except (LookupError, ValueError) as error:
+        raise RigError(f"RHX's file of impedances cannot be read ({error!r})") from error
 
 
 def _amplifier_names(port: str, count: int) -> list[str]:

@@ -138,6 +138,14 @@ class RhxClient:
             if reply:
                 raise RigError(f"{self._where} refused `{command}`: {' '.join(reply.split())}")
 
+    def send_slow(self, command: str, seconds: float) -> None:
+        """Send a command that may take RHX this long."""
+        usual_s, self._timeout_s = self._timeout_s, self._timeout_s + seconds
+        try:
+            self.send(command)
+        finally:
+            self._timeout_s = usual_s
+
     def open_waveforms(self, signals: int) -> None:
         """Connect to the waveform port, whose stream will have this many signals."""
         known = self.read(names.status for names in _WAVEFORM_PORT_NAMES)

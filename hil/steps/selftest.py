@@ -13,7 +13,7 @@ from wbsn.errors import RigError
 from wbsn.hil.config.bench import ModeName
 from wbsn.hil.dut import DeviceCapability, Mode
 from wbsn.hil.dut.profile import InternalSignal
-from wbsn.hil.instruments import Unsupported
+from wbsn.hil.instruments import Routing, Unsupported
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
@@ -27,7 +27,7 @@ Floats = NDArray[np.float64]
 
 _FLAT_SHARE = 1 / 2  # of each level of the square wave, which leaves out its edges
 _SILENT_OHMS = 100.0  # an input that shows less than this is dead or shorted
-_VISIBLE_OHMS = 500.0  # the test current gives too little voltage across less than this
+_VISIBLE = 5  # times that, which most inputs must show for a silent one to stand out
 _HOST_CLOCK_PERCENT = 0.05  # the most that NTP slews a clock, and far more than a crystal's error
 _RATE_SEGMENTS = 8
 _COARSEST_PERCENT = 0.4  # a rate that is less certain than this is not judged
@@ -143,6 +143,8 @@ def _percent_from(estimate: Estimate, due: float) -> Estimate:
 
 class _LoadNotes(BaseModel):
     equal_loads: bool
+    floor_ohms: float = _SILENT_OHMS
+    metered_ohms: list[float | None] = []  # if the device measured them itself
 
 
 class ImpedanceCurrentStep(ModeStep):
@@ -160,27 +162,48 @@ class ImpedanceCurrentStep(ModeStep):
     inputs_shorted: bool = False  # true: do not ask
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
+        if rig.dut.has(DeviceCapability.IMPEDANCE_METER):
+            yield self._metered(rig)
+            return
         rig.dut.require(DeviceCapability.IMPEDANCE_SOURCE)
         notes = _LoadNotes(equal_loads=_inputs_are_shorted(rig, self.inputs_shorted))
         for number in range(1, rig.configure(self.band).channels + 1):
             yield drive_input(rig, number, self.seconds).noted(notes)
 
+    def _metered(self, rig: Rig) -> Capture:
+        """Use the device's own test. It cannot resolve a fixture's lines, but can its 10 MΩ."""
+        mode, fixture = rig.configure(self.band), rig.bench.fixture
+        rig.quiet()
+        if fixture and fixture.series_ohms and fixture.kind != "manual":
+            rig.rest_on(Routing(series=True))
+        labelled = rig.capture(1 / mode.high_hz)  # it also waits for the relays
+        found = rig.dut.require(DeviceCapability.IMPEDANCE_METER).measure_impedances()
+        rig.quiet()
+        notes = _LoadNotes(
+            equal_loads=_inputs_are_shorted(rig, self.inputs_shorted),
+            floor_ohms=found.floor_ohms,
+            metered_ohms=[ohms if math.isfinite(ohms) else None for ohms in found.ohms],
+        )
+        return labelled.noted(notes)
+
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
         labels, conditions = captures[0].labels, conditions_of(captures[0])
-        loads = [_load_ohms(capture, column) for column, capture in enumerate(captures)]
+        notes = captures[0].read_notes(_LoadNotes)
+        loads = [_metered_ohms(ohms, notes.floor_ohms) for ohms in notes.metered_ohms]
+        loads = loads or [_load_ohms(capture, column) for column, capture in enumerate(captures)]
         shown = [0.0 if each.bound == "upper" else each.value for each in loads]
         typical = float(np.median(shown))
-        equal = captures[0].read_notes(_LoadNotes).equal_loads and typical < OPEN_OHMS
+        equal = notes.equal_loads and sum(each.is_value for each in loads) > len(loads) / 2
         for label, load, ohms in zip(labels, loads, shown, strict=True):
             kilohms = load.scaled(1e-3)
             yield Measurement.from_estimate(
                 "electrode_impedance", label, kilohms, "kohm", conditions
             )
-            missing = Estimate(float(ohms < _SILENT_OHMS), 0.0)
+            missing = Estimate(float(ohms < notes.floor_ohms), 0.0)
             row = Measurement.from_estimate(
                 "test_current_missing", label, missing, "count", conditions, own=None
             )
-            if typical < _VISIBLE_OHMS:
+            if typical < _VISIBLE * notes.floor_ohms:
                 yield row.skipped(
                     "most inputs show no voltage, so they are shorted, or their amplifiers are dead"
                 )
@@ -189,6 +212,13 @@ class ImpedanceCurrentStep(ModeStep):
             if equal and not missing.value:
                 match = _percent_from(load if load.is_value else Estimate(ohms, 0.0), typical)
                 yield Measurement.from_estimate("test_current_match", label, match, "%", conditions)
+
+
+def _metered_ohms(ohms: float | None, floor_ohms: float) -> Estimate:
+    """Return a reading of the device's own, whose noise is a small part of its floor."""
+    if ohms is None or ohms < floor_ohms:
+        return Estimate(floor_ohms, bound="upper")
+    return Estimate(ohms, math.hypot(floor_ohms / 10, ohms / 100))
 
 
 def _load_ohms(capture: Capture, column: int) -> Estimate:

@@ -124,7 +124,7 @@ def test_devices(page, demo_driver):
 
 def test_selftest(page):
     page.run("pip install")
-    with SimulatedBench(device="cyton") as simulated:
+    with short_silence(), SimulatedBench(device="cyton") as simulated:
         page.swap = {"brainflow://cyton?port=COM3": simulated.addresses["unit"]}
         assert page.run("brainflow://").startswith("PASS")
     with short_silence():

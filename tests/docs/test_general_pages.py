@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import wbsn
-from tests.cyton import short_silence
 from tests.benches import rows
+from tests.cyton import short_silence
 from tests.host.mock_units import until
 from wbsn.hil.sim import SimulatedBench
 from wbsn.hil.validation.synthetic import make_recording
@@ -21,7 +21,7 @@ def test_readme(page):
     page.elsewhere("make test", ".ci/run", "make test")
     page.run("wbsn run production", status=1)
     page.run("pip install")
-    page.elsewhere("brainflow://cyton", "docs/selftest.md", "--unit \"brainflow://cyton?port=COM3")
+    page.elsewhere("brainflow://cyton", "docs/selftest.md", '--unit "brainflow://cyton?port=COM3')
 
 
 def test_simulator(page, free_port):

@@ -1,9 +1,11 @@
 """Intan's RHX program, with an RHD2132 headstage on port A. See docs/simulator.md."""
 
+import contextlib
 import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -12,11 +14,11 @@ from wbsn.hil.sim.bench.sensor_units import SyncUnitBench, sync_input_levels
 from wbsn.hil.sim.clock import Crystal
 from wbsn.hil.sim.frontend.noise_and_distortion import SosFilter
 from wbsn.hil.sim.frontend.registers import CHANNELS, RegisterSettings
-from wbsn.hil.sim.frontend.rhd2132 import OperatingConditions, Rhd2132
+from wbsn.hil.sim.frontend.rhd2132 import OperatingConditions, Rhd2132, staircase_slope
 from wbsn.hil.sim.frontend.truth import Truth
 from wbsn.hil.sim.rng import random_stream
 from wbsn.hil.sim.transport.ports import Port, SingleClientServer
-from wbsn.protocol import rhd2132
+from wbsn.protocol import impedance_dac_codes, rhd2132
 
 # These are faults of the sensor unit's own firmware, radio or supply.
 _OTHER_FAULTS = (
@@ -34,6 +36,9 @@ _BLOCK_SAMPLES = 128
 _SLOTS = 35
 _REGISTER_SAMPLES = 32  # into a run, by when the controller has written the chip's registers
 _NOTCH_WIDTH_HZ = 10.0
+_TEST_FARADS = (0.1e-12, 1e-12, 10e-12)
+_TEST_PERIODS = 5
+_LINEAR_PEAK_UV = 1500.0
 _BACKLOG_BYTES = 1 << 20  # the stream pauses while this much waits for the client
 _UNASKED_S = 2.0  # on the wall clock, after which a run goes on with no query from the client
 
@@ -51,12 +56,16 @@ _READ_ONLY = {
     "ActualLowerBandwidthHertz": "",
     "ActualUpperBandwidthHertz": "",
     "ActualDSPCutoffFreqHertz": "",
+    "ActualImpedanceFreqHertz": "",
     **{f"{port}.NumberAmplifierChannels": str(CHANNELS * (port == "A")) for port in "ABCD"},
 }
 _SET_WHILE_STOPPED = {
     "DesiredLowerBandwidthHertz": "0.1",
     "DesiredUpperBandwidthHertz": "7500",
     "DesiredDSPCutoffFreqHertz": "1",
+    "DesiredImpedanceFreqHertz": "1000",
+    "ImpedanceFilename.Path": "",
+    "ImpedanceFilename.BaseFilename": "",
     "DSPEnabled": "True",
     "UseMedianReference": "False",
     "TCPNumberDataBlocksPerWrite": "10",
@@ -77,6 +86,7 @@ _RANGES = {
     "DesiredLowerBandwidthHertz": (0.1, 500),
     "DesiredUpperBandwidthHertz": (100, 20_000),
     "DesiredDSPCutoffFreqHertz": (0, 4000),
+    "DesiredImpedanceFreqHertz": (1, 7500),
     "TCPNumberDataBlocksPerWrite": (1, 100),
 }
 # The names of the waveform port's number and status, up to version 3.4 and after it.
@@ -113,6 +123,7 @@ class RhxBench(SyncUnitBench):
         self._blocks: list[bytes] = []  # of the next write
         self._first_sample = 0  # of the run, by the crystal
         self._taken = self._number = 0  # the run's samples so far, and those in whole blocks
+        self._impedances_ohms = [0.0] * CHANNELS
         self._notch: SosFilter | None = None
         self._write_due_s = math.inf  # on the wall clock
         for unit in self.sync.values():
@@ -192,6 +203,8 @@ class RhxBench(SyncUnitBench):
         for done, command in enumerate(commands, 1):
             was_running = self._running
             words = [word.strip() for word in command.lower().split(" ") if word.strip()]
+            if len(words) > 2 and words[1].startswith("impedancefilename."):
+                words[2:] = command.strip().split(None, 2)[2:]  # a path keeps its case and spaces
             self._commands.send(self._execute(words).encode("latin-1"))
             if self._running and not was_running:
                 self._deferred += commands[done:]
@@ -229,6 +242,12 @@ class RhxBench(SyncUnitBench):
                 if self._running:
                     return "The band cannot be uploaded while the controller runs"
                 self._upload()
+            case ["execute", "measureimpedance"]:
+                if self._running:
+                    return "Impedances cannot be measured while the controller runs"
+                self._impedances_ohms = [self._measure_impedance(n) for n in range(CHANNELS)]
+            case ["execute", "saveimpedance"]:
+                self._save_impedances()
             case ["get", _] | ["set", _, _]:
                 return "Unrecognized parameter"
             case _:
@@ -247,7 +266,7 @@ class RhxBench(SyncUnitBench):
             if not (digits.isdecimal() and low <= float(text) <= high):
                 return f"{name} takes {low} to {high}"
             text = f"{float(text):g}"
-        elif not name.endswith(".Reference"):
+        elif not name.endswith((".Reference", ".Path", ".BaseFilename")):
             choices = ("None", "50", "60") if name.startswith("Notch") else ("True", "False")
             if (text := text.capitalize()) not in choices:
                 return f"{name} takes {' or '.join(choices)}"
@@ -269,10 +288,56 @@ class RhxBench(SyncUnitBench):
             "ActualUpperBandwidthHertz": f"{high_hz:g}",
             "ActualDSPCutoffFreqHertz": f"{cutoffs_hz[shift]:g}",
         }
+        rate_hz = self._crystal.rate_hz
+        test_hz = rate_hz / max(
+            round(rate_hz / float(self.settings["DesiredImpedanceFreqHertz"])), 1
+        )
+        usable = 1.5 * low_hz <= test_hz <= min(high_hz / 1.5, rate_hz / 4)
+        self.settings["ActualImpedanceFreqHertz"] = f"{test_hz * usable:g}"
         band = RegisterSettings(low_hz, high_hz, self._is("ManualFastSettleEnabled"))
         self._uploaded: RegisterSettings = (
             replace(band, dsp_shift=shift) if self._is("DSPEnabled") else band
         )
+
+    def _measure_impedance(self, index: int) -> float:
+        """Return an input's impedance, from the largest test current that stays linear."""
+        if not (test_hz := float(self.settings["ActualImpedanceFreqHertz"])):
+            return math.nan
+        step_s, period = self._crystal.step_s, round(self._crystal.rate_hz / test_hz)
+        codes = impedance_dac_codes(0, period, period)
+        count, measured = (_TEST_PERIODS + 3) * period, _TEST_PERIODS * period
+        for farads in _TEST_FARADS:
+            first = self._crystal.samples_before(self.now_s)
+            first_s = self._crystal.sample_s(first)
+            testing = replace(self._uploaded, test_input=index, test_farads=farads)
+            self._chip.program(self.now_s, testing, staircase_slope(codes, step_s, first_s))
+            self.advance_to(self._crystal.sample_s(first + count))
+            words = self._chip.convert(first_s, step_s, count, step_s / _SLOTS, self._noise)
+            peak_uv = (
+                0.195 * 2 * abs(np.fft.fft(words[-measured:, index])[_TEST_PERIODS]) / measured
+            )
+            if 10 * peak_uv > _LINEAR_PEAK_UV:
+                break
+        self._chip.program(self.now_s, self._uploaded)
+        dac_v = 2 * abs(np.fft.fft(codes)[1]) / period * rhd2132.DAC_STEP_V
+        return float(peak_uv * 1e-6 / (2 * math.pi * test_hz * farads * dac_v))
+
+    def _save_impedances(self) -> None:
+        """Write RHX's table. As in RHX, a failure is silent. A file is never replaced."""
+        at = f"at {self.settings['ActualImpedanceFreqHertz']} Hz"
+        lines = [
+            f"Channel Number,Channel Name,Port,Enabled,Impedance Magnitude {at} (ohms),"
+            f"Impedance Phase {at} (degrees),Series RC equivalent R (Ohms),"
+            "Series RC equivalent C (Farads)"
+        ]
+        for name, ohms in zip(_AMPLIFIERS, self._impedances_ohms, strict=True):
+            lines.append(f"{name},{name},Port A,1,{ohms:.2e},0,{ohms:.2e},inf")
+        folder, stem = (self.settings[f"ImpedanceFilename.{k}"] for k in ("Path", "BaseFilename"))
+        with (
+            contextlib.suppress(OSError, ValueError),
+            Path(folder, f"{stem}.csv").open("x") as file,
+        ):
+            file.writelines(f"{line}\n" for line in lines)
 
     def _set_run_mode(self, mode: str) -> str:
         if mode not in ("run", "record", "trigger", "stop"):

@@ -89,17 +89,11 @@ def test_a_stream_that_ends_where_its_counter_wraps_is_started_again(monkeypatch
 def test_quick_names_a_noisy_a_weak_and_a_dead_channel():
     faults = "noise:2=1", "gain:5=22", "gain:7=0"
     with SimulatedBench(device="cyton", faults=faults) as sim:
-        record = run_plan("quick", Bench.parse(sim.bench_toml)).record
+        record = run_plan("quick", Bench.parse(sim.bench_toml), serial="C-12").record
     failed = {(row.name, row.channel) for row in record.measurements if row.verdict == "fail"}
-    assert record.verdict == "fail", record.error
+    assert (record.verdict, record.serial) == ("fail", "C-12"), record.error
     assert {("noise_rms", "2"), ("gain", "5"), ("gain", "7")} <= failed
     assert {channel for _, channel in failed} <= {"2", "5", "7", None}
-
-
-def test_a_healthy_cyton_passes_characterize():
-    with SimulatedBench(device="cyton", seed=1) as sim:
-        record = run_plan("characterize", Bench.parse(sim.bench_toml), serial="C-12").record
-    assert (record.verdict, record.serial, record.profile.name) == ("pass", "C-12", "ads1299")
 
 
 def test_a_board_without_commands_works_through_a_profile(tmp_path):

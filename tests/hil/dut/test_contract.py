@@ -131,7 +131,10 @@ def on_simulated_bench(mode, capabilities, **options):
 
 
 def sensor_unit(request):
-    capabilities = set(DeviceCapability) - {DeviceCapability.INTERNAL_INPUTS}
+    capabilities = set(DeviceCapability) - {
+        DeviceCapability.INTERNAL_INPUTS,
+        DeviceCapability.IMPEDANCE_METER,
+    }
     return on_simulated_bench(Profile.default().modes["emg"], capabilities)
 
 
@@ -182,6 +185,7 @@ def rhx(request):
         deaf = stack.enter_context(socket.socket())
         deaf.bind(("127.0.0.1", 0))
         names = "FAST_SETTLE", "RAW_COUNTS", "TRIGGER_INPUT", "LINK_STATISTICS", "ARRIVAL_TIMES"
+        names += ("IMPEDANCE_METER",)
         yield MockDevice(
             url=f"rhx://127.0.0.1:{stack.enter_context(tcp_proxy(connect, silent))}",
             absent_url=f"rhx://127.0.0.1:{deaf.getsockname()[1]}",
@@ -402,6 +406,12 @@ def check_impedance_source(device, driver):
     assert driven.argmax() == 2 and ended.max() < 0.2 * driven[2]
 
 
+def check_impedance_meter(device, driver):
+    found = driver.measure_impedances()  # of the bench's lines, which have 1 kΩ
+    assert len(found.ohms) == device.mode.channels and max(found.ohms) < found.floor_ohms
+    assert np.median(found.ohms) == pytest.approx(1000, rel=0.25)
+
+
 def check_test_pattern(device, driver):
     received, due = driver.capture_pattern(100)
     assert received.shape == (100, device.mode.channels) and (received == due).all()
@@ -451,6 +461,7 @@ CAPABILITY_CHECKS = {
     DeviceCapability.RAW_COUNTS: check_raw_counts,
     DeviceCapability.INTERNAL_INPUTS: check_internal_inputs,
     DeviceCapability.IMPEDANCE_SOURCE: check_impedance_source,
+    DeviceCapability.IMPEDANCE_METER: check_impedance_meter,
     DeviceCapability.TEST_PATTERN: check_test_pattern,
     DeviceCapability.TRIGGER_INPUT: check_trigger_input,
     DeviceCapability.LINK_STATISTICS: check_link_statistics,

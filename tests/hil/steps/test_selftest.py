@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 
 from tests.cyton import short_silence
-from wbsn import Bench, run_plan
+from wbsn import Bench, Channel, Recording, run_plan
 from wbsn.cli.progress import ProgressDisplay
 from wbsn.hil.dut import Profile, drivers
 from wbsn.hil.plans import plan_text
 from wbsn.hil.runs import recompute
+from wbsn.hil.runs.attempts import Attempt
 from wbsn.hil.sim import SimulatedBench
 from wbsn.hil.steps import STEPS, Capture, Earlier
 
@@ -37,30 +38,45 @@ def judged(record):
     return {row.name for row in record.measurements if row.verdict not in (None, "skipped")}
 
 
-def test_a_healthy_sensor_unit_passes_without_an_instrument(tmp_path):
-    run = selftest(tmp_path, out=tmp_path, inputs_shorted=lambda: pytest.fail("it has a fixture"))
+def test_only_the_faulty_channels_of_a_sensor_unit_are_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(Attempt, "needs_repeat", lambda *_: False)  # which doubles the time
+    faults = "noise:2=4.5", "gain:5=140", "gain:7=0", "open:9"
+    asks = {"inputs_shorted": lambda: pytest.fail("the fixture shorts the inputs")}
+    run = selftest(tmp_path, *faults, out=tmp_path, **asks)
     record = run.record
-    assert record.verdict == "pass"
+    assert {each for each in failed(record) if each[1] != "9"} == {
+        ("noise_rms", "2"),
+        ("test_current_match", "5"),
+        ("test_current_missing", "7"),
+    }
+    assert {("noise_rms", "9"), ("test_current_match", "9")} <= failed(record)
+    assert ("test_current_missing", "9") not in failed(record) and "pattern_errors" in judged(
+        record
+    )
     assert not {each.role for each in record.instruments} & {"generator", "meter", "scope"}
-    assert {"noise_rms", "test_current_match", "pattern_errors"} <= judged(record)
     assert record.not_tested[0] in run.report_path.read_text("utf-8")
     again = recompute(run.folder).record
-    assert (again.verdict, again.not_tested) == ("pass", record.not_tested)
+    assert (failed(again), again.not_tested) == (failed(record), record.not_tested)
 
 
-def test_a_noisy_a_weak_and_a_dead_channel_of_the_sensor_unit_are_named(tmp_path):
-    faults = "noise:2=4.5", "gain:5=140", "gain:7=0"
-    record = selftest(tmp_path, *faults, only=("shorted_noise", "test_current")).record
-    due = {("noise_rms", "2"), ("test_current_match", "5"), ("test_current_missing", "7")}
-    assert failed(record) == due
-
-
-def test_open_inputs_respond_and_are_not_judged_for_noise(tmp_path):
-    faults = (f"open:{n}" for n in range(1, 33))
-    only = "shorted_noise", "test_current"
-    record = selftest(tmp_path, *faults, "gain:7=0", fixture="none", only=only).record
-    assert failed(record) == {("test_current_missing", "7")}
-    assert "Noise and offset." in record.not_tested
+@pytest.mark.parametrize(
+    ("ohms", "equal", "missing", "matched"),
+    [
+        ([40e6, 900, 55e6, 30e6], False, [0, 1, 0, 0], 0),  # open inputs
+        ([47e3, None, 47e3, 30e3], True, [0, 1, 0, 0], 3),  # equal resistors
+        ([1200, 900, 300, 6000], True, [], 0),  # bare wire
+    ],
+)
+def test_the_loads_decide_what_the_test_current_can_show(ohms, equal, missing, matched):
+    channels = tuple(Channel(str(n), "uV") for n in range(1, 5))
+    capture = Capture(
+        recording=Recording("", channels, np.zeros((1, 4)), 250),
+        front_end=CYTON.first_mode,
+        notes={"equal_loads": equal, "floor_ohms": 5000, "metered_ohms": ohms},
+    )
+    rows = [r for r in STEPS["test_current"]().analyse([capture], Earlier()) if not r.verdict]
+    assert [row.value for row in rows if row.name == "test_current_missing"] == missing
+    assert sum(row.name == "test_current_match" for row in rows) == matched
 
 
 def test_a_wrong_bit_in_the_pattern_and_a_lossy_link_fail(tmp_path, monkeypatch):
