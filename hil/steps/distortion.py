@@ -49,6 +49,8 @@ class DistortionStep(ModeStep):
     def defaults_for(self, mode: Mode) -> dict[str, Any]:
         lowest_hz, highest_hz = 0.99 * mode.low_hz, 0.201 * mode.high_hz  # five harmonics pass
         inside = {hz for hz in _ACROSS_BAND_HZ if lowest_hz <= hz <= highest_hz}
+        # The mode's own tone keeps its harmonics off the mains, which its round neighbour does not.
+        inside = {hz for hz in inside if not math.isclose(hz, mode.tone_hz, rel_tol=0.15)}
         return {
             "frequencies_hz": sorted({mode.tone_hz, *(inside if self.across_band else ())}),
             "inputs_vpp": [mode.level_vpp(share) for share in self.levels],

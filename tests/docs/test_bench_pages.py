@@ -131,7 +131,7 @@ def test_selftest(page):
         page.run("--device cyton", status=1)
     with SimulatedBench(device="rhx") as simulated:
         page.swap = {"rhx://127.0.0.1:5000": simulated.addresses["unit"]}
-        assert re.match(r"PASS.*noise_rms.*test_current_match", page.run("rhx://"), re.DOTALL)
+        assert re.match(r"PASS.*\nnoise_rms[^\n]*pass", page.run("rhx://"), re.DOTALL)
 
 
 def test_profiles(page):

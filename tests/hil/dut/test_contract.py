@@ -415,7 +415,7 @@ def check_impedance_meter(device, driver):
 def check_test_pattern(device, driver):
     received, due = driver.capture_pattern(100)
     assert received.shape == (100, device.mode.channels) and (received == due).all()
-    assert (np.ptp(due, axis=0) > 0).all()
+    assert (due.std(axis=0) > 0).all()
 
 
 def check_trigger_input(device, driver):
