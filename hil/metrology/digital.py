@@ -6,6 +6,7 @@ are channels by samples, unless a function says otherwise.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -54,15 +55,17 @@ def smallest_steps(values: Floats) -> Floats:
 
 def find_code_faults(
     counts: Floats, step: Floats, quiet: bool, false_alarm: float
-) -> Iterator[Detection]:
+) -> list[Detection]:
     """Find stuck bits, coarse steps and, if the input is `quiet`, missing codes.
 
-    `step` is the size of one count. `other` is the stuck bit, or -1.
+    `step` is the size of one count. `other` is the stuck bit, or -1. If most of the channels
+    that could show such a fault do, a single shared detection is returned.
     """
     codes = counts.astype(np.int64)
     changing = np.bitwise_or.reduce(codes ^ codes[:, :1], axis=1).tolist()
     spans = np.ptp(codes, axis=1).tolist()
     strides = np.gcd.reduce(codes[:, :256] - codes[:, :1], axis=1).tolist()
+    found, tested = [], sum(quiet or span >= 4 * _FEWEST_CODES for span in spans)
     for channel, row in enumerate(codes):
         bits = range(max(spans[channel] // _FEWEST_CODES, 1).bit_length() - 1)
         stuck = [
@@ -77,8 +80,12 @@ def find_code_faults(
             chance = min(false_alarm / TESTS / len(codes) / 100, _CODE_FALSE_ALARM)
             width = float(_missing_runs(counts[channel], chance).max(initial=0))
         if width:
-            bit = stuck[0] if len(stuck) == 1 else -1
-            yield Detection("codes", channel, (width + 1) * float(step[channel]), other=bit)
+            bit = stuck[0] if len(stuck) == 1 and strides[channel] <= 2 else -1
+            found.append(Detection("codes", channel, (width + 1) * float(step[channel]), other=bit))
+    if len(found) > tested / 2:
+        typical = sorted(found, key=lambda each: each.size)[len(found) // 2]
+        return [replace(typical, shared=True)]
+    return found
 
 
 def _runs(flags: Mask) -> tuple[NDArray[np.intp], NDArray[np.intp]]:

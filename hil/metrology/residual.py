@@ -68,6 +68,13 @@ class QuietNoise:
         above = np.cumsum(power[:, ::-1], axis=1)[:, ::-1]
         return cls(fft.rfftfreq(len(fit.valid)), above, count)
 
+    def without(self, faulty: list[int]) -> "QuietNoise":
+        """Return a copy in which these channels have the others' typical noise."""
+        above = self.power_above.copy()
+        if 0 < len(faulty) < len(above):
+            above[faulty] = np.median(np.delete(above, faulty, axis=0), axis=0)
+        return replace(self, power_above=above)
+
     def above(self, cycles: float) -> Floats:
         return self.power_above[:, int(np.searchsorted(self.cycles[:-1], cycles))]
 
@@ -362,7 +369,7 @@ class ResidualTests:
         length, model = len(self._valid), self._fit.model
         power = periodogram(self._rows)
         bins = power.shape[1]
-        if bins < 48:
+        if bins < 48 or 6 * self._fit.terms > self._count:  # the fit leaves holes in the floor
             return
         # The floor is a median over blocks that widen with frequency, as 1/f noise flattens.
         edges = [3]
@@ -372,6 +379,7 @@ class ResidualTests:
         blocks = [slice(a, b) for a, b in pairwise(edges)]
         medians = np.array([rank(power[:, each], 0.5, axis=1) for each in blocks]).T / math.log(2)
         medians[:, 1:] = np.maximum(medians[:, 1:], np.sqrt(medians[:, 1:] * medians[:, :-1]))
+        medians = np.maximum(medians, 0.05 * np.median(medians, axis=1, keepdims=True))
         widths = np.diff(edges)
         limits = [_power_threshold(2, 0.6 * each, self._chance / bins) for each in widths.tolist()]
         floor = np.repeat(medians, widths, axis=1) + 1e-30
@@ -454,7 +462,9 @@ class ResidualTests:
         fit = self._fit
         for row, channel in enumerate(self._members.tolist()):
             size = float(fit.hum_rms[channel])
-            if fit.hum_outlier[channel] and size > rms(self._rows[row]):
+            # Strong distortion has products on the mains too.
+            least = max(rms(self._rows[row]), 20 * self._model_error[row])
+            if fit.hum_outlier[channel] and size > least:
                 others = float(np.median(fit.hum_rms))
                 yield Detection("hum", row, size, frequency_hz=fit.model.mains_hz, other=others)
 

@@ -102,7 +102,10 @@ def fit_signal(values: Floats, valid: Mask, model: SignalModel) -> ModelFit:
     orders = np.arange(1, min(_HARMONICS, len(times_s) // 16) + 1)
     waves = _waves(times_s, lines_hz * orders if len(lines_hz) == 1 else lines_hz)
     basis, triangle = _orthonormal(np.vstack([slow[:1], waves, slow[1:]]))
-    hum = _fit_hum(_outside(kept, basis), basis, valid, model)
+    wider = basis
+    if 0 < len(lines_hz) <= 2:  # hum must not absorb the error that it caused in the frequency
+        wider = _orthonormal(np.vstack([basis, waves[: 2 * len(lines_hz)] * times_s]))[0]
+    hum = _fit_hum(_outside(kept, wider), wider, valid, model)
     kept -= hum.fitted
     scores = kept @ basis.T
     residual = kept - scores @ basis
@@ -324,50 +327,70 @@ def _hum_of_segment(
     limit = _quartile_threshold(len(rows), _HUM_FALSE_ALARM)
     result, left = None, rows
     floor = _floor_at(periodogram(_expanded(left, valid)), harmonics_hz, rate_hz, len(valid))
+    parts = np.vstack([turns.real, turns.imag])
+
+    def power_in(series: Floats) -> Floats:
+        """Return the power of each term in each series, as envelopes by harmonics by series."""
+        scores = np.array([parts @ (series * each).T for each in envelopes]) ** 2
+        return np.asarray(scores[:, :count] + scores[:, count:])
+
+    visible = np.maximum(1 - power_in(basis).sum(axis=2, keepdims=True), 0.01)
     for _ in range(3):  # strong harmonics hide weak ones until they are removed
-        power = np.array(
-            [((turns.real * e) @ left.T) ** 2 + ((turns.imag * e) @ left.T) ** 2 for e in envelopes]
-        )
-        strength = rank(power / floor, 0.74, axis=2)
+        strength = rank(power_in(left) / visible / floor, 0.74, axis=2)
         new = (strength > limit) & ~chosen
+        # A weak term is more often noise than hum, unless its harmonic has others.
+        new &= (
+            (strength > 2 * limit)
+            | chosen.any(axis=0)
+            | (np.arange(len(new)) == 0)[:, None]
+            | new[0]
+        )
         room = len(times_s) // 6 - int(chosen.sum())
         new &= strength > (np.sort(strength[new])[-room - 1] if new.sum() > room else 0)
         if not new.any():
             break
+        if result is None and not is_long:  # in a short capture their leakage looks like more
+            new &= strength > 0.1 * strength.max()
         chosen |= new
         orders, harmonics = np.nonzero(chosen)
         waves = turns[harmonics] * envelopes[orders]
         terms = math.sqrt(2) * np.stack([waves.real, waves.imag], axis=1).reshape(-1, len(times_s))
         outside = _outside(terms, basis)
-        kept, unmix = _independent(outside @ outside.T)
+        kept, clear, unmix = _independent(outside @ outside.T)
         scores = rows @ outside[kept].T @ unmix.T
         left = rows - scores @ unmix @ outside[kept]
         floor = _floor_at(periodogram(_expanded(left, valid)), harmonics_hz, rate_hz, len(valid))
+        if not is_long:
+            floor /= max(1 - 2 * len(kept) / len(times_s), 0.3)
+        shapes = unmix[:clear] @ terms[kept]
+        fitted = scores[:, :clear] @ shapes + scores[:, clear:] @ unmix[clear:] @ outside[kept]
         # Each term takes one sample's worth of noise with it. Leaving that much keeps it unbiased.
-        spared = np.sqrt(floor[harmonics.repeat(2)[kept]].T)
-        shapes = unmix @ terms[kept]
-        removable = (scores - np.clip(scores, -spared, spared)) @ shapes
-        result = _Hum(scores @ shapes, removable, len(kept), mains_hz if is_long else known_hz)
+        spared = np.sqrt(floor[harmonics.repeat(2)[kept[:clear]]].T)
+        removable = (scores[:, :clear] - np.clip(scores[:, :clear], -spared, spared)) @ shapes
+        result = _Hum(fitted, removable, len(kept), mains_hz if is_long else known_hz)
         if seconds > 2:
             break
     return result
 
 
-def _independent(gram: Floats) -> tuple[list[int], Floats]:
-    """Return the terms that earlier ones do not explain, and the map that makes them orthonormal.
+def _independent(gram: Floats) -> tuple[list[int], int, Floats]:
+    """Choose independent terms, and return them with the map that makes them orthonormal.
 
-    A term that lies on the stimulus or on one of its harmonics is dropped here.
+    The number returned counts the first of them, which are clear of the rest of the model. The
+    others lie close to the stimulus or one of its harmonics, so they must not be subtracted.
     """
     kept: list[int] = []
-    unmix = np.zeros_like(gram)
-    for term in range(len(gram)):
-        size = len(kept)
-        shares = unmix[:size, :size] @ gram[kept, term]
-        if (own := gram[term, term] - shares @ shares) > _LEAST_OWN_SHARE**2:
-            unmix[size, :size], unmix[size, size] = -shares @ unmix[:size, :size], 1
-            unmix[size] /= math.sqrt(own)
-            kept.append(term)
-    return kept, unmix[: len(kept), : len(kept)]
+    unmix, counts = np.zeros_like(gram), []
+    for least in (_LEAST_OWN_SHARE, 0.01):
+        for term in sorted({*range(len(gram))} - {*kept}):
+            size = len(kept)
+            shares = unmix[:size, :size] @ gram[kept, term]
+            if (own := gram[term, term] - shares @ shares) > least**2:
+                unmix[size, :size], unmix[size, size] = -shares @ unmix[:size, :size], 1
+                unmix[size] /= math.sqrt(own)
+                kept.append(term)
+        counts.append(len(kept))
+    return kept, counts[0], unmix[: len(kept), : len(kept)]
 
 
 def _quartile_threshold(channels: int, false_alarm: float) -> float:
@@ -385,8 +408,10 @@ def _floor_at(power: Floats, lines_hz: Floats, rate_hz: float, length: int) -> F
     width = min(2 * max(round(15 * length / rate_hz), 24), power.shape[1])
     centres = np.round(_folded_hz(lines_hz, rate_hz) * length / rate_hz).astype(int)
     firsts = np.clip(centres - width // 2, 0, power.shape[1] - width)
-    medians = rank(power[:, firsts[:, None] + np.arange(width)], 0.5, axis=2)
-    return np.asarray(medians.T / math.log(2) + 1e-30)
+    # In a short capture the bins reach into the stopband, where a median would be too low.
+    share = 0.5 if 4 * width < power.shape[1] else 0.7
+    levels = rank(power[:, firsts[:, None] + np.arange(width)], share, axis=2)
+    return np.asarray(levels.T / -math.log(1 - share) + 1e-30)
 
 
 def _find_mains(rows: Floats, rate_hz: float) -> float | None:

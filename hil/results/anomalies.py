@@ -136,6 +136,11 @@ class _Attributed:
     lock: str | None = None
     in_lead_in: bool = False
 
+    @property
+    def subject(self) -> int | None:
+        """The channel, or None if the channels share it."""
+        return None if self.detection.shared else self.detection.channel
+
 
 class AnomalyFinder:
     """Examines observations in order, and keeps what each teaches about the next."""
@@ -146,6 +151,7 @@ class AnomalyFinder:
         self._own_noise: dict[Hashable, Floats] = {}
         self._mains_hz: float | None = None
         self._clock_ratio = 1.0
+        self._faulty: set[int | None] = set()
         self._shared_events: list[float] = []  # by the sample counter
 
     def examine(self, seen: Observation) -> Examination:
@@ -181,8 +187,16 @@ class AnomalyFinder:
             longest = self._quiet[key].samples if key in self._quiet else 0
             if seen.is_quiet and 2 * valid.sum() > longest and not (found and longest):
                 self._own_noise[key] = noise
-                if all(each.origin == "board" for each in found):
-                    self._quiet[key] = QuietNoise.of(fit)
+                if not any(each.detection.shared for each in found):
+                    faulty = [each.detection.channel for each in found]
+                    self._quiet[key] = QuietNoise.of(fit).without(faulty)
+        # What a channel does after it has proved faulty says nothing against the bench.
+        self._faulty |= {each.subject for each in found if each.origin == "board"}
+        found = [
+            each
+            for each in found
+            if each.origin == "board" or not self._faulty & {None, each.subject}
+        ]
         result = Examination(True, analysis.fit)
         for group in _grouped(found, len(values)):
             self._figures += 1
@@ -229,6 +243,8 @@ class AnomalyFinder:
                 shared = [replace(events, kind="hum", frequency_hz=self._mains_hz)]
             elif lock := _lock_of_events(events.times, seen) or _lock_of_events(times, seen):
                 return _Attributed(events, "board", lock)
+            elif analysis.is_incoherent(events):
+                return _Attributed(events, "board")
         for each in shared:
             if each.kind == "line" and (lock := _lock_of_line(each, seen)):
                 return _Attributed(each, "board", lock)
@@ -321,6 +337,17 @@ class _Analysis:
         # The test current's source adds noise of its own, and the input may be left open for it.
         return found.channel != self.seen.test_channel or found.kind in EVENTS
 
+    def is_incoherent(self, event: Detection) -> bool:
+        """Return whether each channel has its own waveform, which one source cannot give."""
+        assert self.fit
+        window = self.fit.residual[:, max(event.start - 8, 0) : event.stop + 8]
+        if len(window) < 16 or np.median(rms(window)) < 2.5 * np.median(self._noise):
+            return False
+        powers = (
+            np.linalg.svd(window[:, :256] / (rms(window)[:, None] + 1e-12), compute_uv=False) ** 2
+        )
+        return bool(powers[:2].sum() < 0.5 * powers.sum())
+
     def is_early(self, found: Detection) -> bool:
         """Return whether something is confined to the time in which the bench may be switching."""
         assert self.fit
@@ -358,7 +385,8 @@ class _Analysis:
                     replace(found, kind="slip", start=at, stop=at + 1, times=(), other=slip),
                     "board",
                 )
-        if found.kind == "line" and _is_mains(found.frequency_hz or 0, len(residual) / rate_hz):
+        on_mains = _is_mains(found.frequency_hz or 0, len(residual) / rate_hz)
+        if found.kind == "line" and on_mains and len(seen.model.lines_hz) < 2:
             found = replace(found, kind="hum")
         if self.is_early(found):
             peak = float(np.abs(residual).max())
@@ -369,6 +397,11 @@ class _Analysis:
                 return _Attributed(replace(found, kind="settling", size=peak), "bench")
         if found.kind == "hum" and found.shared:
             return _Attributed(found, "bench")
+        if origin == "board" and found.kind in EVENTS and self.driven[channel]:
+            # A hold that is too short to stand out in noise shows against a moving signal.
+            recent = self._values[channel, max(found.stop - 4, 0) : found.stop]
+            if len(recent) == 4 and not np.ptp(recent):
+                found = replace(found, kind="hold")
         lock = _lock_of_line(found, seen) if found.kind == "line" else None
         if found.kind in EVENTS:
             lock = _lock_of_events(found.times, seen)
@@ -410,25 +443,25 @@ def _digital(
     found: list[_Attributed] = []
     if kept.size and np.abs(counts - counts.round()).max() < 1e-3 and np.abs(counts).max() < 2**40:
         quiet = seen.is_quiet and bool(np.median(noise / np.abs(scale)) > 1)
-        codes = list(digital.find_code_faults(counts.round(), np.abs(scale), quiet, false_alarm))
-        if len(codes) > len(values) / 2:  # rescaled counts do that too, which is harmless if fine
-            codes = [
-                each for each in codes if each.size > noise[each.channel] and not seen.from_file
-            ]
-        found += [_Attributed(each, "board") for each in codes]
-        steps = np.minimum(
-            steps,
-            np.abs(scale)
-            * np.maximum(
-                np.gcd.reduce((counts[:, :256] - counts[:, :1]).round().astype(np.int64), axis=1), 1
-            ),
-        )
+        for each in digital.find_code_faults(counts.round(), np.abs(scale), quiet, false_alarm):
+            if not each.shared:
+                found.append(_Attributed(each, "board"))
+            elif each.size > noise[each.channel] and not seen.from_file:
+                # Rescaled counts lack codes on all channels too, which is harmless if they are fine.
+                yield _Attributed(each, "board")
+                return
+        strides = np.gcd.reduce((counts - counts[:, :1])[:, :256].round().astype(np.int64), axis=1)
+        steps = np.where(strides > 0, np.minimum(steps, np.abs(scale) * strides), steps)
     for rows, early in ((values, False), (seen.lead_in, True)):
         if rows is not None and (rows := rows.T if early else rows).shape[1] > 1:
             railed = _railed(rows, seen.channels)
             for each in digital.find_repeats(
                 rows, railed, zero, steps, noise, seen.frame, false_alarm
             ):
+                if early and each.kind == "flat":
+                    each = replace(
+                        each, kind="hold" if each.size != zero[each.channel] else "zeros"
+                    )
                 if not (each.kind == "clipping" and seen.may_clip):
                     found.append(_Attributed(each, "board", in_lead_in=early))
     found.sort(key=lambda each: (each.in_lead_in, _DIGITAL.index(each.detection.kind)))
@@ -511,7 +544,11 @@ def _grouped(found: list[_Attributed], channels: int) -> list[list[_Attributed]]
         groups.setdefault((kind, each.origin, each.detection.shared), []).append(each)
     if len(found) > 0.75 * channels >= FEWEST_PEERS:  # one fault, though it has many looks
         return [[each for group in groups.values() for each in group]]
-    return list(groups.values())
+    result: list[list[_Attributed]] = []
+    for group in groups.values():  # a few channels may each have a fault of their own
+        together = len(group) > 3 or group[0].detection.kind in ("copy", "correlated")
+        result += [group] if together else [[each] for each in group]
+    return result
 
 
 def _who(labels: Sequence[str]) -> str:
