@@ -6,6 +6,7 @@ from pathlib import Path
 from wbsn.errors import InputError
 from wbsn.hil import metrology
 from wbsn.hil.measure.chunks import RecordingChunks
+from wbsn.hil.measure.integrity import FileMonitor
 from wbsn.hil.measure.judging import run_on_file
 from wbsn.hil.measure.selection import ChannelSelection, Streams, select
 from wbsn.hil.results.figures import spectrum_figure
@@ -50,14 +51,16 @@ def _noise(chosen: ChannelSelection, band_hz: tuple[float, float] | None) -> Non
                 f"the file is filtered in chunks of {chunks.seconds:.3g} s, so the band begins near"
                 f" {0.5 / chunks.seconds:.3g} Hz; fewer --channels allow longer chunks"
             )
+    monitor = FileMonitor(chosen)
     found = [
         metrology.measure_noise(chunk, chunks.rate_hz, band_hz=band_hz, rails=chunks.rails)
-        for chunk in chunks
+        for chunk in monitor.examined(chunks)
     ]
     for label, *own in zip(chosen.labels, *found, strict=True):
         pooled = metrology.pool_noise(own, wander=band_hz is None or band_hz[0] == 0)
         chosen.add("noise_rms", label, pooled.rms, "uV", conditions)
         chosen.add("noise_pp", label, pooled.peak_to_peak, "uV", conditions)
+    monitor.finish()
     if chosen.mode:
         rms_uv = [row.value or 0.0 for row in chosen.rows if row.name == "noise_rms"]
         spectrum = metrology.noise_spectrum(

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from wbsn.errors import InputError
 from wbsn.hil.metrology import Estimate
-from wbsn.hil.results.record import Condition, Contribution, Figure, Measurement, Record
+from wbsn.hil.results.record import Anomaly, Condition, Contribution, Figure, Measurement, Record
 from wbsn.host.recording import MICROVOLTS_PER_UNIT, Recording
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ class ChannelSelection:
     rows: list[Measurement] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     figures: list[Figure] = field(default_factory=list)
+    anomalies: list[Anomaly] = field(default_factory=list)
+    monitored: dict[str, None] = field(default_factory=dict)  # the channels tested for anomalies
     mode: "Mode | None" = None  # if the recording is judged by a profile
 
     def add(

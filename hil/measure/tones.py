@@ -12,6 +12,7 @@ from wbsn.errors import InputError
 from wbsn.hil import metrology
 from wbsn.hil.measure.chunks import RecordingChunks
 from wbsn.hil.measure.gain import gain
+from wbsn.hil.measure.integrity import FileMonitor
 from wbsn.hil.measure.judging import run_on_file
 from wbsn.hil.measure.selection import ChannelSelection, Streams, measure_each, select
 from wbsn.hil.metrology import Estimate, Intermodulation, Tone
@@ -76,6 +77,8 @@ def _tone(
 ) -> None:
     chunks = RecordingChunks(chosen.recording, chosen.labels)
     tones = _own_tones(chunks) if frequency_hz is None else _tones(chunks, frequency_hz)
+    monitor = FileMonitor(chosen)
+    tones |= _examined(monitor, chunks, tones, refit=chosen.mode is not None)
     given = {"frequency_hz": frequency_hz, "input_vpp": input_vpp}
     conditions: dict[str, Condition] = {k: v for k, v in given.items() if v is not None}
     seen_hz = [each.frequency_hz.value for each in tones.values() if each.frequency_hz.is_value]
@@ -94,9 +97,37 @@ def _tone(
                 error = estimate.value * level_percent / 100
                 level.append(Contribution(source="applied level", uncertainty=error, bench=True))
             chosen.add(name, channel.label, estimate, unit, conditions, level)
+    monitor.finish()
     if chosen.mode and any(each.amplitude_pp.is_value for each in tones.values()):
         chosen.figures.append(harmonics_figure("Harmonics", tones))
         chosen.warnings.append("thd includes the generator's own distortion, which is not known")
+
+
+def _examined(
+    monitor: FileMonitor, chunks: RecordingChunks, tones: dict[str, Tone], *, refit: bool
+) -> dict[str, Tone]:
+    """Examine together the channels that share a tone. With `refit`, fit it again without hum."""
+    groups: dict[float, list[str]] = {}
+    for label, each in tones.items():
+        if each.frequency_hz.is_value and "no_tone" not in each.flags:
+            hz = each.frequency_hz.value
+            groups.setdefault(next((k for k in groups if abs(k / hz - 1) < 1e-3), hz), []).append(
+                label
+            )
+    clean: dict[str, Tone] = {}
+    for hz, labels in groups.items():
+        thd_percent = float(np.median(np.nan_to_num([tones[x].thd_percent.value for x in labels])))
+        if labels is max(groups.values(), key=len):  # channels with no tone are examined with these
+            others = {label for group in groups.values() if group is not labels for label in group}
+            labels = [label for label in tones if label not in others]
+        own = replace(chunks, labels=labels).covering(_CYCLES / hz)
+        found = [
+            metrology.fit_tone(x, own.rate_hz, hz, rails=own.rails) if refit else []
+            for x in monitor.examined(own, hz, thd_percent)
+        ]
+        if refit:
+            clean |= {label: _pooled(parts) for label, *parts in zip(labels, *found, strict=True)}
+    return clean
 
 
 def _own_tones(chunks: RecordingChunks) -> dict[str, Tone]:

@@ -470,7 +470,7 @@ class ResidualTests:
 
     def _drift(self) -> Iterator[Detection]:
         wander = self._fit.wander_rms[self._members]
-        if self._peers >= FEWEST_PEERS:
+        if self._peers >= FEWEST_PEERS and len(self._valid) > 0.1 * self._fit.model.rate_hz:
             for row in np.flatnonzero(wander > 8 * rank(wander, 0.6)).tolist():
                 yield from self._judged(Detection("drift", row, float(wander[row])))
 

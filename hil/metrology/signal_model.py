@@ -24,6 +24,7 @@ _HARMONICS = 7  # of a sine. These count as distortion, which has its own limit.
 _CLOCK_RANGE = 0.03  # how far the stimulus is searched for, as a share of its frequency
 _HUM_SEGMENT_S = 4.5  # the mains is found anew this often, since it drifts
 _HUM_HARMONICS = 25
+_LEAST_RATE_HZ = 20.0  # at a lower rate, the aliases of the mains could be anywhere
 _HUM_FALSE_ALARM = 1e-3  # for each term; a term that is fitted in vain costs only a little noise
 _HUM_OUTLIER = 4.0  # times the upper quartile of the channels' hum
 _LEAST_OWN_SHARE = 0.3  # of a hum term's amplitude, that must lie outside the rest of the model
@@ -291,18 +292,24 @@ class _Hum:
 
 
 def _fit_hum(residual: Floats, basis: Floats, valid: Mask, model: SignalModel) -> _Hum:
+    """Fit the hum in segments that overlap, and fade from each into the next."""
     fitted, removable = np.zeros_like(residual), np.zeros_like(residual)
     terms, mains_hz = 0, model.mains_hz
     count = math.ceil(len(valid) / model.rate_hz / _HUM_SEGMENT_S)
-    places = np.flatnonzero(valid)
+    places, overlap = np.flatnonzero(valid), max(round(0.25 * model.rate_hz), 1)
     for start, stop in pairwise(np.linspace(0, len(valid), count + 1).astype(int).tolist()):
-        part = slice(*np.searchsorted(places, [start, stop]))
-        if part.stop - part.start < 2 * len(basis) or model.rate_hz < 20:
+        first, last = max(start - overlap, 0), min(stop + overlap, len(valid))
+        part = slice(*np.searchsorted(places, [first, last]))
+        # Over several segments the rest of the model is too narrow in frequency to matter.
+        own = basis if count == 1 else basis[:0, part]
+        if part.stop - part.start < max(2 * len(own), 48) or model.rate_hz < _LEAST_RATE_HZ:
             continue
-        own = basis if count == 1 else _orthonormal(basis[:, part])[0]
-        rows = residual[:, part] if count == 1 else _outside(residual[:, part], own)
-        if found := _hum_of_segment(rows, own, valid[start:stop], model.rate_hz, mains_hz):
-            fitted[:, part], removable[:, part] = found.fitted, found.removable
+        found = _hum_of_segment(residual[:, part], own, valid[first:last], model.rate_hz, mains_hz)
+        if found:
+            corners = [start - overlap, start + overlap, stop - overlap, stop + overlap]
+            weights = np.interp(places[part], corners, [start == 0, 1, 1, stop == len(valid)])
+            fitted[:, part] += weights * found.fitted
+            removable[:, part] += weights * found.removable
             terms, mains_hz = terms + found.terms, found.mains_hz
     return _Hum(fitted, removable, terms, mains_hz)
 
@@ -356,7 +363,9 @@ def _hum_of_segment(
         waves = turns[harmonics] * envelopes[orders]
         terms = math.sqrt(2) * np.stack([waves.real, waves.imag], axis=1).reshape(-1, len(times_s))
         outside = _outside(terms, basis)
-        kept, clear, unmix = _independent(outside @ outside.T)
+        # A harmonic whose alias is near 0 Hz cannot be told from 1/f noise.
+        distinct = (_folded_hz(harmonics_hz, rate_hz) > 5)[harmonics.repeat(2)]
+        kept, clear, unmix = _independent(outside @ outside.T, distinct)
         scores = rows @ outside[kept].T @ unmix.T
         left = rows - scores @ unmix @ outside[kept]
         floor = _floor_at(periodogram(_expanded(left, valid)), harmonics_hz, rate_hz, len(valid))
@@ -373,16 +382,16 @@ def _hum_of_segment(
     return result
 
 
-def _independent(gram: Floats) -> tuple[list[int], int, Floats]:
+def _independent(gram: Floats, distinct: Mask) -> tuple[list[int], int, Floats]:
     """Choose independent terms, and return them with the map that makes them orthonormal.
 
-    The number returned counts the first of them, which are clear of the rest of the model. The
-    others lie close to the stimulus or one of its harmonics, so they must not be subtracted.
+    The number returned counts the first of them, which are `distinct` and clear of the rest of
+    the model. The others may be the stimulus or its harmonics, so they must not be subtracted.
     """
     kept: list[int] = []
     unmix, counts = np.zeros_like(gram), []
-    for least in (_LEAST_OWN_SHARE, 0.01):
-        for term in sorted({*range(len(gram))} - {*kept}):
+    for least, allowed in ((_LEAST_OWN_SHARE, distinct), (0.01, np.ones_like(distinct))):
+        for term in sorted({*np.flatnonzero(allowed).tolist()} - {*kept}):
             size = len(kept)
             shares = unmix[:size, :size] @ gram[kept, term]
             if (own := gram[term, term] - shares @ shares) > least**2:

@@ -197,6 +197,11 @@ class AnomalyFinder:
             for each in found
             if each.origin == "board" or not self._faulty & {None, each.subject}
         ]
+        if fit:  # subtracting anything from a flat top would hide it from the steps' own fits
+            fit.interference[~analysis.usable] = 0
+            for each in found:
+                if each.detection.kind == "clipping":
+                    fit.interference[slice(None) if each.subject is None else each.subject] = 0
         result = Examination(True, analysis.fit)
         for group in _grouped(found, len(values)):
             self._figures += 1
@@ -293,7 +298,7 @@ class _Analysis:
         self.fit: ModelFit | None = None
         self.detections: list[Detection] = []
         self.own_noise, self._noise = np.zeros(len(values)), np.zeros(len(values))
-        self.driven = np.zeros(len(values), bool)
+        self.driven, self.usable = np.zeros((2, len(values)), bool)
         too_few = valid.sum() < _FEWEST_SAMPLES + 6 * len(model.lines_hz)
         # Sharp edges alias differently in each conversion slot, so even the other channels do not
         # predict them to within the noise. Pulses get only the tests that need no model.
@@ -327,6 +332,7 @@ class _Analysis:
             self.own_noise[members], self._noise[members] = tests.own_noise, tests.noise
             found = tests.run(quiet, levels=levels, drift=bool(model.poles) and not seen.from_file)
             self.detections += [each for each in found if self._is_testable(each)]
+        self.usable = usable
         if usable.any():
             typical = np.median(self.own_noise[usable])
             self.own_noise = np.where(usable, np.minimum(self.own_noise, typical), typical)

@@ -1,10 +1,12 @@
 """`wbsn measure` on files that other people recorded."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from wbsn.hil import measure as measure_file
 from wbsn.hil import metrology
 from wbsn.host import formats
 from wbsn.host.edges import channel_edges
@@ -112,3 +114,25 @@ def test_two_probes_on_one_square_wave(measure, public_data):
     )
     assert abs(found.value("sync_latency", "2")) < 0.1
     assert found.value("sync_missed", "2") == 0
+
+
+def test_real_amplifier_noise_has_no_anomaly_until_a_burst_is_added(recordings):
+    real = formats.read(recordings / "MK2_speedmode4_CMS_not_in_range_battery_charged.bdf")
+    assert measure_file.noise(real).warnings == tuple(real.details["notes"])
+
+    counts, (column,) = np.array(real.counts[:]), real.columns(["F7"])
+    burst_uv = 10 * np.sin(2 * np.pi * 200 * np.arange(30) / real.rate_hz)  # 20 µVpp for 15 ms
+    counts[3000:3030, column] += np.rint(burst_uv / real.channels[column].scale).astype(
+        counts.dtype
+    )
+    (warning,) = set(measure_file.noise(replace(real, counts=counts)).warnings) - {
+        *real.details["notes"]
+    }
+    assert warning.startswith("channel F7 shows a burst") and "at 1.46" in warning
+
+
+def test_the_two_blemishes_of_the_real_tone_recording_are_found(recordings):
+    """A1's first sample is 9 µV off, and A8's noise doubles at one phase of the tone."""
+    first, second = measure_file.tone(formats.read(recordings / "Newtest17-256.bdf")).warnings
+    assert first.startswith("channel A1 shows a spike") and "at 0.000 s" in first
+    assert second.startswith("channel A8 shows an error") and "signal's level" in second
