@@ -50,7 +50,7 @@ def run_on_file(
     }
     record = record.model_copy(update=identity)
     if profile:
-        record = _judge(record, kind, profile)
+        record = _judge(record, kind, profile, selections[0])
     figures = [figure for each in selections for figure in each.figures]
     return record if out is None else _save(record, figures, kind, profile, Path(out))
 
@@ -87,12 +87,14 @@ def _match(selections: list[ChannelSelection], profile: "Profile", mode_name: st
         chosen.warnings.append(f"the file is taken to be in the mode {chosen.mode.name} (--mode)")
 
 
-def _judge(record: Record, kind: str, profile: "Profile") -> Record:
+def _judge(record: Record, kind: str, profile: "Profile", chosen: ChannelSelection) -> Record:
     from wbsn.hil.plans import profile_criteria
     from wbsn.hil.runs.collector import ResultCollector
 
     results = ResultCollector(profile_criteria(profile))
     results.add(kind, record.measurements)
+    results.monitored = chosen.monitored
+    results.anomalies = [each.model_copy(update={"step": kind}) for each in chosen.anomalies]
     results.steps.append(StepOutcome(name=kind, status="done"))
     judged = dict.fromkeys(row.name for row in results.measurements if row.verdict)
     if not judged:

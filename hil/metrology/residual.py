@@ -27,6 +27,7 @@ FEWEST_PEERS = 3  # with fewer channels on one stimulus, none can be said to be 
 # The floors, in units of the channel's noise.
 _FLOORS = {"spike": 2.5, "burst": 0.6, "step": 1.5, "line": 0.3, "distortion": 1.0, "drift": 2.0}
 _MORE_NOISE, _LESS_NOISE, _MORE_THAN_PEERS = 1.3, 0.65, 2.5
+_ROUGH_FLOOR = 8.0  # for an event in a waveform that is not known
 _LEAST_CORRELATION = 0.4
 _STANDS_OUT = 9.0  # in power, over what the other channels have at the same time and frequency
 _CROSSTALK = 2e-3  # a residual this far below another channel's may be its crosstalk
@@ -160,7 +161,7 @@ class ResidualTests:
         self._rows = rows
         self._chance = false_alarm / TESTS / (len(fit.residual) + 2)
         self._dof = 0.6 * max(self._count - fit.terms, 4)  # of a robust estimate of the variance
-        least = self._with_median(steps[members]) / 2 + 1e-12
+        least = self._with_median(np.maximum(steps / 2, fit.least_noise)[members]) + 1e-12
         self._noise = np.maximum(robust_rms(rows[:, fit.valid]), least)
         white = whiten(rows, fit.valid)
         self._white_noise = np.maximum(robust_rms(white[:, fit.valid]), least)
@@ -194,10 +195,14 @@ class ResidualTests:
         events = [*self._events()]
         lasting: list[Detection] = []
         if not self._fit.model.unknown_waveform:
-            lasting += [*self._dependence(), *self._lines(), *self._heavy_tails()]
+            lasting += [*self._dependence(), *self._lines()]
             lasting += self._levels(quiet) if levels else []
         found = [each for each in events if not self._is_steady(each.channel)] + lasting
         found += [each for each in events if self._is_steady(each.channel)]
+        if self._fit.model.unknown_waveform:  # the model is rough, so only large events count
+            found = [each for each in found if each.size > _ROUGH_FLOOR * self._noise[each.channel]]
+        else:
+            found += self._heavy_tails()
         found += [*self._hum(), *(self._drift() if drift else ())]
         if not found and not self._fit.model.unknown_waveform:
             found += self._correlation()
@@ -276,7 +281,8 @@ class ResidualTests:
             if len(group) and group[0] < found.stop and group[-1] >= found.start:
                 start, stop = min(start, int(group[0])), max(stop, int(group[-1]) + 1)
         sizes = np.abs(row[start:stop])
-        large = start + np.flatnonzero(sizes >= 0.6 * sizes.max())
+        least = np.clip(3.5 * self._noise[found.channel], 0.3 * sizes.max(), 0.6 * sizes.max())
+        large = start + np.flatnonzero(sizes >= least)
         start, stop = int(large[0]), int(large[-1]) + 1
         kind = "spike" if stop - start <= 3 else "burst"
         return replace(

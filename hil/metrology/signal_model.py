@@ -24,6 +24,7 @@ _HARMONICS = 7  # of a sine. These count as distortion, which has its own limit.
 _CLOCK_RANGE = 0.03  # how far the stimulus is searched for, as a share of its frequency
 _HUM_SEGMENT_S = 4.5  # the mains is found anew this often, since it drifts
 _HUM_HARMONICS = 25
+_FLOOR_REACH_HZ = 15.0  # the noise under a harmonic is estimated from this far on each side
 _LEAST_RATE_HZ = 20.0  # at a lower rate, the aliases of the mains could be anywhere
 _HUM_FALSE_ALARM = 1e-3  # for each term; a term that is fitted in vain costs only a little noise
 _HUM_OUTLIER = 4.0  # times the upper quartile of the channels' hum
@@ -58,6 +59,7 @@ class ModelFit:
     tail_peak: Floats
     wander_rms: Floats  # of the slow terms, less what the tail explains
     terms: int  # the number of values that were fitted to each channel
+    least_noise: Floats | float = 0.0  # where the residual was scaled down, and so understates it
 
 
 def highpass_poles(chain: FilterChain) -> tuple[complex, ...]:
@@ -125,7 +127,12 @@ def fit_signal(values: Floats, valid: Mask, model: SignalModel) -> ModelFit:
     wander = np.linalg.norm(sizes[:, bool(model.poles) :], axis=1)
     tail = np.zeros(len(kept))
     if model.poles and abs(triangle[first, first]) > 1e-9:
-        tail = scores[:, first] / triangle[first, first] * _is_tail(tail_rms, wander, noise)
+        # 1/f noise puts about as much into this term as into the next, and that much is left.
+        spared = np.minimum(float(np.median(wander)), 0.1 * noise) * math.sqrt(len(times_s))
+        tail = (scores[:, first] - np.clip(scores[:, first], -spared, spared)) / triangle[
+            first, first
+        ]
+        tail *= _is_tail(tail_rms, wander, noise)
     hum_rms = rms(hum.removable)
     outlier = hum_rms > np.maximum(_HUM_OUTLIER * rank(hum_rms, 0.74), 0.5 * noise)
     interference = hum.removable * ~outlier[:, None]
@@ -148,7 +155,7 @@ def fit_signal(values: Floats, valid: Mask, model: SignalModel) -> ModelFit:
 def _is_tail(tail_rms: Floats, wander_rms: Floats, noise: Floats) -> Mask:
     """Return the channels whose slow part is a settling tail, and not drift or 1/f noise."""
     shared = len(noise) > 3 and rank(tail_rms - 0.15 * noise, 0.74) > 0
-    right_shape = wander_rms < np.hypot(0.15 * tail_rms, 0.3 * noise)
+    right_shape = wander_rms < np.hypot(0.1 * tail_rms, 0.3 * noise)
     return np.asarray(right_shape & (shared | (tail_rms > 0.3 * noise)))
 
 
@@ -247,7 +254,7 @@ def _without_intermodulation(
 def _fit_consensus(kept: Floats, valid: Mask, slow: Floats, model: SignalModel) -> ModelFit:
     """Predict each channel from the mean of the channels that agree with each other.
 
-    The prediction is poor at steep edges, which the channels sample at different moments, so the
+    The prediction is poor at sharp edges, which alias differently in each conversion slot, so the
     residual is scaled down there.
     """
     distance = rms(kept - np.median(kept, axis=0))
@@ -267,14 +274,16 @@ def _fit_consensus(kept: Floats, valid: Mask, slow: Floats, model: SignalModel) 
     signal = kept - residual
     hum = _fit_hum(residual, basis, valid, model)
     residual = _outside(residual - hum.fitted, basis)
-    noise = float(np.median(np.abs(residual))) / 0.6745 or 1.0
-    error = 0.1 * np.ptp(taps, axis=0) + 0.002 * np.abs(mean)
+    noises = np.median(np.abs(residual), axis=1) / 0.6745
+    noise = float(np.median(noises)) or 1.0
+    sharpness = np.abs(np.diff(taps, 3, axis=0)).max(axis=0)
+    error = 0.5 * sharpness + 0.01 * np.ptp(taps, axis=0) + 0.002 * np.abs(mean)
     error += 0.1 * np.abs(mean).max() * _beside_gaps(valid)[valid]
     residual /= np.hypot(1, error / noise)
     none = np.zeros(len(kept))
     residual, signal = _expanded(residual, valid), _expanded(signal, valid)
     return ModelFit(
-        model, valid, residual, signal, 0 * signal, none, none > 0, none, none, len(basis)
+        model, valid, residual, signal, 0 * signal, none, none > 0, none, none, len(basis), noises
     )
 
 
@@ -369,7 +378,9 @@ def _hum_of_segment(
         scores = rows @ outside[kept].T @ unmix.T
         left = rows - scores @ unmix @ outside[kept]
         floor = _floor_at(periodogram(_expanded(left, valid)), harmonics_hz, rate_hz, len(valid))
-        if not is_long:
+        if is_long:  # the terms leave a hole in the bins from which the floor is taken
+            floor /= 1 - chosen.sum(axis=0)[:, None] / max(2 * _FLOOR_REACH_HZ * seconds, 48)
+        else:
             floor /= max(1 - 2 * len(kept) / len(times_s), 0.3)
         shapes = unmix[:clear] @ terms[kept]
         fitted = scores[:, :clear] @ shapes + scores[:, clear:] @ unmix[clear:] @ outside[kept]
@@ -414,7 +425,7 @@ def _folded_hz(lines_hz: Floats, rate_hz: float) -> Floats:
 
 def _floor_at(power: Floats, lines_hz: Floats, rate_hz: float, length: int) -> Floats:
     """Return the noise's power in one bin near each line, as lines by channels."""
-    width = min(2 * max(round(15 * length / rate_hz), 24), power.shape[1])
+    width = min(2 * max(round(_FLOOR_REACH_HZ * length / rate_hz), 24), power.shape[1])
     centres = np.round(_folded_hz(lines_hz, rate_hz) * length / rate_hz).astype(int)
     firsts = np.clip(centres - width // 2, 0, power.shape[1] - width)
     # In a short capture the bins reach into the stopband, where a median would be too low.

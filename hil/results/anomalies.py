@@ -44,7 +44,7 @@ _FEWEST_SAMPLES = 48
 _BEACON_S = 0.1024
 _MODEL_TOLERANCE = 3e-4  # of the signal; three times that for several tones
 _UNLOCKED_MARGIN = 2.0  # over its floor, at which something shared could spoil a measurement
-_RELAY_NOISE = 25.0  # a lone event under this many times the noise is no relay's
+_RELAY_NOISE = 30.0  # a lone event under this many times the white noise is not a relay's
 _LOCK_CHANCE = 1e-4
 _POINTS = 300  # in each of a figure's two series
 
@@ -300,9 +300,7 @@ class _Analysis:
         self.own_noise, self._noise = np.zeros(len(values)), np.zeros(len(values))
         self.driven, self.usable = np.zeros((2, len(values)), bool)
         too_few = valid.sum() < _FEWEST_SAMPLES + 6 * len(model.lines_hz)
-        # Sharp edges alias differently in each conversion slot, so even the other channels do not
-        # predict them to within the noise. Pulses get only the tests that need no model.
-        if too_few or model.unknown_waveform:
+        if too_few or (model.unknown_waveform and len(values) < 2 * FEWEST_PEERS):
             return
         self.fit = fit = fit_signal(np.nan_to_num(values), valid, model)
         kept = values[:, valid]
@@ -396,8 +394,8 @@ class _Analysis:
             found = replace(found, kind="hum")
         if self.is_early(found):
             peak = float(np.abs(residual).max())
-            small = peak < _RELAY_NOISE * np.median(self._noise) and found.kind != "rail"
-            if small and not found.stop:
+            small = peak < _RELAY_NOISE * np.median(self.own_noise) and found.kind != "rail"
+            if small and (not found.stop or seen.model.unknown_waveform):
                 return _Attributed(found, "either")
             if not (small and found.start > 0.01 * rate_hz):
                 return _Attributed(replace(found, kind="settling", size=peak), "bench")
@@ -453,7 +451,7 @@ def _digital(
             if not each.shared:
                 found.append(_Attributed(each, "board"))
             elif each.size > noise[each.channel] and not seen.from_file:
-                # Rescaled counts lack codes on all channels too, which is harmless if they are fine.
+                # Rescaled counts lack codes on all channels too, and fine steps are harmless.
                 yield _Attributed(each, "board")
                 return
         strides = np.gcd.reduce((counts - counts[:, :1])[:, :256].round().astype(np.int64), axis=1)

@@ -1,9 +1,12 @@
 """`wbsn measure --profile`, on recordings that real BioSemi amplifiers made."""
 
+import numpy as np
 import pytest
 
 from tests.benches import failures, rows
+from tests.made_captures import MadeBoard
 from wbsn import load_run
+from wbsn.hil import measure
 
 TONE = "Newtest17-256.bdf"
 NOISE = "MK2_speedmode4_CMS_not_in_range_battery_charged.bdf"
@@ -48,10 +51,13 @@ def values(record, name, *channels):
     return [by_channel[channel] for channel in channels]
 
 
-@pytest.mark.parametrize(("high", "status", "failed"), [(3.5, 0, 0), (1, 1, 16)])
-def test_a_tone_is_judged_by_the_profile(judge, high, status, failed):
+@pytest.mark.parametrize(("high", "failed"), [(3.5, 0), (1, 16)])
+def test_a_tone_is_judged_by_the_profile(judge, high, failed):
     ended, record, _ = judge("tone", TONE, high=high, **OF_TONE)
-    assert (ended, len(failures(record))) == (status, failed)
+    # Two channels of this recording have real blemishes; see test_public_files.py.
+    assert [each.channels for each in record.anomalies] == [("A1",), ("A8",)]
+    assert sum(row.verdict == "fail" for row in rows(record, "thd")) == failed
+    assert (ended, len(failures(record))) == (1, failed + 2)
     assert record.profile.name == "ActiveTwo" and not record.simulated
     channels = "A1", "A2", "A16"
     assert values(record, "frequency", *channels) == pytest.approx([2.6380] * 3, abs=5e-5)
@@ -80,3 +86,18 @@ def test_noise_is_judged_by_the_profile(judge, high, status, failed):
 def test_a_profile_that_does_not_suit_the_file_is_refused(judge, change, message):
     status, record, error = judge("noise", NOISE, high=1, **OF_NOISE | change)
     assert (status, record) == (2, None) and message in error
+
+
+def test_a_file_is_judged_without_its_hum_and_fails_for_a_burst(tmp_path):
+    def judged(change):
+        recording = MadeBoard(hum_uv=6).capture(4, change=change).recording
+        return measure.noise(recording, profile="rhd2132", mode="eeg")
+
+    def burst(values):
+        values[3000:3030, 6] += 15 * np.sin(np.arange(30))
+
+    healthy, faulty = judged(None), judged(burst)
+    (hum,) = (row for row in healthy.measurements if row.name == "hum_rms")
+    assert (healthy.verdict, healthy.anomalies) == ("pass", ()) and hum.value > 6
+    failed = [(row.name, row.channel) for row in faulty.measurements if row.verdict == "fail"]
+    assert failed == [("anomalies", "7")] and faulty.diagnosis == (faulty.anomalies[0].text,)

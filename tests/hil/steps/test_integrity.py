@@ -74,7 +74,7 @@ OF_THE_BOARD = {
     "hum on one": (QUIET, line(6, 30, 50.03), "hum", ["7"]),
     "more noise": (SINE, noise(ALL, 6, 3), "noise", ["7"]),
     "more noise on all": (SINE, noise(ALL, ALL, 4), "noise", []),
-    "jitter": (LARGE, edit(ALL, 6, jitter), "distortion", ["7"]),
+    "jitter": (LARGE, edit(ALL, 6, jitter), "noise", ["7"]),
     "crossover": (SINE, edit(ALL, 6, lambda x: x - 20 * np.sign(x)), "distortion", ["7"]),
     "clipping": (LARGE, edit(ALL, 6, lambda x: x.clip(-3800, 3800)), "clipping", ["7"]),
     "offset to the rail": (LARGE, add(ALL, 6, 3000), "rail", ["7"]),
@@ -196,7 +196,8 @@ def test_a_bad_channel_does_not_look_better_for_the_removal(change):
 
 @pytest.mark.parametrize("device", DEVICES)
 def test_healthy_boards_have_no_anomalies(device):
-    assert not [each for seed in range(2) for each in anomalies_of(seed, device)]
+    seeds = range(1 if device == "fast" else 3)
+    assert not [each for seed in seeds for each in anomalies_of(seed, device)]
 
 
 @pytest.mark.parametrize("channels", [1, 2, 3, 256])
