@@ -177,7 +177,8 @@ def test_noise_is_unbiased_once_the_hum_and_the_tail_are_removed(hum_uv, mains_h
     (capture,) = found.captures
     ratios = capture.clean_uv.std(axis=0) / board.own_noise.std(axis=0)
     assert not found.anomalies and ratios.mean() == pytest.approx(1, abs=0.005)
-    assert capture.clean_uv.mean(axis=0) == pytest.approx(capture.microvolts.mean(axis=0), abs=0.1)
+    offsets = board.offsets + (board.own_noise + tail).mean(axis=0)
+    assert capture.clean_uv.mean(axis=0) == pytest.approx(offsets, abs=0.1)
     assert found.hum_rms_uv[0] == pytest.approx(1.04 * hum_uv * abs(board.pickup), 0.06, 0.15)
     assert found.tail_uv[0][[0, -1]] == pytest.approx(8.3, abs=2)
 
