@@ -152,7 +152,8 @@ def diagnose(
         sentences.append(
             f"{channels_text(silent)} show no signal: check the connector and the chip"
         )
-    sentences += _of_anomalies(of_board)
+    channels = {row.channel for row in measurements if row.name == "anomalies" and row.channel}
+    sentences += _of_anomalies(of_board, len(channels))
     sentences += _of_channels(rest, measurements, hints)
     sentences += _of_receivers(rest)
     sentences += _of_timings(rest)
@@ -176,17 +177,27 @@ def _follows(row: Measurement, failed: Rows, anomalies: Sequence[Anomaly]) -> bo
         return True
     analog = row.name in _OF_CHANNELS or row.name in _OF_ANALOG
     disturbed = any(not each.channels or row.channel in each.channels for each in anomalies)
+    disturbed |= row.name == "missing_codes" and any(each.name == "stuck_bits" for each in failed)
     if analog and disturbed and (row.name not in _BESIDE_ANOMALY or row.value is None):
         return True
     causes = _FOLLOWS_FROM.get(row.name, set())
     return any(each.name in causes and each.channel == row.channel for each in failed)
 
 
-def _of_anomalies(anomalies: Sequence[Anomaly]) -> Iterator[str]:
-    """Yield the first anomaly of each set of channels. The record holds the others."""
+def _of_anomalies(anomalies: Sequence[Anomaly], total: int) -> Iterator[str]:
+    """Yield the first anomaly of each channel. The record holds the others."""
     named: set[str | None] = set()
     for each in anomalies:
-        if None not in named and not named.issuperset(each.channels or [None]):
+        if None in named or named.issuperset(each.channels or [None]):
+            continue
+        alike = {
+            label for other in anomalies if other.kind == each.kind for label in other.channels
+        }
+        if each.channels and total > 4 and len(alike) >= _MOST * total:
+            named.add(None)
+            _, verb, rest = each.text.partition(" show")
+            yield f"{len(alike)} of {total} channels{verb}{rest.removeprefix('s')}"
+        else:
             named.update(each.channels or [None])
             yield each.text
 

@@ -18,6 +18,19 @@ Rows = Sequence[Measurement]
 
 MOST = 0.5  # of the channels: what more than this share shows, they have in common
 _FEWEST_PEERS = 3
+# No fault of the stimulus path or of the scope can make these fail.
+OF_THE_BOARD_ALONE = {
+    *(
+        "protocol",
+        "reset",
+        "data_loss",
+        "data_loss_proven",
+        "frames_lost",
+        "missing_codes",
+        "stuck_bits",
+    ),
+    *("battery_voltage", "signal_strength", "chip_id", "wrong_firmware", "supply_current"),
+}
 
 
 class Consequence(Enum):

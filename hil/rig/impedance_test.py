@@ -12,13 +12,13 @@ from wbsn.hil.instruments import Routing, Unsupported
 from wbsn.hil.metrology import ElectrodeImpedance, Estimate, fit_lines
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.rig.rig import Rig
-from wbsn.protocol import Capacitor
+from wbsn.protocol import Capacitor, rhd2132
 
 PERIOD = 8  # 256 Hz, the highest that the band allows
 OPEN_OHMS = 2e6
 
 _RANGING_S = 0.03
-_DAC_VPP = 2.43
+_DAC_VPP = 255 * rhd2132.DAC_STEP_V
 _WEAK_S = 10.0  # long, since the series resistor's noise is large beside a weak current
 
 

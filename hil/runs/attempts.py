@@ -7,6 +7,7 @@ from wbsn.hil.results.diagnosis import channels_text
 from wbsn.hil.results.record import Anomaly, Figure, Measurement
 from wbsn.hil.results.verdict import (
     MOST,
+    OF_THE_BOARD_ALONE,
     Consequence,
     apply_flags,
     combine_attempts,
@@ -70,7 +71,7 @@ def confirmed(
         reasons = [
             each.text for each in lasting if not each.channels or row.channel in each.channels
         ]
-        if reasons and row.verdict == "fail" and not _fails_alone(row, rows):
+        if reasons and row.verdict == "fail" and not _is_the_boards(row, rows):
             rows[index] = row.undecided(reasons[0])
     anomalies = of_board + lasting
     shown = {each.figure for each in anomalies}
@@ -114,8 +115,10 @@ def _recurs(anomaly: Anomaly, first: Attempt) -> bool:
     )
 
 
-def _fails_alone(row: Measurement, rows: list[Measurement]) -> bool:
-    """Return whether most channels pass on the same stimulus, so that it is not to blame."""
+def _is_the_boards(row: Measurement, rows: list[Measurement]) -> bool:
+    """Return whether no bench could cause a failure, or most channels pass on the same stimulus."""
+    if row.name in OF_THE_BOARD_ALONE:
+        return True
     peers = [each for each in rows if (each.name, each.conditions) == (row.name, row.conditions)]
     return sum(each.verdict == "pass" for each in peers) > MOST * len(peers)
 

@@ -9,7 +9,7 @@ from wbsn.hil.plans import format_exception
 from wbsn.hil.results.diagnosis import diagnose
 from wbsn.hil.results.limits import Criteria, Limit, judge
 from wbsn.hil.results.record import Anomaly, Figure, Measurement, Record, StepOutcome
-from wbsn.hil.results.verdict import apply_flags
+from wbsn.hil.results.verdict import OF_THE_BOARD_ALONE, apply_flags
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.runs.attempts import Attempt, confirmed
 from wbsn.hil.steps import Earlier, Step
@@ -17,11 +17,6 @@ from wbsn.hil.steps.integrity import SignalMonitor
 from wbsn.hil.steps.uncertainty import allow_for_sound_card
 
 UNUSED_LIMIT = "nothing was judged by"
-# No fault of the stimulus path or of the scope can make these fail.
-_OF_THE_BOARD_ALONE = {
-    *("protocol", "reset", "data_loss", "data_loss_proven", "frames_lost", "missing_codes"),
-    *("battery_voltage", "signal_strength", "chip_id", "wrong_firmware", "supply_current"),
-}
 
 
 @dataclass
@@ -230,4 +225,4 @@ class ResultCollector:
 
 
 def _could_be_the_bench(row: Measurement) -> bool:
-    return row.verdict == "fail" and row.name not in _OF_THE_BOARD_ALONE
+    return row.verdict == "fail" and row.name not in OF_THE_BOARD_ALONE

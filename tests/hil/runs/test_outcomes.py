@@ -47,7 +47,7 @@ def test_a_unit_that_resets_on_a_steady_supply_has_failed(tmp_path, link):
 
 
 def test_the_bench_file_can_wait_for_a_slow_relay_and_a_late_generator(tmp_path):
-    plan = write_plan(tmp_path, NOISE, {"step": "wiring"}, GAIN)
+    plan = write_plan(tmp_path, NOISE, {"step": "wiring", "level": 1, "seconds": 0.09}, GAIN)
     faults = ["relay-slow:7=60", "generator-late=40"]
     patient = {"fixture": {"settling_s": 0.07}, "generator": {"settling_s": 0.05}}
     hasty, waiting = (simulate(plan, faults=faults, changes=each).record for each in ({}, patient))

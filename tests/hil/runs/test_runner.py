@@ -81,7 +81,8 @@ def test_a_simulator_in_another_process_gives_the_same_values(tmp_path, link):
         finally:
             process.terminate()
     assert record.simulated and failures(record) == {("noise_rms", "7")}
-    assert record.measurements == simulate(plan, faults=["noise:7=4.5"]).record.measurements
+    in_process = simulate(plan, faults=["noise:7=4.5"], unit_link=link)
+    assert record.measurements == in_process.record.measurements
 
 
 HANG = """
