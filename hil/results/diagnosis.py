@@ -42,6 +42,11 @@ _OF_CHANNELS = {
         "a stronger response to the test current than the others",
         "a wrong gain, an open input, or a different resistor on the input",
     ),
+    "gain_error": (
+        "too little gain",
+        "too much gain",
+        "a bad amplifier, or the firmware's scaling",
+    ),
     "thd": ("", "too much distortion", "a damaged amplifier or protection diode"),
     "imd3": ("", "too much intermodulation", "a damaged amplifier or protection diode"),
     "input_range": ("too small an input range", "", "a damaged amplifier or protection diode"),
@@ -78,6 +83,15 @@ _FOLLOWS_FROM = {
     "input_range": {"input_offset", "gain"},
     "gain": {"input_offset", "cutoff_low"},
     "gain_relative": {"gain", "input_offset", "cutoff_low"},
+    "gain_error": {
+        "gain",
+        "inverted",
+        "input_range",
+        "input_offset",
+        "thd",
+        "cutoff_low",
+        "cutoff_high",
+    },
     "channel_skew": {"cutoff_low", "cutoff_high", "inverted"},
     "cutoff_low": {"inverted", "input_range", "input_offset", "thd"},
     "cutoff_high": {"inverted", "input_range", "input_offset", "thd"},
@@ -213,7 +227,9 @@ def _of_channels(failed: Rows, measurements: Rows, hints: Mapping[str, Hint]) ->
             symptom = "no usable signal" if row.value is None else symptom
             if name == "test_signal_error" and abs((row.value or 0) + 100) < _DEAD_PERCENT:
                 symptom = "no usable signal"
-            symptom += _band_text(row, failed, measurements) if name == "noise_rms" else ""
+            symptom += (
+                _band_text(row, failed, measurements) if name in ("noise_rms", "gain_error") else ""
+            )
             symptoms.setdefault(symptom, {})[row.channel or ""] = None
         for symptom, labels in symptoms.items():
             if total > 4 and len(labels) >= _MOST * total:

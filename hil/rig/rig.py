@@ -43,6 +43,7 @@ class Rig:
         self.sync = SyncBench(self.bench, resources.sync, resources.scope)
         self.samples_per_frame = 32
         self.user_confirms_short: Callable[[], bool] = lambda: False  # of all the inputs
+        self.stray_edges = 0  # on the trigger input, in all captures while its receiver was off
         self._extra_settling_s = 0.0
         self._mode: Mode | None = None
         self._waveform: Waveform | None = None
@@ -156,7 +157,7 @@ class Rig:
         self._disturbed = False
         if measuring:
             self.stimulus.finish_measuring()
-        return Capture(
+        capture = Capture(
             recording=recording,
             lead_in=lead_in,
             front_end=mode,
@@ -164,6 +165,9 @@ class Rig:
             mains_hz=self.bench.mains_hz,
             notes=notes,
         )
+        if self.sync.silenced and self.dut.has(DeviceCapability.TRIGGER_INPUT):
+            self.stray_edges += int((np.diff(capture.trigger) > 0).sum())
+        return capture
 
     def _rest(self, routing: Routing | None) -> None:
         # Fast settle ends with the high-pass holding whatever the input was, so that must be 0.

@@ -47,6 +47,7 @@ class SyncBench:
     def __init__(self, bench: Bench, units: Mapping[str, SyncUnit], scope: Scope | None) -> None:
         self._bench, self.units, self._scope = bench, units, scope
         self._watched: PulseTrain | None = None
+        self.silenced = False  # whether every receiver is known to be off
 
     @contextmanager
     def using(self, role: str = TRANSMITTER) -> Iterator[SyncUnit]:
@@ -85,6 +86,12 @@ class SyncBench:
         self._watched = None
         with self.using() as transmitter:
             transmitter.off()
+
+    def silence(self) -> None:
+        """Turn the transmitter and the receivers off, so that no sync input should change."""
+        self.stop()
+        self._listen(only=())
+        self.silenced = True
 
     def pulse_counts(self, receiver: str) -> tuple[int, int]:
         """Return how many pulses were sent, and how many a receiver heard, since `relay`."""
@@ -159,7 +166,7 @@ class SyncBench:
             )
 
     def _listen(self, only: tuple[str, ...] | None = None) -> None:
-        self._watched = None
+        self._watched, self.silenced = None, False
         for role in self.receivers:
             with self.using(role) as receiver:
                 if only is None or role in only:

@@ -74,6 +74,7 @@ def confirmed(
         if reasons and row.verdict == "fail" and not _is_the_boards(row, rows):
             rows[index] = row.undecided(reasons[0])
     anomalies = of_board + lasting
+    failed = any(row.verdict == "fail" for row in rows)
     shown = {each.figure for each in anomalies}
     evidence = {
         each.title: each for each in first.evidence + second.evidence if each.title in shown
@@ -84,7 +85,7 @@ def confirmed(
         anomalies=anomalies,
         count=2,
         first_suspects=suspects,
-        transients=[] if lasting else _transients(first, suspects, rows),
+        transients=[] if anomalies or failed else _transients(first, suspects, rows),
     )
 
 

@@ -106,6 +106,13 @@ class SineStep(ModeStep):
     frequency_hz: Positive
     seconds: Seconds
 
+    def suited_to(self, mode: Mode) -> Self:
+        """Lengthen the capture if the device needs a slower tone than the plan allowed for."""
+        tone_hz = self.defaults_for(mode).get("frequency_hz", self.frequency_hz)
+        if "frequency_hz" not in self.model_fields_set and self.seconds * tone_hz < 2:
+            return self.model_copy(update={"seconds": 4 / tone_hz}).suited_to(mode)
+        return super().suited_to(mode)
+
     @model_validator(mode="after")
     def _long_enough(self) -> Self:
         if self.seconds * self.frequency_hz < 2:

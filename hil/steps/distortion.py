@@ -33,7 +33,8 @@ Several = Annotated[tuple[Positive, ...], Field(min_length=1)]
 
 _SOURCE = "generator distortion"
 _CYCLES = 3
-_ACROSS_BAND_HZ = (0.1, 1.0, 10.0, 20.0, 40.0, 80.0, 100.0)
+# Harmonics of 10 and 20 Hz would lie on the mains, and count its hum as distortion.
+_ACROSS_BAND_HZ = (0.1, 1.0, 10.4, 20.7, 40.0, 80.0, 100.0)
 
 
 class DistortionStep(ModeStep):

@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 from scipy import special
 
 from wbsn.hil import metrology
-from wbsn.hil.dut import DeviceCapability, LinkStatistics
+from wbsn.hil.dut import DeviceCapability
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.results.record import Condition, Figure, Measurement, Series
 from wbsn.hil.rig import Rig
@@ -19,6 +19,12 @@ from wbsn.hil.steps.base import Earlier, Results, Seconds, Step
 _LONGEST_CAPTURE_S = 30.0
 _CONFIDENCE = 0.977  # with which the count proves that the rate is at least `data_loss_proven`
 _PLOTTED = 2000
+
+
+class _LossNotes(BaseModel):
+    frames: int
+    lost_frames: int
+    lost_before: int | None = None  # in a second attempt, the frames that the first had lost
 
 
 class LossStep(Step):
@@ -37,20 +43,26 @@ class LossStep(Step):
         yield Capture(notes=asdict(driver.link_statistics()))
 
     def acquire_again(self, rig: Rig) -> Iterator[Capture]:
-        """Double the number of frames. The count still includes those of the first attempt."""
-        frames = rig.dut.require(DeviceCapability.LINK_STATISTICS).link_statistics().frames
-        return self.model_copy(update={"frames": 2 * frames}).acquire(rig)
+        """Take three times as many frames in all. The count includes those of the first attempt."""
+        before = rig.dut.require(DeviceCapability.LINK_STATISTICS).link_statistics()
+        (capture,) = self.model_copy(update={"frames": 3 * before.frames}).acquire(rig)
+        notes = capture.read_notes(_LossNotes)
+        yield capture.noted(notes.model_copy(update={"lost_before": before.lost_frames}))
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
-        counts = LinkStatistics(**captures[0].notes)
-        lost, sent = counts.lost_frames, counts.frames
+        notes = captures[0].read_notes(_LossNotes)
+        lost, sent = notes.lost_frames, notes.frames
         yield Measurement.from_estimate(
             "frames_lost", None, Estimate(lost, 0.0), "count", {}, own="count"
         )
         loss = Measurement.from_estimate(
             "data_loss", None, metrology.loss_percent(lost, sent), "%", {}, own="counting"
         )
-        least = float(special.betaincinv(lost, sent - lost + 1, 1 - _CONFIDENCE)) if lost else 0.0
+        # Losses that never recur were one outage, which says nothing about the rate.
+        events = min(lost, 1) if lost == notes.lost_before else lost
+        least = (
+            float(special.betaincinv(events, sent - events + 1, 1 - _CONFIDENCE)) if lost else 0.0
+        )
         proven = Measurement(name="data_loss_proven", value=100 * least, unit="%", uncertainty=0)
         counted = {"reason": f"{lost} of {sent} frames were lost"}
         yield loss.model_copy(update=counted)

@@ -122,6 +122,7 @@ class _RelayNotes(BaseModel):
     receiver: str  # the one that feeds the device
     sent: int
     heard: int
+    stray: int = 0  # pulses on the input while the receivers were off
 
 
 def _feeding_receiver(rig: Rig) -> str:
@@ -158,7 +159,7 @@ class SyncInputStep(ModeStep):
                 "the generator's pulses do not reach the sync transmitter. "
                 "Check the sync relay and the cable to its input."
             )
-        notes = _RelayNotes(receiver=receiver, sent=sent, heard=heard)
+        notes = _RelayNotes(receiver=receiver, sent=sent, heard=heard, stray=rig.stray_edges)
         yield from (capture.noted(notes) for capture in captures)
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
@@ -169,7 +170,13 @@ class SyncInputStep(ModeStep):
         if not notes.heard:
             yield from (row.skipped(f"{notes.receiver} heard no pulses") for row in (state, timing))
             return
-        if fault := next(filter(None, (self._fault(each, missed) for each in captures)), None):
+        faults = [self._fault(each, missed) for each in captures]
+        if notes.stray:
+            faults.append(
+                f"showed {notes.stray} false pulses while its receiver was off: look for a "
+                "floating pin, or pickup on its lead"
+            )
+        if fault := next(filter(None, faults), None):
             yield state.model_copy(update={"value": 1, "reason": f"the sync input {fault}"})
             yield timing.skipped("the sync input does not follow the pulses")
             return

@@ -76,7 +76,7 @@ class CornersStep(ModeStep):
     A sound card would shift those phases, so with one the step sweeps the high cutoff instead.
     """
 
-    measures = ("cutoff_low", "cutoff_high")
+    measures = ("cutoff_low", "cutoff_high", "gain_error")
 
     input_vpp: Positive = 0.006
     seconds: Annotated[float, Field(ge=0.25, le=16)] = 1.0
@@ -119,6 +119,7 @@ class CornersStep(ModeStep):
             yield from _rows(
                 label, _within(corners, 0 if by_phase else lowest_hz, highest_hz), capture
             )
+            yield _gain_error(label, corners.gain, capture)
 
     def _multisine(self, mode: Mode) -> Multisine:
         period_s = self.seconds
@@ -167,6 +168,14 @@ def _sweep_hz(mode: Mode) -> list[float]:
 def _off_mains(frequency_hz: float) -> float:
     near = any(abs(math.remainder(frequency_hz, mains_hz)) < 2 for mains_hz in (50, 60))
     return frequency_hz + 4 if near and frequency_hz > 40 else frequency_hz
+
+
+def _gain_error(label: str, peak_uv: Estimate, capture: Capture) -> Measurement:
+    """Return the gain against the nominal one. This covers a mode that no gain step does."""
+    percent = peak_uv.scaled(100 / capture.played.peak_uv)
+    budget = capture.played.level_budget(percent.value)
+    error, conditions = replace(percent, value=percent.value - 100), {"band": capture.setup.band}
+    return Measurement.from_estimate("gain_error", label, error, "%", conditions, budget)
 
 
 def _within(corners: Corners, lowest_hz: float, highest_hz: float) -> Corners:

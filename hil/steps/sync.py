@@ -69,6 +69,7 @@ class SyncStep(Step):
         rises_s = dict(zip(rig.sync.probes, rig.sync.rises_s(sweeps).T, strict=True))
         if any(np.isnan(times_s[-3:]).all() for times_s in rises_s.values()):
             rig.sync.check_probes()  # a probe that fell off is not the receiver's fault
+        rig.sync.silence()
         assert rig.bench.scope
         triggers_s = sweeps.trigger_times_s
         notes = _SweepNotes(

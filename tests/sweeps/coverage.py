@@ -52,6 +52,7 @@ def true_value(row, truth):
         "channel_skew": lambda: skew_us(truth, band)[i],
         "leakage": lambda: truth.crosstalk_db[max(i - 1, 0) : i + 1].max(),
         "gain": lambda: truth.gain[i],
+        "gain_error": lambda: 100 * (truth.gain[i] / 192 - 1),
         "response": lambda: truth.gain[i] * response(truth, band, i, frequency_hz),
         "cutoff_low": lambda: truth.cutoff_low_hz(band)[i],
         "cutoff_high": lambda: truth.cutoff_high_hz(band)[i],
