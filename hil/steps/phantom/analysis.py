@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from wbsn.errors import InputError
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.metrology.estimate import coverage_factor
+from wbsn.hil.metrology.signal_model import MAINS_RANGE_HZ
+from wbsn.hil.metrology.sine_model import MAINS_HZ
 from wbsn.hil.results.record import Condition, Contribution, Figure, Measurement
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.phantom import waveforms
@@ -36,6 +38,8 @@ Results = Iterator[Measurement | Figure]
 # The baseline ends early, because the zero-phase filter also spreads the trigger pulse backwards.
 _BASELINE_S = (-0.15, -0.05)
 _LOW_PASS_HZ = 95.0
+_RESPONSE_END_S = 0.22  # The last peak has died away by then.
+_HUM_HARMONICS = 3  # The low-pass filter removes the higher ones.
 _BETA_HZ = (14.0, 30.0)
 _SCATTER = "scatter between loops"
 
@@ -53,6 +57,7 @@ def evoked(capture: Capture, radio_s: float) -> Results:
         reject_uv=None,
     )
     loops = epochs.values[:, 0][_whole_loops(trials[epochs.kept], min_loops=2)].mean(axis=1)
+    loops = _without_hum(loops, epochs.times_s)
     times_s, answers = (
         epochs.times_s + eeg.delay_s,
         waveforms.evoked_answers(capture.setup, _BASELINE_S),
@@ -190,6 +195,30 @@ def beta(capture: Capture, radio_s: float) -> Results:
 
 def _mean_eeg(capture: Capture) -> Signals:
     return Signals.of(capture.samples).mean()
+
+
+def _without_hum(loops: Floats, times_s: Floats) -> Floats:
+    """Return each loop's average less the mains hum.
+
+    Trials last about 0.5 s, so hum at 50 or 60 Hz has almost the same phase in each and does not
+    average out. It is fitted only in the baseline and after the response, so the fit cannot take
+    any of the response with it. Each loop has its own amplitudes and phases, which follow the
+    mains' drift.
+    """
+    quiet = within(times_s, _BASELINE_S) | (times_s > _RESPONSE_END_S)
+    trend = np.column_stack([np.ones_like(times_s), times_s])
+
+    def fit(mains_hz: float) -> tuple[float, Floats]:
+        angles = 2 * np.pi * mains_hz * np.outer(times_s, np.arange(1, _HUM_HARMONICS + 1))
+        waves = np.hstack([np.cos(angles), np.sin(angles)])
+        design = np.hstack([waves, trend])[quiet]
+        weights = np.linalg.lstsq(design, loops.T[quiet])[0]
+        misfit = float(np.linalg.norm(loops.T[quiet] - design @ weights))
+        return misfit, (waves @ weights[: waves.shape[1]]).T
+
+    candidates_hz = np.add.outer(MAINS_HZ, np.linspace(-MAINS_RANGE_HZ, MAINS_RANGE_HZ, 201))
+    _, hum = min(map(fit, candidates_hz.ravel()), key=lambda found: found[0])
+    return loops - hum
 
 
 def _triggers(capture: Capture) -> tuple[Floats, Floats]:

@@ -74,6 +74,12 @@ def test_lost_samples_are_counted_and_fail_nothing(plan, one):
     assert record.verdict == "pass"
 
 
+@pytest.mark.parametrize("mains_hz", [50, 59.7])
+def test_strong_hum_moves_neither_peak(plan, mains_hz):
+    record = run(plan(EVOKED), ["hum=10", f"mains={mains_hz}"])[0].record
+    assert record.verdict == "pass"
+
+
 def test_a_deaf_receiver_fails(plan):
     record = run(plan(EVOKED), ["sync-miss:1=100"])[0].record
     assert record.verdict == "fail"
