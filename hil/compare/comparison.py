@@ -186,6 +186,9 @@ def _verdict_change(
 
 FALSE_ALARM_RISK = 0.002  # of reporting any change between two runs of an unchanged device
 _CHANNEL_IS_RESULT = {"sync_skew"}  # Its channel names the outlying receiver, and may change.
+_OF_THE_BENCH = {"hum_rms", "settling_tail"}  # These say nothing about the device.
+# A longer capture only makes these more certain. A peak-to-peak value, in contrast, grows with it.
+_ANY_DURATION = {"noise_rms", "noise_density"}
 
 Verdict = Literal["pass", "fail", "error"]
 
@@ -266,8 +269,11 @@ def _index_rows(record: Record) -> dict[Hashable, Measurement]:
     seen: Counter[Hashable] = Counter()
     rows: dict[Hashable, Measurement] = {}
     for row in record.measurements:
+        if row.name in _OF_THE_BENCH:
+            continue
         channel = None if row.name in _CHANNEL_IS_RESULT else row.channel
-        key = (row.name, channel, row.unit, frozenset(row.conditions.items()))
+        conditions = row.conditions | ({"seconds": "any"} if row.name in _ANY_DURATION else {})
+        key = (row.name, channel, row.unit, frozenset(conditions.items()))
         seen[key] += 1
         rows[key, seen[key]] = row
     return rows

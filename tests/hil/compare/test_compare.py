@@ -189,3 +189,19 @@ def test_the_command_refuses_bad_paths_and_spares_the_record(cli, folders):
         assert (status, out) == (2, "")
         assert cause in error
     assert (old / "record.json").read_bytes() == before
+
+
+def test_rows_that_describe_the_bench_are_not_compared():
+    old = run(row("gain", 192), row("hum_rms", 1.0), row("settling_tail", 2.0))
+    found = compare(old, run(row("gain", 192), row("hum_rms", 9.0)))
+    assert (found.verdict, [change.name for change in found.measurements]) == ("pass", ["gain"])
+
+
+def test_rms_noise_is_paired_across_durations_and_peak_to_peak_noise_is_not():
+    def noise(value, seconds):
+        conditions = {"band": "eeg", "seconds": seconds}
+        return run(*(row(name, value, conditions=conditions) for name in ("noise_rms", "noise_pp")))
+
+    found = compare(noise(2.0, 4), noise(2.3, 2.3))
+    assert [change.name for change in found.having("worse")] == ["noise_rms"]
+    assert [change.name for change in found.having("missing")] == ["noise_pp"]

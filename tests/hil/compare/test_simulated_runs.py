@@ -19,7 +19,8 @@ def test_a_repeat_raises_no_alarm_and_15_percent_more_noise_does(cli, tmp_path):
 
     first, rows = run(1)
     assert moved(first, run(2)[0]) == (0, [])
-    (noise,) = (row for row in rows if (row["name"], row["channel"]) == ("noise_rms", "7"))
+    in_eeg_band = (row for row in rows if row["conditions"].get("band") == "eeg")
+    (noise,) = (row for row in in_eeg_band if (row["name"], row["channel"]) == ("noise_rms", "7"))
     status, changes = moved(first, run(3, "--fault", f"noise:7={1.15 * noise['value']}")[0])
     assert status == 1
     assert {(each["channel"], each["outcome"]) for each in changes} == {("7", "worse")}
