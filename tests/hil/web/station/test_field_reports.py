@@ -96,7 +96,7 @@ def test_one_failed_channel_fails_the_board_and_junit_has_its_figures(line):
     """OpenHTF 176 and 853."""
     made = line()
     record = made.test("A1", NOISY).record
-    (failed,) = [row for row in record.measurements if row.verdict != "pass"]
+    (failed,) = [row for row in record.measurements if row.verdict not in ("pass", None)]
     assert (record.verdict, failed.channel) == ("fail", "7")
     assert json.loads(made.records[0].read_text())["verdict"] == "fail"
     (case,) = ElementTree.fromstring(reports.render_junit(record)).iterfind(".//failure/..")
@@ -172,7 +172,7 @@ def test_a_stopped_test_keeps_what_it_measured_and_never_passes(line, plan_file,
     monkeypatch.setattr(made.station, "_observe", stop_after_one_step)
     record = made.test("A1").record
     assert record.verdict == "error"
-    assert [row.verdict for row in record.measurements] == ["pass"] * 32
+    assert [row.verdict for row in record.measurements if row.name == "noise_rms"] == ["pass"] * 32
 
 
 def test_an_unanswered_prompt_ends_with_the_outputs_off(line):

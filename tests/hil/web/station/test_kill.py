@@ -23,7 +23,8 @@ def test_a_kill_leaves_no_half_record_and_no_unearned_pass(tmp_path, plan_file, 
         assert shown == "testing" or (shown == earned and records)
         for path in records:
             record = load_run(path).record
-            assert (record.verdict, len(record.measurements)) == (earned, 32)
+            noise = [row for row in record.measurements if row.name == "noise_rms"]
+            assert (record.verdict, len(noise)) == (earned, 32)
             assert recompute(path.parent).record.measurements == record.measurements
         assert all(path.read_text().endswith("</html>") for path in runs.glob("*/report.html"))
         with (restarted := line(runs=runs, name="killed")).stack:

@@ -6,6 +6,7 @@ import threading
 from dataclasses import replace
 
 import httpx
+import pytest
 
 from wbsn.hil.plans import Plan
 from wbsn.hil.runs import Run
@@ -94,6 +95,20 @@ def test_a_good_board_a_bad_board_and_a_rig_fault(line, page, fits, plan_file, m
     page.get_by_text("Not a certificate · GOOD-1").wait_for()  # since it was simulated
     assert "pass, error" in page.locator("main").inner_text()
     assert len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) == 1
+
+
+@pytest.mark.parametrize(
+    ("cause", "heading"),
+    [("undecided", "UNDECIDED"), ("no_answer", "NO ANSWER"), ("incomplete", "INCOMPLETE")],
+)
+def test_each_cause_of_an_error_has_its_own_heading(line, page, fits, cause, heading):
+    made = line()
+    screen = made.test("A1")
+    record = screen.record.model_copy(update={"verdict": "error", "error": "why", "cause": cause})
+    made.station.screen = replace(screen, record=record)
+    page.goto(made.server.url)
+    shows(page, heading, "A1")
+    fits()
 
 
 def test_a_manual_fixture_asks_and_a_stray_scan_is_no_answer(line, page, fits):
