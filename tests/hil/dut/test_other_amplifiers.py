@@ -214,8 +214,9 @@ def test_the_internal_short_leaves_out_what_is_on_the_inputs(tmp_path):
         run.record.model_copy(update={"measurements": shorted}), "noise_rms", truth.noise_uv
     )
     # The open input picks up hum once the channels are back on their inputs.
-    (failed,) = (row for row in run.record.measurements if row.verdict == "fail")
-    assert failed.channel == "3" and "inputs" not in failed.conditions
+    failed = [row for row in run.record.measurements if row.verdict == "fail"]
+    assert {(row.name, row.channel) for row in failed} == {("noise_rms", "3"), ("anomalies", "3")}
+    assert not any("inputs" in row.conditions for row in failed)
 
 
 def test_a_device_with_no_internal_short_skips_the_step(tmp_path):
