@@ -103,10 +103,11 @@ def test_a_good_board_a_bad_board_and_a_rig_fault(line, page, fits, plan_file, m
 )
 def test_each_cause_of_an_error_has_its_own_heading(line, page, fits, cause, heading):
     made = line()
+    open_station(page, made)
     screen = made.test("A1")
     record = screen.record.model_copy(update={"verdict": "error", "error": "why", "cause": cause})
     made.station.screen = replace(screen, record=record)
-    page.goto(made.server.url)
+    page.reload()
     shows(page, heading, "A1")
     fits()
 
