@@ -22,6 +22,7 @@ assert json.loads((folder / "record.json").read_text("utf-8"))["schema"] == 1
 wbsn("report", folder, "--recompute", status=1)
 wbsn("index", "runs", "--csv", "runs.csv")
 wbsn("stats", "runs", "--simulated")
+assert "PASS" in wbsn("run", "quick", "--sim", "--device", "cyton", "--out", "cyton")
 capture = next(folder.glob("captures/*gain*.wbsn"))
 assert "thd" in wbsn("measure", "tone", capture)
 
@@ -39,5 +40,5 @@ with subprocess.Popen(station, stdout=subprocess.PIPE, text=True) as server:
 
 recording = importlib.import_module("wbsn").read_all(capture)[0]
 assert recording.to_mne().info["sfreq"] == 2048
-for module in ("matplotlib.figure", "psycopg", "pylsl", "pyxdf", "websockets"):
+for module in ("matplotlib.figure", "psycopg", "pylsl", "pyxdf", "sounddevice", "websockets"):
     importlib.import_module(module)

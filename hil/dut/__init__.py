@@ -9,7 +9,9 @@ from wbsn.hil.dut.driver import (
     DeviceDriver,
     DeviceInfo,
     DeviceStatus,
+    ImpedanceReadings,
     LinkStatistics,
+    StreamTiming,
 )
 from wbsn.hil.dut.profile import Mode, Profile
 
@@ -18,8 +20,10 @@ __all__ = [
     "DeviceDriver",
     "DeviceInfo",
     "DeviceStatus",
+    "ImpedanceReadings",
     "LinkStatistics",
     "Mode",
     "Profile",
+    "StreamTiming",
     "UnitEntry",
 ]

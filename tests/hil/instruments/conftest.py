@@ -1,4 +1,4 @@
-"""The twins on real sockets and ptys, wired to signals whose true values are known."""
+"""The simulated instruments on real sockets and ptys, wired to signals whose true values are known."""
 
 import contextlib
 import os
@@ -10,7 +10,7 @@ import threading
 import numpy as np
 import pytest
 
-from wbsn.hil.sim import instruments as twins
+from wbsn.hil.sim import instruments as simulated
 from wbsn.hil.sim.signals import LogicTrace
 
 
@@ -54,27 +54,27 @@ class Wires:
 
 
 class Served:
-    """A twin in a thread. Tests make it misbehave through `on`."""
+    """A simulated instrument in a thread. Tests make it misbehave through `on`."""
 
-    def __init__(self, twin):
-        self.twin, self.heard, self._rules = twin, bytearray(), []
+    def __init__(self, instrument):
+        self.instrument, self.heard, self._rules = instrument, bytearray(), []
         self.lock = threading.Lock()
         self._wake, self._waker = socket.socketpair()
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
     def on(self, pattern, change, times=10**9):
-        """When input matches, send `change(the twin's reply)` instead. None hangs up."""
+        """When input matches, send `change(the instrument's reply)` instead. None hangs up."""
         self._rules.append([re.compile(pattern), change, times])
 
     def tell(self, text):
         """A command from somebody else."""
         with self.lock:
-            return self.twin.feed(text.encode() + b"\n").decode().strip()
+            return self.instrument.feed(text.encode() + b"\n").decode().strip()
 
     def answer(self, data):
         self.heard += data
-        reply = self.twin.feed(data)
+        reply = self.instrument.feed(data)
         for rule in self._rules:
             if rule[2] and rule[0].search(data):
                 rule[2] -= 1
@@ -95,11 +95,11 @@ class Served:
 class OnSocket(Served):
     """Takes one client at a time, as a scope does."""
 
-    def __init__(self, twin):
+    def __init__(self, instrument):
         self._server = socket.create_server(("127.0.0.1", 0))
         self.port, self.connections = self._server.getsockname()[1], 0
         self.address = f"TCPIP::127.0.0.1::{self.port}::SOCKET"
-        super().__init__(twin)
+        super().__init__(instrument)
 
     def _run(self):
         with self._server:
@@ -108,7 +108,7 @@ class OnSocket(Served):
                     self.connections += 1
                     self.client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     self._talk()
-                self.twin.disconnected()
+                self.instrument.disconnected()
 
     def _talk(self):
         while self._ready(self.client) and (data := self.client.recv(1 << 16)):
@@ -120,11 +120,11 @@ class OnSocket(Served):
 
 
 class OnPty(Served):
-    def __init__(self, twin):
+    def __init__(self, instrument):
         self._master, self._slave = os.openpty()
         os.set_blocking(self._master, False)
         self.address = os.ttyname(self._slave)
-        super().__init__(twin)
+        super().__init__(instrument)
 
     def drain(self):
         """Hear all that has been sent, for a board that never answers."""
@@ -143,36 +143,36 @@ class Lab:
     def __init__(self, stack):
         self.wires, self._stack = Wires(), stack
 
-    def serve(self, twin, kind=OnSocket):
-        served = kind(twin)
+    def serve(self, instrument, kind=OnSocket):
+        served = kind(instrument)
         self._stack.callback(served.stop)
         return served
 
     def generator(self, model, seed=0, **options):
         if model.startswith("msox"):
             return self.scope(model, seed, wavegen=True, **options)
-        return self.serve(twins.generator(model, self.wires, _rng(seed), **options))
+        return self.serve(simulated.generator(model, self.wires, _rng(seed), **options))
 
     def scope(self, model, seed=0, **options):
-        return self.serve(twins.scope(model, self.wires, _rng(seed), **options))
+        return self.serve(simulated.scope(model, self.wires, _rng(seed), **options))
 
     def meter(self, seed=0, rail=None):
-        return self.serve(twins.meter(self.wires, _rng(seed), rail=rail))
+        return self.serve(simulated.meter(self.wires, _rng(seed), rail=rail))
 
     def supply(self, seed=0):
-        return self.serve(twins.supply(self.wires, _rng(seed)))
+        return self.serve(simulated.supply(self.wires, _rng(seed)))
 
     def board(self, kind, first_relay, relays, on_socket=False):
         if not on_socket and not hasattr(os, "openpty"):
             pytest.skip("needs a pty")
-        twin = twins.relay_board(kind, self.wires, first_relay=first_relay, relays=relays)
-        return self.serve(twin, OnSocket if on_socket else OnPty)
+        instrument = simulated.relay_board(kind, self.wires, first_relay=first_relay, relays=relays)
+        return self.serve(instrument, OnSocket if on_socket else OnPty)
 
     def on_pty(self, served):
-        """The same twin on a VISA interface that is no socket."""
+        """The same instrument on a VISA interface that is no socket."""
         if not hasattr(os, "openpty"):
             pytest.skip("needs a pty")
-        return f"ASRL{self.serve(served.twin, OnPty).address}::INSTR"
+        return f"ASRL{self.serve(served.instrument, OnPty).address}::INSTR"
 
     def keep(self, instrument):
         return self._stack.enter_context(instrument)

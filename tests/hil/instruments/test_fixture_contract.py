@@ -43,7 +43,7 @@ class TestEveryRelayFixture:
         assert bench.closed() == set()
 
     def test_relays_that_a_dead_host_left_closed_are_opened(self, bench, lab):
-        bench.boards[0].twin.feed(b"relay on 5\rrelay o" + bytes([0xA0, 6, 1, 0xA7]))
+        bench.boards[0].instrument.feed(b"relay on 5\rrelay o" + bytes([0xA0, 6, 1, 0xA7]))
         assert bench.closed() == {5}
         lab.keep(open_fixture(bench.entry)).route(Routing())
         assert bench.closed() == set()

@@ -49,7 +49,9 @@ def test_the_driver_in_the_manual_works_from_a_users_package(lab, install):
     ((group, points),) = tomllib.loads(blocks["toml"])["project"]["entry-points"].items()
     install(blocks["python"], "\n".join([f"[{group}]", *map(" = ".join, points.items())]))
     served = lab.supply()
-    served.twin = SimpleNamespace(feed=lambda data: b"0\n" * data.count(b"?"), disconnected=int)
+    served.instrument = SimpleNamespace(
+        feed=lambda data: b"0\n" * data.count(b"?"), disconnected=int
+    )
     served.on(rb"IDN", lambda _: b"Keysight Technologies,E36312A,MY5,2.1\n")
     served.on(rb"VOLT\?", lambda _: b"+3.3E+00\n")
     with open_supply(served.address) as supply:
