@@ -28,6 +28,7 @@ from wbsn.host.driver.sensor import SensorUnit
 
 _TAIL_LEFT_V = 0.5e-6  # a quarter of an RHD2132's noise
 _REPEAT_SETTLING_S = 0.3  # several times what a worn relay or a slow generator takes
+_CHEAP_WAIT_S = 0.06
 _HEADROOM = 0.92  # of the converter's span, for gain spread, offset and the generator's error
 
 
@@ -204,5 +205,7 @@ class Rig:
         if mode.tau_s:
             curvature_v = self._tail_v * min(1.0, (seconds / mode.tau_s) ** 2 / 12)
             tail_s = mode.tau_s * math.log(max(curvature_v / _TAIL_LEFT_V, 1.0))
+            if seconds and 3 * mode.tau_s < _CHEAP_WAIT_S:  # fast settle leaves a few µV
+                tail_s = max(tail_s, 3 * mode.tau_s)
         bench_s = self.stimulus.take_settling_s() + self._extra_settling_s
         return bench_s + self.dut.latency_s + max(tail_s, mode.ringing_s)

@@ -1,4 +1,4 @@
-"""The simulated instruments on real sockets and ptys, wired to signals whose true values are known."""
+"""Simulated instruments on real sockets and ptys, wired to signals with known true values."""
 
 import contextlib
 import os
