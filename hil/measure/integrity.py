@@ -17,6 +17,7 @@ _PIECE_CELLS = 1 << 19  # the tests need many times the memory of what they are 
 _FEWEST_ROWS = 1 << 12
 _MOST_ANOMALIES = 1000  # different ones, so that memory is bounded on a file that is full of them
 _MOST_WARNINGS = 5
+_EDGE_SAMPLES = 3  # at each end of a file, these show the recorder and not the amplifier
 
 
 class FileMonitor:
@@ -26,6 +27,7 @@ class FileMonitor:
         self._chosen, self._finder = chosen, AnomalyFinder()
         self._anomalies: dict[tuple[str, str, tuple[str, ...]], Anomaly] = {}
         self._figures: list[Figure] = []
+        self._minor: list[str] = []
         self._hum_powers: dict[str, list[float]] = {}
 
     def examined(
@@ -34,6 +36,7 @@ class FileMonitor:
         """Examine each chunk and yield it, without its mains hum if the file is being judged."""
         model = SignalModel(chunks.rate_hz, (tone_hz,) if tone_hz else ())
         details, first = chunks.recording.details if chunks.stride == 1 else {}, 0
+        length = chunks.recording.length // chunks.stride
         for chunk in chunks:
             rows = max(_PIECE_CELLS // chunk.shape[1], _FEWEST_ROWS)
             for piece in np.array_split(chunk, max(math.ceil(len(chunk) / rows), 1)):
@@ -47,6 +50,10 @@ class FileMonitor:
                     frame=details.get("samples_per_frame"),
                     source_tolerance=thd_percent / 100,
                     from_file=True,
+                    edges=(
+                        _EDGE_SAMPLES * (first == 0),
+                        _EDGE_SAMPLES * (first + len(piece) >= length),
+                    ),
                 )
                 self._examine(seen)
                 first += len(piece)
@@ -59,6 +66,7 @@ class FileMonitor:
         for each in found.anomalies:
             if len(self._anomalies) < _MOST_ANOMALIES:
                 self._anomalies.setdefault((each.kind, each.origin, each.channels), each)
+        self._minor = [*self._minor, *found.warnings][:_MOST_WARNINGS]
         if found.anomalies:
             candidates = [*self._figures, *found.figures]
             self._figures = with_few_figures(list(self._anomalies.values()), candidates)[1]
@@ -72,6 +80,8 @@ class FileMonitor:
         chosen = self._chosen
         anomalies, figures = with_few_figures(list(self._anomalies.values()), self._figures)
         chosen.figures += figures
+        stream = f"in {chosen.recording.name}, " if chosen.prefix else ""
+        chosen.warnings += [stream + each for each in self._minor]
         if chosen.mode:
             chosen.anomalies += anomalies
             if self._hum_powers:
@@ -79,7 +89,6 @@ class FileMonitor:
                 chosen.add("hum_rms", None, Estimate(largest), "uV", {"statistic": "max"})
             return
         anomalies.sort(key=lambda each: each.origin != "board")
-        stream = f"in {chosen.recording.name}, " if chosen.prefix else ""
         chosen.warnings += [stream + each.text for each in anomalies[:_MOST_WARNINGS]]
         if (more := len(anomalies) - _MOST_WARNINGS) > 0:
             chosen.warnings.append(

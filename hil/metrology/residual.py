@@ -283,6 +283,12 @@ class ResidualTests:
         sizes = np.abs(row[start:stop])
         least = np.clip(3.5 * self._noise[found.channel], 0.3 * sizes.max(), 0.6 * sizes.max())
         large = start + np.flatnonzero(sizes >= least)
+        # A burst of noise may have one sample that stands out, but it has many that are raised.
+        first = max(int(large[0]) - 16, 0)
+        least = max(3 * self._noise[found.channel], 0.25 * sizes.max())
+        raised = first + np.flatnonzero(np.abs(row[first : large[-1] + 17]) > least)
+        if large[-1] - large[0] < 3 and len(raised) >= 5:
+            large = raised
         start, stop = int(large[0]), int(large[-1]) + 1
         kind = "spike" if stop - start <= 3 else "burst"
         return replace(
@@ -397,7 +403,9 @@ class ResidualTests:
             near = slice(peak - 2, peak + 3)
             excess = power[:, near].sum(axis=1) - 5 * floor[:, peak - 3]
             shared = row == self._peers or self._peers < FEWEST_PEERS
-            shared = shared or bool(excess[row] < _STANDS_OUT * rank(excess[: self._peers], 0.4))
+            # Pickup differs widely between inputs, so a line that many show weakly is shared.
+            factor = _STANDS_OUT * (4 if self._peers >= 8 else 1)
+            shared = shared or bool(excess[row] < factor * rank(excess[: self._peers], 0.4))
             place = float(np.average(np.arange(bins)[near], weights=power[row, near]))
             place = length / 2 if peak >= length / 2 - 0.5 else place
             size = math.sqrt(2 * max(excess[row], 0) / self._count)

@@ -28,6 +28,7 @@ from wbsn.hil.metrology.signal_model import (
     SignalModel,
     fit_signal,
     periodogram,
+    rank,
     rms,
 )
 from wbsn.hil.metrology.sine_model import MAINS_HZ
@@ -46,6 +47,9 @@ _MODEL_TOLERANCE = 3e-4  # of the signal; three times that for several tones
 _UNLOCKED_MARGIN = 2.0  # over its floor, at which something shared could spoil a measurement
 _RELAY_NOISE = 30.0  # a lone event under this many times the white noise is not a relay's
 _LOCK_CHANCE = 1e-4
+_SIDEBAND_HZ = 3.0  # hum that changes in level spreads this far from each harmonic
+_STOPBAND_GAIN = 0.25  # a low-pass that passes more near the Nyquist frequency proves nothing
+_ONE_EVENT_S = 0.4  # peaks within this time are one event, and not a recurrence
 _POINTS = 300  # in each of a figure's two series
 
 _DIGITAL = ("flat", "codes", "clipping", "zeros", "hold", "copy", "repeat", "slip")
@@ -59,7 +63,7 @@ _WORDS = {
         "clipping at the converter's limit of {size}",
         "suspect a large offset or an open input",
     ),
-    "zeros": ("samples that are exactly zero {when}", _DATA_PATH),
+    "zeros": ("a signal that drops out to exactly zero {when}", _DATA_PATH),
     "hold": ("a sample that is held or repeated {when}", _DATA_PATH),
     "repeat": ("a copy of earlier samples {when}", _DATA_PATH),
     "copy": ("the very same samples", "suspect the multiplexer, or the firmware's channel order"),
@@ -70,6 +74,7 @@ _WORDS = {
     "drift": ("a slow drift of {size} rms", "suspect flux or leakage at the input"),
     "line": ("a tone of {size} rms at {hz:.1f} Hz", "suspect oscillation, or pickup from a clock"),
     "hum": ("{size} rms of mains hum", "suspect a poor joint at the input or the reference"),
+    "harmonic": ("distortion of {size} rms at {hz:.1f} Hz", "suspect a slow or damaged amplifier"),
     "distortion": (
         "an error of {size} rms that depends on the signal's level or slope",
         "suspect a damaged amplifier, or jitter in the sampling",
@@ -113,6 +118,9 @@ class Observation:
     may_clip: bool = False
     test_channel: int | None = None  # the column that carries the chip's test current
     from_file: bool = False  # nothing is known of the converter, or of what drives the inputs
+    stopband_gain: float = 1.0  # the filters' largest, from 0.4 to 0.5 times the sample rate
+    sync_hz: float | None = None  # the rate of the pulses on the sync input
+    edges: tuple[int, int] = (0, 0)  # the samples at each end that are not evidence
 
     @property
     def is_quiet(self) -> bool:
@@ -127,6 +135,7 @@ class Examination:
     fit: ModelFit | None = None
     anomalies: list[Anomaly] = field(default_factory=list)
     figures: list[Figure] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # findings too small to count
 
 
 @dataclass(frozen=True)
@@ -135,6 +144,7 @@ class _Attributed:
     origin: Origin
     lock: str | None = None
     in_lead_in: bool = False
+    unfiltered: bool = False  # it is too sharp to have come through the inputs
 
     @property
     def subject(self) -> int | None:
@@ -190,6 +200,8 @@ class AnomalyFinder:
                 if not any(each.detection.shared for each in found):
                     faulty = [each.detection.channel for each in found]
                     self._quiet[key] = QuietNoise.of(fit).without(faulty)
+        minor = [each for each in found if analysis.is_minor(each.detection)]
+        found = [each for each in found if each not in minor]
         # What a channel does after it has proved faulty says nothing against the bench.
         self._faulty |= {each.subject for each in found if each.origin == "board"}
         found = [
@@ -203,6 +215,7 @@ class AnomalyFinder:
                 if each.detection.kind == "clipping":
                     fit.interference[slice(None) if each.subject is None else each.subject] = 0
         result = Examination(True, analysis.fit)
+        result.warnings = [_anomaly(seen, [each]).text for each in minor]
         for group in _grouped(found, len(values)):
             self._figures += 1
             anomaly = _anomaly(seen, group)
@@ -232,8 +245,15 @@ class AnomalyFinder:
             sizes = np.abs(fit.residual).max(axis=1)
             usual = sizes[verdict.detection.channel]
             own = {channel: each for channel, each in own.items() if sizes[channel] > 3 * usual}
+            if verdict.origin == "board" and (event := verdict.detection).stop:
+                own = {
+                    channel: each
+                    for channel, each in own.items()
+                    if not (each.start < event.stop and event.start < each.stop)
+                }
         for each in own.values():
-            yield analysis.attributed(each, "either" if each.alone else "board")
+            doubtful = each.alone or analysis.is_sideband(each) or analysis.is_common_event(each)
+            yield analysis.attributed(each, "either" if doubtful else "board")
 
     def _of_shared(self, analysis: "_Analysis", shared: list[Detection]) -> _Attributed | None:
         seen, model = analysis.seen, analysis.seen.model
@@ -251,8 +271,15 @@ class AnomalyFinder:
             elif analysis.is_incoherent(events):
                 return _Attributed(events, "board")
         for each in shared:
-            if each.kind == "line" and (lock := _lock_of_line(each, seen)):
+            if each.kind == "line" and (lock := analysis.lock_of_line(each)):
                 return _Attributed(each, "board", lock)
+        for each in shared:
+            if each.margin >= _UNLOCKED_MARGIN and analysis.is_unfiltered(each):
+                found = analysis.attributed(each, "board")
+                kind = found.detection.kind.removeprefix("own_")
+                return replace(
+                    found, detection=replace(found.detection, kind=kind), unfiltered=True
+                )
         for each in shared:
             if each.margin >= _UNLOCKED_MARGIN:
                 if each.kind in ("own_noise", "low_noise"):
@@ -303,6 +330,7 @@ class _Analysis:
         if too_few or (model.unknown_waveform and len(values) < 2 * FEWEST_PEERS):
             return
         self.fit = fit = fit_signal(np.nan_to_num(values), valid, model)
+        fit.residual[:, : seen.edges[0]] = fit.residual[:, len(valid) - seen.edges[1] :] = 0
         kept = values[:, valid]
         steps, railed = digital.smallest_steps(kept), _railed(values, seen.channels)
         usable = (np.ptp(kept, axis=1) > 0) & ~railed.any(axis=1)
@@ -352,6 +380,82 @@ class _Analysis:
         )
         return bool(powers[:2].sum() < 0.5 * powers.sum())
 
+    def is_minor(self, found: Detection) -> bool:
+        """Return whether a file's level-dependent noise is small beside all channels' noise."""
+        if not (self.fit and self.seen.from_file and found.kind == "distortion") or found.shared:
+            return False
+        usual = float(np.median(rms(self.fit.residual)))
+        peak = np.abs(self.fit.residual[found.channel]).max()  # it must not hide a large event
+        return bool(found.size < 3 * usual and peak < 8 * math.hypot(found.size, usual))
+
+    def is_unfiltered(self, found: Detection) -> bool:
+        """Return whether something shared is too sharp to have passed the amplifier's low-pass.
+
+        Its spectrum, or for a step that of its differences, must be flat up to the Nyquist
+        frequency. Power there is not enough, since a strong tone from the bench has that too.
+        """
+        assert self.fit
+        if self.seen.stopband_gain > _STOPBAND_GAIN or found.kind in ("line", "hum", "rail"):
+            return False
+        part = slice(max(found.start - 32, 0), found.stop + 32) if found.stop else slice(None)
+        rows = self.fit.residual[:, part]
+        if rows.shape[1] < 64 or not self._valid[part].all() or self.is_early(found):
+            return False
+        levels, floor = _band_levels(rows), float(np.median(self.own_noise)) ** 2
+        if found.stop:
+            floor = min(floor, _band_levels(self.fit.residual)[-1])
+        return bool(levels[-1] > 6 * floor) and any(
+            each.min() > 0.45 * each.max() for each in (levels, _band_levels(np.diff(rows)))
+        )
+
+    def is_common_event(self, found: Detection) -> bool:
+        """Return whether several channels have this waveform once, as from a knock on a cable."""
+        assert self.fit
+        reach = _ONE_EVENT_S * self.seen.model.rate_hz
+        if found.kind not in EVENTS or (found.times and np.ptp(found.times) > reach):
+            return False
+        window = self.fit.residual[:, max(found.start - 8, 0) : found.stop + 8]
+        own = window[found.channel]
+        shares = np.abs(window @ own) / (own @ own + 1e-30)
+        alike = (shares > 0.15) & (shares * rms(own) > 0.7 * rms(window))
+        return bool(alike.sum() >= FEWEST_PEERS)
+
+    def _is_near_mains(self, line_hz: float, reach_hz: float = _SIDEBAND_HZ) -> bool:
+        assert self.fit
+        mains_hz = self.fit.model.mains_hz
+        return any(
+            line_hz > each / 2 and abs(math.remainder(line_hz, each)) < reach_hz
+            for each in ((mains_hz,) if mains_hz else MAINS_HZ)
+        )
+
+    def is_sideband(self, found: Detection) -> bool:
+        """Return whether something is what the fit left of ordinary hum that changed in level."""
+        assert self.fit
+        hum_rms, rate_hz = self.fit.hum_rms[found.channel], self.seen.model.rate_hz
+        if self.fit.hum_outlier[found.channel]:
+            return False
+        if found.kind == "line":
+            return bool(found.size < hum_rms) and self._is_near_mains(found.frequency_hz or 0)
+        if found.kind not in EVENTS or found.size > 4 * hum_rms or not self.fit.model.mains_hz:
+            return False
+        # An event must be no larger than the hum, and lie at its frequency on most channels.
+        margin = round(0.1 * rate_hz)
+        rows = self.fit.residual[:, max(found.start - margin, 0) : found.stop + margin]
+        power = rank(periodogram(rows), 0.5)
+        peak_hz = power.argmax() * rate_hz / rows.shape[1]
+        near = abs(peak_hz - self.fit.model.mains_hz) < _SIDEBAND_HZ + rate_hz / rows.shape[1]
+        return bool(near and power.max() > 10 * rank(power, 0.75))
+
+    def lock_of_line(self, line: Detection) -> str | None:
+        """Return what a line is locked to. It must be narrow, and clear of the mains."""
+        assert self.fit
+        line_hz, residual = line.frequency_hz or 0.0, self.fit.residual[line.channel]
+        power = periodogram(residual)
+        apart = np.abs(np.arange(len(power)) - line_hz * len(residual) / self.seen.model.rate_hz)
+        narrow = power[apart <= 2.5].sum() > power[(apart > 2.5) & (apart <= 8)].sum()
+        clear = not self._is_near_mains(line_hz)
+        return _lock_of_line(line, self.seen) if narrow and clear else None
+
     def is_early(self, found: Detection) -> bool:
         """Return whether something is confined to the time in which the bench may be switching."""
         assert self.fit
@@ -391,7 +495,11 @@ class _Analysis:
                 )
         on_mains = _is_mains(found.frequency_hz or 0, len(residual) / rate_hz)
         if found.kind == "line" and on_mains and len(seen.model.lines_hz) < 2:
-            found = replace(found, kind="hum")
+            size = math.hypot(found.size, self.fit.hum_rms[channel])  # the fit took most of it
+            found = replace(found, kind="hum", size=size)
+        elif found.shared and self.is_sideband(found):
+            size, mains_hz = float(self.fit.hum_rms[channel]), self.fit.model.mains_hz
+            found = replace(found, kind="hum", size=size, frequency_hz=mains_hz)
         if self.is_early(found):
             peak = float(np.abs(residual).max())
             small = peak < _RELAY_NOISE * np.median(self.own_noise) and found.kind != "rail"
@@ -406,10 +514,31 @@ class _Analysis:
             recent = self._values[channel, max(found.stop - 4, 0) : found.stop]
             if len(recent) == 4 and not np.ptp(recent):
                 found = replace(found, kind="hold")
-        lock = _lock_of_line(found, seen) if found.kind == "line" else None
+        lock = self.lock_of_line(found) if found.kind == "line" else None
+        if found.kind == "line" and not lock and _is_product(found, self.fit):
+            found = replace(found, kind="distortion")
         if found.kind in EVENTS:
             lock = _lock_of_events(found.times, seen)
         return _Attributed(found, "board" if lock else origin, lock)
+
+
+def _band_levels(rows: Floats) -> Floats:
+    """Return the channels' upper quartile of the power in four bands, up to Nyquist's frequency."""
+    power = rank(periodogram(rows), 0.74)
+    return np.array([np.median(each) for each in np.array_split(power[len(power) // 10 :], 4)])
+
+
+def _is_product(line: Detection, fit: ModelFit) -> bool:
+    """Return whether a line is a harmonic or intermodulation product, or an alias of one."""
+    played_hz, rate_hz = np.array(fit.model.lines_hz) * fit.model.clock_ratio, fit.model.rate_hz
+    if len(played_hz) == 1:
+        products_hz = played_hz * np.arange(2, 26)
+    elif len(played_hz) == 2:
+        products_hz = np.add.outer(*np.outer(played_hz, np.arange(-5, 6))).ravel()
+    else:  # the products of a multisine are everywhere
+        return False
+    folded_hz = np.abs(products_hz - rate_hz * np.round(products_hz / rate_hz))
+    return bool(np.abs(folded_hz - (line.frequency_hz or 0)).min() < rate_hz / len(fit.valid) / 4)
 
 
 def _scales(channels: Sequence[Channel]) -> tuple[Floats, Floats]:
@@ -526,7 +655,8 @@ def _lock_of_line(line: Detection, seen: Observation) -> str | None:
             return lock
     for lock, base_hz in bases_hz:
         reach_hz = error_hz + (1e-4 * line_hz if lock == "beacon" else 0)
-        close = abs(math.remainder(line_hz, base_hz)) < reach_hz < 0.006 * base_hz
+        share = 0.006 if line_hz < 4.5 * base_hz else 0.002  # high harmonics are many
+        close = abs(math.remainder(line_hz, base_hz)) < reach_hz < share * base_hz
         if close and line_hz > base_hz / 2:
             return lock
     return None
@@ -571,18 +701,26 @@ def _anomaly(seen: Observation, group: list[_Attributed]) -> Anomaly:
         len(seen.lead_in) if first.in_lead_in and seen.lead_in is not None else 0
     )
     time_s = seen.start_s + start / rate_hz
-    when = f"at {time_s:.3f} s"
+    when = f"at {time_s:.3f} s" if time_s >= 0 else "while it settled"
     if found.stop - found.start > 3 and found.kind != "step":
         when = f"for {1e3 * (found.stop - found.start) / rate_hz:.3g} ms {when}"
     if len(found.times) > 1:
         when += f" ({len(found.times)} times in all)"
     size = f"{found.size:.3g} µV" if abs(found.size) < 999 else f"{found.size / 1e3:.3g} mV"
-    what, advice = _WORDS[found.kind]
+    harmonic = found.kind == "distortion" and found.frequency_hz
+    what, advice = _WORDS["harmonic" if harmonic else found.kind]
+    if found.kind == "line" and seen.sync_hz and found.frequency_hz:
+        multiple = found.frequency_hz / seen.sync_hz
+        if abs(multiple - max(round(multiple), 1)) < 0.01 * multiple:
+            advice = "suspect pickup from the sync input, whose pulses have that period"
     what = what.format(size=size, when=when, other=found.other, hz=found.frequency_hz)
     if found.kind == "codes" and found.other >= 0:
         what = f"a stuck bit {found.other:.0f}"
     if first.lock:
         what, advice = f"{what}, locked to {_LOCKS[first.lock][0]}", _LOCKS[first.lock][1]
+    elif first.unfiltered and found.kind not in (*_DIGITAL, "settling"):
+        what += ", too sharp to have passed the amplifier's low-pass"
+        advice = _DATA_PATH if found.stop else "suspect jitter in the sampling, or the converter"
     elif found.kind == "settling":
         part = "that input's relay" if labels else "the generator and the relays"
         advice = f"check {part}, or give the bench a longer settling time"
@@ -590,11 +728,13 @@ def _anomaly(seen: Observation, group: list[_Attributed]) -> Anomaly:
         advice = "check the bench's shielding and grounding"
     elif first.origin == "either":
         source = "interference near the bench" if seen.is_quiet else "the generator and its cable"
-        advice = (
-            f"check {source}, then the board's supply and reference"
-            if found.shared
-            else "check that input's relay and cable, then the board's input"
-        )
+        if found.shared:
+            verb = "look for" if seen.is_quiet else "check"
+            advice = f"{verb} {source}, then check the board's supply and reference"
+        elif len(labels) > 1:
+            advice = "check those inputs' cable and connector, then the board's inputs"
+        else:
+            advice = "check that input's relay and cable, then the board's input"
     return Anomaly(
         kind=found.kind,
         origin=first.origin,

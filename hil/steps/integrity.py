@@ -6,13 +6,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from wbsn.hil.metrology.estimate import Floats
+from wbsn.hil.metrology.filters import FilterChain
 from wbsn.hil.metrology.signal_model import SignalModel, highpass_poles
 from wbsn.hil.results.anomalies import AnomalyFinder, Observation, with_few_figures
 from wbsn.hil.results.record import Anomaly, Figure
-from wbsn.hil.rig.captures import Capture
+from wbsn.hil.rig.captures import Capture, Stimulus
+from wbsn.host.recording import Recording
 
 _SETTLING_S = 0.13  # a relay or a generator may act this late in a capture
 _SETTLED_AFTER_S = 0.5  # unless the rig has already waited this long
+_STOPBAND = np.linspace(0.4, 0.5, 5)  # as shares of the sample rate
+_WAVEFORM_POINTS = 8192  # in one period of an arbitrary waveform, as the steps play it
 
 
 @dataclass
@@ -78,6 +82,8 @@ def _observation(capture: Capture) -> Observation:
         settling_s=_SETTLING_S if waited_s < _SETTLED_AFTER_S else 0.0,
         first_index=recording.details.get("first_index"),
         frame=recording.details.get("samples_per_frame"),
+        stopband_gain=float(np.abs(mode.chain.response(_STOPBAND * mode.rate_hz)).max()),
+        sync_hz=_sync_hz(recording),
     )
     if stimulus is None:
         if not {"input", "capacitor", "period"} <= capture.notes.keys():
@@ -95,12 +101,36 @@ def _observation(capture: Capture) -> Observation:
     return replace(
         seen,
         model=replace(seen.model, lines_hz=lines_hz, unknown_waveform=not lines_hz, search=search),
-        source_tolerance=stimulus.thd_percent / 100,
+        source_tolerance=stimulus.thd_percent / 100 + _image_share(stimulus, mode.chain),
         same_source=not stimulus.series,
         # The first release did not say whether a step clips on purpose.
         may_clip=stimulus.may_clip
         or (stimulus.kind is None and stimulus.vpp > 0.7 * mode.range_vpp),
     )
+
+
+def _image_share(stimulus: Stimulus, chain: FilterChain) -> float:
+    """Return the share of an arbitrary waveform that its steps add, after the filters.
+
+    Each line has an image on both sides of the generator's update rate. A gentle low-pass lets
+    some of them through, and they alias into the band.
+    """
+    if stimulus.kind != "arbitrary" or not stimulus.lines_hz:
+        return 0.0
+    lines_hz = np.array(stimulus.lines_hz)
+    images_hz = _WAVEFORM_POINTS * stimulus.frequencies_hz[0] + np.outer([-1, 1], lines_hz)
+    images = chain.response(images_hz.ravel()) * (lines_hz / images_hz).ravel()
+    return float(np.linalg.norm(images) / np.linalg.norm(chain.response(lines_hz)))
+
+
+def _sync_hz(recording: Recording) -> float | None:
+    """Return the rate of the pulses on the first digital input that has several."""
+    for channel in recording.channels:
+        if channel.kind == "digital":
+            rises = np.flatnonzero(np.diff(recording.values([channel.label])[:, 0]) > 0)
+            if len(rises) > 3:
+                return float(recording.rate_hz * (len(rises) - 1) / np.ptp(rises))
+    return None
 
 
 def _shows_tones(microvolts: Floats, lines_hz: Sequence[float], rate_hz: float) -> bool:

@@ -131,8 +131,7 @@ def test_real_amplifier_noise_has_no_anomaly_until_a_burst_is_added(recordings):
     assert warning.startswith("channel F7 shows a burst") and "at 1.46" in warning
 
 
-def test_the_two_blemishes_of_the_real_tone_recording_are_found(recordings):
+def test_only_the_amplifiers_blemish_in_the_real_tone_recording_is_reported(recordings):
     """A1's first sample is 9 µV off, and A8's noise doubles at one phase of the tone."""
-    first, second = measure_file.tone(formats.read(recordings / "Newtest17-256.bdf")).warnings
-    assert first.startswith("channel A1 shows a spike") and "at 0.000 s" in first
-    assert second.startswith("channel A8 shows an error") and "signal's level" in second
+    (warning,) = measure_file.tone(formats.read(recordings / "Newtest17-256.bdf")).warnings
+    assert warning.startswith("channel A8 shows an error") and "signal's level" in warning

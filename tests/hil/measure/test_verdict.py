@@ -51,13 +51,12 @@ def values(record, name, *channels):
     return [by_channel[channel] for channel in channels]
 
 
-@pytest.mark.parametrize(("high", "failed"), [(3.5, 0), (1, 16)])
-def test_a_tone_is_judged_by_the_profile(judge, high, failed):
+@pytest.mark.parametrize(("high", "status", "failed"), [(3.5, 0, 0), (1, 1, 16)])
+def test_a_tone_is_judged_by_the_profile(judge, high, status, failed):
     ended, record, _ = judge("tone", TONE, high=high, **OF_TONE)
-    # Two channels of this recording have real blemishes; see test_public_files.py.
-    assert [each.channels for each in record.anomalies] == [("A1",), ("A8",)]
+    assert not record.anomalies and any("channel A8" in each for each in record.warnings)
     assert sum(row.verdict == "fail" for row in rows(record, "thd")) == failed
-    assert (ended, len(failures(record))) == (1, failed + 2)
+    assert (ended, len(failures(record))) == (status, failed)
     assert record.profile.name == "ActiveTwo" and not record.simulated
     channels = "A1", "A2", "A16"
     assert values(record, "frequency", *channels) == pytest.approx([2.6380] * 3, abs=5e-5)

@@ -64,8 +64,17 @@ def jitter(old):
     return old + np.gradient(old) * np.random.default_rng(1).normal(0, 0.03, len(old))
 
 
+def shared_jitter(old):
+    return old + np.gradient(old, axis=0) * np.random.default_rng(1).normal(0, 0.03, (len(old), 1))
+
+
 BEACONS = np.round(np.arange(1, 19) * 209.7152).astype(int)
+DIP = 1 - 0.5 * np.hanning(40)
+KNOCK = 30 * np.exp(-np.arange(400) / 100) * np.sin(np.arange(400) / 18)
 OF_THE_BOARD = {
+    "a sharp drop on all": (SINE, edit(slice(900, 940), ALL, lambda x: 0.5 * x), "burst", []),
+    "jitter on all": (LARGE, edit(ALL, ALL, shared_jitter), "noise", []),
+    "an aliased harmonic": ((1, (230,), 1000), line(6, 9, 9 * 230 - 2048), "distortion", ["7"]),
     "spike": (QUIET, add(slice(900, 901), 6, 16), "spike", ["7"]),
     "spike in the last sample": (SINE, add(slice(-1, None), 6, 16), "spike", ["7"]),
     "burst": (QUIET, noise(slice(900, 930), 6, 7), "burst", ["7"]),
@@ -114,12 +123,24 @@ def test_a_fault_gives_one_anomaly_with_its_channels_and_a_figure(name):
         (SINE, edit(slice(60), ALL, lambda x: 0.5 * x), "bench", ()),
         (QUIET, add(slice(900, 903), ALL, 60), "either", ()),
         (QUIET, line(ALL, 4, 333), "either", ()),
-        (SINE, edit(slice(900, 940), ALL, lambda x: 0.5 * x), "either", ()),
+        (SINE, edit(slice(900, 940), ALL, lambda x: (x.T * DIP).T), "either", ()),
+        (QUIET, add(slice(900, 1300), slice(8), KNOCK), "either", tuple("12345678")),
+        (QUIET, line(ALL, 4, 900), "either", ()),
     ],
 )
 def test_what_the_bench_could_cause_is_not_blamed_on_the_board(stimulus, change, origin, channels):
     (anomaly,) = inspect(stimulus, change).anomalies
     assert (anomaly.origin, anomaly.channels) == (origin, channels)
+
+
+def test_a_line_beside_the_mains_is_not_locked_to_the_beacon():
+    found = inspect(QUIET, line(ALL, 4, 5 / 0.1024))
+    assert all(each.origin != "board" for each in found.anomalies)
+
+
+def test_the_hum_of_one_channel_is_reported_at_its_full_size():
+    (anomaly,) = inspect(QUIET, line(6, 60, 50.03)).anomalies
+    assert anomaly.size_uv == pytest.approx(60 / 2**0.5, rel=0.1)
 
 
 def test_shared_noise_in_a_quiet_capture_is_left_to_the_noise_step():
@@ -167,6 +188,7 @@ def test_the_lead_in_is_tested_for_repeats():
     capture = board.capture(1).model_copy(update={"lead_in": lead_in})
     (anomaly,) = SignalMonitor().inspect([capture]).anomalies
     assert (anomaly.kind, anomaly.origin) == ("hold", "board") and anomaly.time_s < 0
+    assert "while it settled" in anomaly.text
 
 
 @pytest.mark.parametrize(("hum_uv", "mains_hz"), [(0, 50), (0.5, 49.8), (3, 60.1), (40, 50.3)])
