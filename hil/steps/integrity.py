@@ -128,7 +128,7 @@ def _sync_hz(recording: Recording) -> float | None:
     for channel in recording.channels:
         if channel.kind == "digital":
             rises = np.flatnonzero(np.diff(recording.values([channel.label])[:, 0]) > 0)
-            if len(rises) > 3:
+            if len(rises) > 3 and recording.rate_hz:
                 return float(recording.rate_hz * (len(rises) - 1) / np.ptp(rises))
     return None
 

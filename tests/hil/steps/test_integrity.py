@@ -125,7 +125,7 @@ def test_a_fault_gives_one_anomaly_with_its_channels_and_a_figure(name):
         (QUIET, line(ALL, 4, 333), "either", ()),
         (SINE, edit(slice(900, 940), ALL, lambda x: (x.T * DIP).T), "either", ()),
         (QUIET, add(slice(900, 1300), slice(8), KNOCK), "either", tuple("12345678")),
-        (QUIET, line(ALL, 4, 900), "either", ()),
+        (QUIET, line(ALL, 4, 925), "either", ()),
     ],
 )
 def test_what_the_bench_could_cause_is_not_blamed_on_the_board(stimulus, change, origin, channels):
