@@ -27,7 +27,6 @@ FEWEST_PEERS = 3  # with fewer channels on one stimulus, none can be said to be 
 # The floors, in units of the channel's noise.
 _FLOORS = {"spike": 2.5, "burst": 0.6, "step": 1.5, "line": 0.3, "distortion": 1.0, "drift": 2.0}
 _MORE_NOISE, _LESS_NOISE, _MORE_THAN_PEERS = 1.3, 0.65, 2.5
-_ROUGH_FLOOR = 8.0  # for an event in a waveform that is not known
 _LEAST_CORRELATION = 0.4
 _STANDS_OUT = 9.0  # in power, over what the other channels have at the same time and frequency
 _CROSSTALK = 2e-3  # a residual this far below another channel's may be its crosstalk
@@ -193,18 +192,13 @@ class ResidualTests:
         With `levels`, the noise is compared with the `quiet` noise, or else between the channels.
         """
         events = [*self._events()]
-        lasting: list[Detection] = []
-        if not self._fit.model.unknown_waveform:
-            lasting += [*self._dependence(), *self._lines()]
-            lasting += self._levels(quiet) if levels else []
+        lasting = [*self._dependence(), *self._lines()]
+        lasting += self._levels(quiet) if levels else []
         found = [each for each in events if not self._is_steady(each.channel)] + lasting
         found += [each for each in events if self._is_steady(each.channel)]
-        if self._fit.model.unknown_waveform:  # the model is rough, so only large events count
-            found = [each for each in found if each.size > _ROUGH_FLOOR * self._noise[each.channel]]
-        else:
-            found += self._heavy_tails()
+        found += self._heavy_tails()
         found += [*self._hum(), *(self._drift() if drift else ())]
-        if not found and not self._fit.model.unknown_waveform:
+        if not found:
             found += self._correlation()
         own = {each.channel for each in found if not each.shared}
         if len(own) >= self._peers / 3:  # so many faulty channels move the median

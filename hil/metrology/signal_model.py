@@ -29,7 +29,6 @@ _LEAST_RATE_HZ = 20.0  # at a lower rate, the aliases of the mains could be anyw
 _HUM_FALSE_ALARM = 1e-3  # for each term; a term that is fitted in vain costs only a little noise
 _HUM_OUTLIER = 4.0  # times the upper quartile of the channels' hum
 _LEAST_OWN_SHARE = 0.3  # of a hum term's amplitude, that must lie outside the rest of the model
-_TAPS = 3  # on each side, of the filter that maps the consensus to a channel
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class SignalModel:
 
     rate_hz: float
     lines_hz: tuple[float, ...] = ()  # the stimulus; none if the inputs are quiet
-    unknown_waveform: bool = False  # the channels can only be compared with each other
+    unknown_waveform: bool = False  # such as pulses, for which no fit is good enough
     search: bool = True  # whether the stimulus is strong enough to give its own frequency
     clock_ratio: float = 1.0  # the frequency seen over the frequency played, as far as is known
     poles: tuple[complex, ...] = ()  # of the high-pass, in 1/s, one of each conjugate pair
@@ -97,8 +96,6 @@ def fit_signal(values: Floats, valid: Mask, model: SignalModel) -> ModelFit:
     kept = values[:, valid]
     kept = kept - kept.mean(axis=1, keepdims=True)
     slow = _slow_rows(times_s, model.poles)
-    if model.unknown_waveform:
-        return _fit_consensus(kept, valid, slow, model)
     if model.lines_hz and model.search:
         model = replace(model, clock_ratio=_clock_ratio(kept, valid, times_s, slow, model))
     lines_hz = np.array(model.lines_hz) * model.clock_ratio
@@ -249,47 +246,6 @@ def _without_intermodulation(
         gram = terms @ terms.T + 1e-9 * np.eye(len(terms))
         result[channel] = row - np.linalg.solve(gram, terms @ row) @ terms
     return result
-
-
-def _fit_consensus(kept: Floats, valid: Mask, slow: Floats, model: SignalModel) -> ModelFit:
-    """Predict each channel from the mean of the channels that agree with each other.
-
-    The prediction is poor at sharp edges, which alias differently in each conversion slot, so the
-    residual is scaled down there.
-    """
-    distance = rms(kept - np.median(kept, axis=0))
-    mean = kept[distance <= 3 * np.median(distance)].mean(axis=0)
-    places = np.flatnonzero(valid)
-    whole = np.interp(np.arange(-_TAPS, len(valid) + _TAPS), places, mean)
-    taps = np.array([whole[places + shift] for shift in range(2 * _TAPS + 1)])
-    unit, area = mean / (np.abs(mean).max() or 1), np.cumsum(whole)
-    rows = [slow, taps, unit**2, unit**3, area[places]]
-    for pole in model.poles:  # a channel's own high-pass cutoff adds a low-passed copy
-        length = fft.next_fast_len(2 * len(whole), True)
-        response = 1 / (2j * np.pi * fft.rfftfreq(length, 1 / model.rate_hz) - pole.real)
-        spectrum = fft.rfft(whole, length)
-        rows += [fft.irfft(spectrum * response**n, length)[places + _TAPS] for n in (1, 2, 3)]
-    basis = _orthonormal(np.vstack(rows))[0]
-    residual = _outside(kept, basis)
-    signal = kept - residual
-    hum = _fit_hum(residual, basis, valid, model)
-    residual = _outside(residual - hum.fitted, basis)
-    noises = np.median(np.abs(residual), axis=1) / 0.6745
-    noise = float(np.median(noises)) or 1.0
-    sharpness = np.abs(np.diff(taps, 3, axis=0)).max(axis=0)
-    error = 0.5 * sharpness + 0.01 * np.ptp(taps, axis=0) + 0.002 * np.abs(mean)
-    error += 0.1 * np.abs(mean).max() * _beside_gaps(valid)[valid]
-    residual /= np.hypot(1, error / noise)
-    none = np.zeros(len(kept))
-    residual, signal = _expanded(residual, valid), _expanded(signal, valid)
-    return ModelFit(
-        model, valid, residual, signal, 0 * signal, none, none > 0, none, none, len(basis), noises
-    )
-
-
-def _beside_gaps(valid: Mask) -> Mask:
-    lost = np.pad(~valid, _TAPS, constant_values=True)
-    return np.asarray(np.convolve(lost, np.ones(2 * _TAPS + 1), "valid") > 0)
 
 
 @dataclass(frozen=True, eq=False)

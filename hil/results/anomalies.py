@@ -327,7 +327,9 @@ class _Analysis:
         self.own_noise, self._noise = np.zeros(len(values)), np.zeros(len(values))
         self.driven, self.usable = np.zeros((2, len(values)), bool)
         too_few = valid.sum() < _FEWEST_SAMPLES + 6 * len(model.lines_hz)
-        if too_few or (model.unknown_waveform and len(values) < 2 * FEWEST_PEERS):
+        # Sharp edges alias differently in each conversion slot, so even the other channels do not
+        # predict pulses to within the noise. They get only the tests that need no model.
+        if too_few or model.unknown_waveform:
             return
         self.fit = fit = fit_signal(np.nan_to_num(values), valid, model)
         fit.residual[:, : seen.edges[0]] = fit.residual[:, len(valid) - seen.edges[1] :] = 0
@@ -364,8 +366,6 @@ class _Analysis:
             self.own_noise = np.where(usable, np.minimum(self.own_noise, typical), typical)
 
     def _is_testable(self, found: Detection) -> bool:
-        if self.seen.model.unknown_waveform:
-            return not (found.shared or found.alone)
         # The test current's source adds noise of its own, and the input may be left open for it.
         return found.channel != self.seen.test_channel or found.kind in EVENTS
 
@@ -503,7 +503,7 @@ class _Analysis:
         if self.is_early(found):
             peak = float(np.abs(residual).max())
             small = peak < _RELAY_NOISE * np.median(self.own_noise) and found.kind != "rail"
-            if small and (not found.stop or seen.model.unknown_waveform):
+            if small and not found.stop:
                 return _Attributed(found, "either")
             if not (small and found.start > 0.01 * rate_hz):
                 return _Attributed(replace(found, kind="settling", size=peak), "bench")

@@ -11,12 +11,12 @@ from wbsn.hil.metrology.signal_model import SignalModel, highpass_poles
 from wbsn.hil.results.anomalies import AnomalyFinder, Observation, with_few_figures
 from wbsn.hil.results.record import Anomaly, Figure
 from wbsn.hil.rig.captures import Capture, Stimulus
+from wbsn.hil.steps.response import ARBITRARY_POINTS
 from wbsn.host.recording import Recording
 
 _SETTLING_S = 0.13  # a relay or a generator may act this late in a capture
 _SETTLED_AFTER_S = 0.5  # unless the rig has already waited this long
 _STOPBAND = np.linspace(0.4, 0.5, 5)  # as shares of the sample rate
-_WAVEFORM_POINTS = 8192  # in one period of an arbitrary waveform, as the steps play it
 
 
 @dataclass
@@ -52,8 +52,6 @@ class SignalMonitor:
                 result.anomalies += found.anomalies
                 result.figures += found.figures
                 fit = found.fit
-            if fit and fit.model.unknown_waveform:
-                fit = None
             update = {"interference_uv": fit.interference.T} if fit else {}
             result.captures.append(capture.model_copy(update=update))
             result.hum_rms_uv.append(fit.hum_rms if fit else None)
@@ -118,7 +116,7 @@ def _image_share(stimulus: Stimulus, chain: FilterChain) -> float:
     if stimulus.kind != "arbitrary" or not stimulus.lines_hz:
         return 0.0
     lines_hz = np.array(stimulus.lines_hz)
-    images_hz = _WAVEFORM_POINTS * stimulus.frequencies_hz[0] + np.outer([-1, 1], lines_hz)
+    images_hz = ARBITRARY_POINTS * stimulus.frequencies_hz[0] + np.outer([-1, 1], lines_hz)
     images = chain.response(images_hz.ravel()) * (lines_hz / images_hz).ravel()
     return float(np.linalg.norm(images) / np.linalg.norm(chain.response(lines_hz)))
 

@@ -35,7 +35,7 @@ _AROUND_HZ = {
 _DC_COUPLED_HZ = (0.05, 0.3, 1, 4)
 _FEWEST_SAMPLES = 512  # in a multisine's period, for its tones to clear each other's products
 _CYCLES = 2
-_ARB_POINTS = 8192  # which every generator with such a memory holds
+ARBITRARY_POINTS = 8192  # which every generator with such a memory holds
 
 
 class ResponseStep(ModeStep):
@@ -90,7 +90,9 @@ class CornersStep(ModeStep):
             yield from _sweep(rig, _upper_sweep_hz(mode), self.input_vpp, self.seconds / 4)
             return
         multisine = self._multisine(mode)
-        rig.play(Arbitrary(multisine.waveform(_ARB_POINTS), multisine.period_s, self.input_vpp))
+        rig.play(
+            Arbitrary(multisine.waveform(ARBITRARY_POINTS), multisine.period_s, self.input_vpp)
+        )
         yield rig.capture(multisine.period_s, fits_tail=True)
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:
@@ -110,7 +112,7 @@ class CornersStep(ModeStep):
             setup.chain.high_hz,
             filters=setup.chain,
             rails=capture.rails_uv,
-            path_response=multisine.held(_ARB_POINTS),
+            path_response=multisine.held(ARBITRARY_POINTS),
         )
         for label, corners in zip(capture.labels, found, strict=True):
             # An analog high-pass of any order shows in the phase, far under the lowest tone.

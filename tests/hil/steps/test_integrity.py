@@ -164,24 +164,6 @@ def test_clipping_on_purpose_and_lost_samples_are_no_anomalies():
     assert [each.channels for each in beside_gap.anomalies] == [("7",)]
 
 
-def test_an_unknown_waveform_is_compared_between_channels():
-    wave = (
-        1000 * np.convolve(np.random.default_rng(0).normal(size=2048), np.hanning(99), "same") / 6
-    )
-    options = {"kind": "arbitrary", "lines_hz": ()}
-    for size_uv, expected in ((0, []), (60, [("7",)])):
-        board = MadeBoard(seed=2)
-
-        def change(values, board=board, size_uv=size_uv):
-            values += np.outer(wave, board.gains)
-            values[900:910, 6] += size_uv
-
-        capture = board.capture(1, (1,), 1e-3, change)
-        played = capture.played.model_copy(update=options)
-        found = SignalMonitor().inspect([capture.model_copy(update={"stimulus": played})])
-        assert [each.channels for each in found.anomalies] == expected
-
-
 def test_the_lead_in_is_tested_for_repeats():
     board = MadeBoard()
     lead_in = board.capture(0.02, change=edit(slice(20, 22), ALL, lambda x: x[0])).recording
