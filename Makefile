@@ -42,6 +42,7 @@ sweep: $(VENV)/.dev
 	$(BIN)/python -m tests.sweeps.coverage
 	$(BIN)/python -m tests.sweeps.devices
 	$(BIN)/python -m tests.sweeps.mutation
+	$(BIN)/python -m tests.mutation.further_cases
 
 fuzz:
 	tests/cext/fuzz_decoder.sh build/fuzz-decoder -max_total_time=$(FUZZ_SECONDS)

@@ -113,9 +113,13 @@ def _final(row: Measurement, peers: Rows, repeated: bool) -> Measurement:
             marginal = {"verdict": "marginal", "reason": reason}
             return row.model_copy(update=marginal) if row.verdict == "pass" else row
         alike = sum(doubts[0] in each.flags for each in peers)
-        if len(peers) > _FEWEST_PEERS and alike <= MOST * len(peers):
+        few = len(peers) > _FEWEST_PEERS and alike <= MOST * len(peers)
+        # Hum that comes and goes makes the most exposed channels unsteady, so that flag alone
+        # proves nothing. A channel that is unsteady by itself has an anomaly.
+        weak = doubts[0] == "unsteady"
+        if few and not weak:
             return row.failed(reason)
-        if doubts[0] != "unsteady" and row.verdict == "fail":
+        if row.verdict == "fail" and (few or not weak):
             return row
         return row.undecided(f"{reason}, also when the step was repeated")
     if INCONCLUSIVE in row.flags and _is_unlike(row, peers):

@@ -52,9 +52,10 @@ def test_clipping_fails_a_value_that_is_inside_its_limit():
 
 
 def test_a_lasting_flag_fails_one_channel_but_leaves_a_board_that_shares_it_undecided():
-    unsteady = noise(1, 2, flags=("unsteady",))
-    assert twice(board(unsteady), board(unsteady)).rows[0].verdict == "fail"
-    shared = board(unsteady, flags=("unsteady",))
+    misfit, unsteady = (noise(1, 2, flags=(flag,)) for flag in ("misfit", "unsteady"))
+    assert twice(board(misfit), board(misfit)).rows[0].verdict == "fail"
+    assert "inconclusive" in twice(board(unsteady), board(unsteady)).rows[0].flags
+    shared = board(misfit, flags=("misfit",))
     record = Record(measurements=twice(shared, shared).rows).concluded()
     assert (record.verdict, record.cause) == ("error", "undecided")
 
