@@ -204,6 +204,10 @@ def _attribute_wrong_level(rig: Rig, driven: list[Estimate], typical: float) -> 
         raise SignalPathError(volume_changed(typical, "the unit sees"))
     if sound is False or (sound is None and abs(typical - 1) < _PLAUSIBLE):
         return
+    if _switches_itself(rig):  # channels that leak into each other are right when driven alone
+        alone = relative_amplitudes(_probe_capture(rig, Routing(driven=frozenset({number}))))
+        if rig.stimulus.unexplained(alone[number - 1].value, rig.mode.probe_hz) < _ATTRIBUTABLE:
+            return
     if rig.resources.meter:
         raise SignalPathError(
             f"the generator is right, but the unit sees {typical:.0%} of it. Check the "
