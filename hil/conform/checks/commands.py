@@ -36,6 +36,7 @@ from wbsn.protocol import (
     Refusal,
     Resend,
     Role,
+    Start,
     StreamState,
     UnitKind,
     to_frame,
@@ -106,6 +107,8 @@ def frame_format(unit: Probe) -> None:
     """Exchange every command. The client checks the format of all frames throughout the run."""
     for command in unit.EXAMPLES:
         unit.client.exchange(command)
+        if isinstance(command, Start):
+            unit.client.pause(0.05)  # so that some Data arrives before the Stop
 
 
 @startup_checks.of("message-format", BOTH, "one-reply")
