@@ -6,6 +6,7 @@ import os
 import select
 import shutil
 import subprocess
+import tempfile
 import threading
 import time
 from collections import deque
@@ -85,6 +86,8 @@ def recorded_card(folder, monkeypatch, lacking):
     os.mkfifo(folder / "played")
     (folder / "alsa.conf").write_text(_ALSA.format(path=folder / "played"))
     monkeypatch.setenv("ALSA_CONFIG_PATH", str(folder / "alsa.conf"))
+    # Parallel tests each have a card of this name, so they must not share the bench's locks.
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
     with contextlib.closing(Recorder(folder / "played", None)) as recorder:
         try:
             import sounddevice

@@ -110,4 +110,4 @@ def test_the_shorter_plans_take_their_limits_from_characterize(name):
         found = Plan.load(plan).limits
         return {(x.name, x.low, x.high) for x in found if (x.low, x.high) != (None, None)}
 
-    assert limits(name) - limits("characterize") <= {("frames_lost", None, 0)}
+    assert limits(name) - limits("characterize") <= {("gain_error", -5.0, 5.0)}

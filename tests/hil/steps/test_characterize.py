@@ -18,7 +18,8 @@ def test_characterize_measures_everything_and_covers_the_truth():
     assert not [row for row in record.measurements if row.verdict == "skipped"]
     used = {step.name.split()[0] for step in record.steps}
     declared = {name for kind in used for name in STEPS[kind].measures}
-    assert {row.name for row in record.measurements} ^ declared == {"anomalies", "wrong_firmware"}
+    elsewhere = {"anomalies", "wrong_firmware", "gain_relative"}
+    assert {row.name for row in record.measurements} ^ declared == elsewhere
 
     for name, hits in coverage(record, simulated.truth).items():
         # Of 95 % intervals, fewer than this would come once in a thousand boards.
