@@ -10,7 +10,9 @@ from wbsn.hil.measure.selection import ChannelSelection
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.metrology.estimate import Floats
 from wbsn.hil.metrology.signal_model import SignalModel
-from wbsn.hil.results.anomalies import AnomalyFinder, Observation, with_few_figures
+from wbsn.hil.results.anomalies.evidence import with_few_figures
+from wbsn.hil.results.anomalies.finder import AnomalyFinder
+from wbsn.hil.results.anomalies.observation import Observation
 from wbsn.hil.results.record import Anomaly, Figure
 
 _PIECE_CELLS = 1 << 19  # the tests need many times the memory of what they are given

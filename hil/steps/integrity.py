@@ -8,7 +8,9 @@ import numpy as np
 from wbsn.hil.metrology.estimate import Floats
 from wbsn.hil.metrology.filters import FilterChain
 from wbsn.hil.metrology.signal_model import SignalModel, highpass_poles
-from wbsn.hil.results.anomalies import AnomalyFinder, Observation, with_few_figures
+from wbsn.hil.results.anomalies.evidence import with_few_figures
+from wbsn.hil.results.anomalies.finder import AnomalyFinder
+from wbsn.hil.results.anomalies.observation import Observation
 from wbsn.hil.results.record import Anomaly, Figure
 from wbsn.hil.rig.captures import Capture, Stimulus
 from wbsn.hil.steps.response import ARBITRARY_POINTS
