@@ -210,7 +210,11 @@ class LadderSearch:
                 high = middle
             else:
                 low = middle + 1
-        return next((size for size in ladder[low:] if self._holds(size, confirm=True)), None)
+        found = next((size for size in ladder[low:] if self._holds(size, confirm=True)), None)
+        # If none is, the table says how often the worst size is caught.
+        while found is None and len(self.rungs[ladder[-1]].caught) < self._trials:
+            self._run(ladder[-1], self.rungs[ladder[-1]])
+        return found
 
     def _holds(self, size, confirm):
         rung = self.rungs[size]
