@@ -1,10 +1,8 @@
 """How often a run's stated uncertainties hold the simulated board's true values."""
 
 import argparse
-import tempfile
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import numpy as np
 from scipy import signal
@@ -12,8 +10,6 @@ from scipy import signal
 from wbsn.hil.config.bench import Bench
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
-
-SYNC_ALONE = '[[steps]]\nstep = "sync"\npulses = 200\n'
 
 
 def response(truth, band, index, frequency_hz):
@@ -99,15 +95,10 @@ def show(pool, label, plan, boards):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--characterize", type=int, default=6, help="boards")
-    parser.add_argument("--sync", type=int, default=1000, help="boards, for that step alone")
     options = parser.parse_args()
     print("| Plan | Measurement | Values | Covered (%) |\n|---|---|---|---|")
-    with ProcessPoolExecutor() as pool, tempfile.TemporaryDirectory() as folder:
+    with ProcessPoolExecutor() as pool:
         show(pool, "characterize", "characterize", options.characterize)
-        # A board's receivers share most of their jitter, so each board is only one trial.
-        alone = Path(folder) / "sync.toml"
-        alone.write_text(SYNC_ALONE, "utf-8")
-        show(pool, "the `sync` step", alone, options.sync)
 
 
 if __name__ == "__main__":
