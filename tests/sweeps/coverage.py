@@ -7,7 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from scipy import signal
 
-from wbsn.hil.config.bench import Bench
+from tests.benches import bench_of
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
 
@@ -76,29 +76,30 @@ def coverage(record, truth):
     return hits
 
 
-def one_board(case):
-    plan, seed = case
+def one_board(seed):
     with SimulatedBench(seed=seed) as simulated:
-        record = run_plan(plan, Bench.parse(simulated.bench_toml)).record
+        record = run_plan("characterize", bench_of(simulated)).record
     return coverage(record, simulated.truth)
 
 
-def show(pool, label, plan, boards):
+def show_coverage(boards):
+    """Print a table of what `coverage` gave for each board, and return the lowest share."""
     totals = defaultdict(list)
-    for hits in pool.map(one_board, [(plan, 1000 + seed) for seed in range(boards)]):
+    for hits in boards:
         for name, each in hits.items():
             totals[name] += each
+    print("| Measurement | Values | Covered (%) |\n|---|---|---|")
     for name, hits in totals.items():
-        print(f"| {label} | `{name}` | {len(hits)} | {100 * np.mean(hits):.1f} |", flush=True)
+        print(f"| `{name}` | {len(hits)} | {100 * np.mean(hits):.1f} |")
+    return min(map(np.mean, totals.values()))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--characterize", type=int, default=6, help="boards")
     options = parser.parse_args()
-    print("| Plan | Measurement | Values | Covered (%) |\n|---|---|---|---|")
     with ProcessPoolExecutor() as pool:
-        show(pool, "characterize", "characterize", options.characterize)
+        show_coverage(pool.map(one_board, range(1000, 1000 + options.characterize)))
 
 
 if __name__ == "__main__":

@@ -6,14 +6,14 @@ missed.
 
 import argparse
 import sys
-from collections import Counter, defaultdict
+from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 
 from tests.benches import bench_of
-from tests.sweeps.coverage import coverage, true_value
+from tests.sweeps.coverage import coverage, show_coverage, true_value
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
 
@@ -78,19 +78,14 @@ def show(boards):
     once = [board.signal_seconds for board in passed if not board.repeated]
     print(f"\nPassed with no repeat: {len(once)}, in at most {max(once):.2f} s of signal.")
     print(f"Passed after a repeat: {Counter(name for b in passed for name in b.repeated)}")
-    hits = defaultdict(list)
-    for board in boards:
-        for name, each in board.hits.items():
-            hits[name] += each
-    print("\n| Measurement | Values | Covered (%) |\n|---|---|---|")
-    for name, each in hits.items():
-        print(f"| `{name}` | {len(each)} | {100 * np.mean(each):.1f} |")
+    print()
+    least_coverage = show_coverage(board.hits for board in boards)
     inside = sum(counts[INSIDE, each] for each in outcomes)
     return (
         not counts[OUTSIDE, "pass"] + counts[OUTSIDE, "marginal"]
         and counts[INSIDE, "fail"] <= 0.005 * inside
         and sum(board.outcome == "error" for board in boards) <= 0.02 * len(boards)
-        and min(map(np.mean, hits.values())) >= 0.93
+        and least_coverage >= 0.93
     )
 
 
