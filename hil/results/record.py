@@ -283,7 +283,7 @@ def _blocking_reasons(record: Record) -> Iterable[tuple[ErrorCause, str]]:
             reason = f"the plan requires the step {step.name}, which was not done: {step.reason}"
             yield "incomplete", reason
     optional = {step.name for step in record.steps if not step.required}
-    # An anomaly says what was seen, so it comes before the values that it spoilt.
+    # An anomaly says what was seen, so it comes before the values that it affected.
     for row in sorted(record.measurements, key=lambda each: each.name != "anomalies"):
         limited = row.low is not None or row.high is not None
         undecided = INCONCLUSIVE in row.flags

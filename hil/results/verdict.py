@@ -150,12 +150,12 @@ def stands_out(row: Measurement, rows: Rows) -> bool:
 def combine_attempts(
     first: Rows,
     second: Rows,
-    spoilt: tuple[Callable[[Measurement], bool], Callable[[Measurement], bool]],
+    disturbed: tuple[Callable[[Measurement], bool], Callable[[Measurement], bool]],
     judge: Callable[[Measurement], Measurement],
 ) -> list[Measurement]:
     """Return one row for each that two attempts at a step gave.
 
-    `spoilt` tells, for each attempt, whether the bench disturbed a row; the other attempt then
+    `disturbed` tells, for each attempt, whether the bench disturbed a row; the other attempt then
     stands alone. Values that agree are pooled. Otherwise the worse one stands, so that a board
     never passes on its luckier attempt.
     """
@@ -163,9 +163,9 @@ def combine_attempts(
     combined = []
     for after in second:
         before = earlier.get((_quantity(after), after.channel))
-        if before is None or spoilt[0](before):
+        if before is None or disturbed[0](before):
             combined.append(after)
-        elif spoilt[1](after):
+        elif disturbed[1](after):
             combined.append(before)
         elif agree(before, after):
             combined.append(judge(_pooled(before, after)))

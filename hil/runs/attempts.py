@@ -62,8 +62,8 @@ def confirmed(
         return replace(first, rows=rows, figures=first.figures + first.evidence, error=error)
     suspects = [row for row in first.rows if is_suspect(row)]
     explained = _explained_by_bench(first, second)
-    spoilt = (lambda row: cumulative or explained(row)), second.disturbed
-    rows = apply_flags(combine_attempts(first.rows, second.rows, spoilt, judge), repeated=True)
+    disturbed = (lambda row: cumulative or explained(row)), second.disturbed
+    rows = apply_flags(combine_attempts(first.rows, second.rows, disturbed, judge), repeated=True)
     # An anomaly of the board stands even if it did not recur. Any other must be in both attempts.
     lasting = [each for each in second.anomalies if each.origin != "board" and _recurs(each, first)]
     of_board = [each for each in first.anomalies + second.anomalies if each.origin == "board"]

@@ -116,7 +116,7 @@ class ResultCollector:
         self.measurements.append(row.judged(None, 0))
 
     def failed_since(self, first: int = 0) -> bool:
-        """Return whether a measurement failed that the bench could have spoilt."""
+        """Return whether a measurement failed that the bench could have disturbed."""
         return any(map(_could_be_the_bench, self.measurements[first:]))
 
     def withdraw_failures(self) -> bool:
