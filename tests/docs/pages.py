@@ -159,3 +159,9 @@ def _piped():
         "text": True,
         "env": os.environ | {"PATH": path, "PYTHONUNBUFFERED": "1"},
     }
+
+
+def quoted(name):
+    """Every word that the page sets as code."""
+    spans = re.findall(r"`([^`\n]+)`", PAGES[name].read_text("utf-8"))
+    return {word for span in spans for word in re.findall(r"\w+", span)}

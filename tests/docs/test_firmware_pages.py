@@ -12,7 +12,10 @@ import pytest
 from tests.cext.device import emulator
 from tests.hil.conform.nested import nested_pytest
 from wbsn.hil.sim import SimulatedBench
+from wbsn.hil.steps import STEPS
 from wbsn.protocol import Data, Started, encode
+
+from .pages import quoted
 
 BUILDS = "tests/cext/device/test_builds.py"
 UART = "serial:///dev/ttyUSB0?baud=2000000"
@@ -113,3 +116,12 @@ def test_firmware_bench(page, lacking):
     page.run("make -C")
     page.run("build/firmware")
     page.elsewhere("qemu-system-arm", "examples/firmware_tests/conftest.py", '"-semihosting"')
+
+
+def test_soak(page):
+    page.swap = {"5s": "3s"}
+    assert "restarted" in page.run("--fault reset", status=1)
+    with SimulatedBench() as simulated:
+        page.swap = {"tcp://0.0.0.0:5000": simulated.addresses["unit"], "8h": "3s"}
+        assert page.run("--unit").startswith("PASS")
+    assert quoted("soak") >= set(STEPS["soak"].measures)

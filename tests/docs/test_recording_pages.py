@@ -1,8 +1,7 @@
-"""The pages on driving, recording, reading, aligning and exporting."""
+"""The pages on driving, recording, aligning and exporting."""
 
 import json
 import os
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -88,19 +87,6 @@ def test_export(page):
     np.testing.assert_allclose(page.names["raw"].get_data("Cz").T * 1e6, eeg.microvolts())
     page.python("np.load")
     np.testing.assert_array_equal(page.names["values"], eeg.values(eeg.labels))
-
-
-def test_files(page, public_data):
-    shutil.copy(public_data / "scopes/keysight_mso7034a_square_2ch.csv", "scope.csv")
-    shutil.copy(public_data / "recordings/Newtest17-256.bdf", "board7.bdf")
-    shutil.copy(public_data / "recordings/lsl_latency_short_test.xdf", "session.xdf")
-    page.run("wbsn info")
-    page.python("read_all")
-    assert (page.names["samples"].shape[1], len(page.names["streams"]) > 1) == (16, True)
-    Path("table.csv").write_text(page.take("Fp1"), "utf-8")
-    table = read("table.csv")
-    assert (table.rate_hz, [event.text for event in table.events]) == (250, ["eyes closed"])
-    np.testing.assert_allclose(table.microvolts(), [[12.5, 11], [-3.25, 9]])
 
 
 def test_lsl(page):

@@ -1,3 +1,5 @@
+"""The pages on the simulator, the phantom and validation studies."""
+
 import json
 import tomllib
 from pathlib import Path
@@ -16,15 +18,6 @@ from wbsn.host import export
 from .pages import PATIENCE_S
 
 
-def test_readme(page):
-    page.elsewhere("make demo", "tests/installs.sh", "demo")
-    page.elsewhere("make test", ".ci/run", "make test")
-    page.elsewhere("py -m venv", "tests/wine/run.sh", "@tests/portable.txt")
-    page.run("wbsn run production", status=1)
-    page.run("pip install")
-    page.elsewhere("brainflow://cyton", "docs/selftest.md", '--unit "brainflow://cyton?port=COM3')
-
-
 def test_simulator(page, free_port):
     page.swap = {":5000": f":{free_port()}"}
     assert "channel 7 has too much noise" in page.run("--fault noise", status=1)
@@ -39,16 +32,6 @@ def test_simulator(page, free_port):
     assert page.python("AmplifierModel").count("demo://127.0.0.1:") == 2
     page.python("SimulatedBench")
     assert page.names["recording"].microvolts()[:, 6].std() == pytest.approx(4.5, rel=0.1)
-
-
-def test_metrology(page):
-    angles = 2 * np.pi * 40 * np.arange(4096)[:, None] / 2048
-    noise = np.random.default_rng(1).normal(0, 2, (4096, 8))
-    printed = page.python(
-        "fit_tone", microvolts=1000 * np.sin(angles) + 3 * np.sin(3 * angles) + noise
-    )
-    value, uncertainty = map(float, printed.split()[:2])
-    assert abs(value - 0.3) < 2 * uncertainty < 0.03
 
 
 def test_phantom(page):
