@@ -135,14 +135,15 @@ class ScpiScope(ScpiDriver, Scope):
     """The acquisition sequence that all scope drivers share."""
 
     timebase_ppm = 25.0
-    _armed: tuple[SweepRequest, AcquisitionLayout] | None = None
-    _prepared: tuple[SweepRequest, AcquisitionLayout] | None = None
 
     def __init__(self, session: Session) -> None:
         super().__init__(session)
-        self._pulses_that_fit: dict[
-            tuple[SweepRequest, bool], int
-        ] = {}  # found by earlier searches
+        # The request that the scope is set up for. Arming for it again skips the set-up.
+        self._prepared: tuple[SweepRequest, AcquisitionLayout] | None = None
+        self._armed = False
+        # The results of earlier searches, by request and by whether segments were used. They
+        # shorten the set-up when requests alternate, and outlive the batch's settings.
+        self._pulses_that_fit: dict[tuple[SweepRequest, bool], int] = {}
 
     @property
     @abstractmethod
@@ -171,7 +172,7 @@ class ScpiScope(ScpiDriver, Scope):
         return 0
 
     def arm(self, request: SweepRequest) -> None:
-        self._armed = None
+        self._armed = False
         validate_request(request)
         if max(used_channels(request)) > self._inputs:
             raise Unsupported(
@@ -183,12 +184,12 @@ class ScpiScope(ScpiDriver, Scope):
         is_set_up = known is not None and known[0] == request and self._batch.has("trigger")
         layout = known[1] if known and is_set_up else self._prepare(request)
         self._start(self._single)
-        self._armed = self._prepared = request, layout
+        self._armed, self._prepared = True, (request, layout)
 
     def collect(self) -> Sweeps:
-        if self._armed is None:
+        if not (self._armed and self._prepared):
             raise RigError(f"{self.session.name} is not armed. Call arm first.")
-        (request, layout), self._armed = self._armed, None
+        (request, layout), self._armed = self._prepared, False
         batches: list[Sweeps] = []
         while (taken := sum(len(batch.volts) for batch in batches)) < request.count:
             if batches:
@@ -220,7 +221,7 @@ class ScpiScope(ScpiDriver, Scope):
         self._expect(":TRIG:EDGE:SOUR?", "trigger source", source)
         self._expect(":TRIG:SWE?", "trigger sweep", "NORM")
 
-    def _fineness(self, request: SweepRequest) -> float:
+    def _rate_ratio(self, request: SweepRequest) -> float:
         """Return the sample rate as a share of the one needed. Only a running scope updates it."""
         (rate_hz,) = self._batch.ask(query := ":ACQ:SRAT?")
         return self.session.parse(rate_hz, query) * request.interval_s * ROUNDING_MARGIN
@@ -239,10 +240,10 @@ class ScpiScope(ScpiDriver, Scope):
         while most:
             pulses = math.ceil(request.count / math.ceil(request.count / most))  # even shares
             set_up(pulses)
-            if (fineness := self._fineness(request)) >= 1:
+            if (ratio := self._rate_ratio(request)) >= 1:
                 self._pulses_that_fit[key] = pulses
                 return pulses
-            most = min(pulses - 1, max(math.ceil(pulses * fineness), pulses // 2))
+            most = min(pulses - 1, max(math.ceil(pulses * ratio), pulses // 2))
         return 0
 
     def _too_coarse(self, request: SweepRequest) -> Unsupported:

@@ -226,7 +226,7 @@ class Ds1000z(ScpiScope):
         for depth in [each for each in depths if each >= needed] or depths[-1:]:
             self._batch.set("depth", f":ACQ:MDEP {depth}")
             self._expect(":ACQ:MDEP?", "memory depth", str(depth))
-            if depth == depths[-1] or self._fineness(request) >= 1:
+            if depth == depths[-1] or self._rate_ratio(request) >= 1:
                 break
         self._stored = min(depth, round(length_s * _MAX_RATE_HZ / sharing))
 

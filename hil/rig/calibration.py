@@ -16,8 +16,9 @@ from wbsn.hil.config.parsing import Positive, read_settings
 from wbsn.hil.instruments import Reading, Sine
 from wbsn.hil.instruments.fixtures import Prompt
 from wbsn.hil.instruments.trace import Trace
+from wbsn.hil.rig.level import Point, SignalPathError
 from wbsn.hil.rig.resources import lock_bench
-from wbsn.hil.rig.stimulus import ALL_DRIVEN, Point, SignalPathError, StimulusPath
+from wbsn.hil.rig.stimulus import ALL_DRIVEN, StimulusPath
 
 
 class Calibration(BaseModel):

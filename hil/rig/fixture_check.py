@@ -16,9 +16,9 @@ from wbsn.hil.instruments import Routing, Sine, Unsupported
 from wbsn.hil.metrology import Estimate
 from wbsn.hil.metrology.signal_model import ModelFit, SignalModel, fit_signal, highpass_poles
 from wbsn.hil.rig.captures import Capture
+from wbsn.hil.rig.level import SignalPathError
 from wbsn.hil.rig.probes import cmrr_hz, probe, relative_amplitudes
 from wbsn.hil.rig.rig import Rig
-from wbsn.hil.rig.stimulus import SignalPathError
 
 COMMON_VPP = 0.1
 CONNECT_GROUND = "Connect the unit's ground to the fixture's ground"

@@ -22,8 +22,9 @@ from wbsn.hil.instruments.interfaces import (
 )
 from wbsn.hil.rig.background import BackgroundTask
 from wbsn.hil.rig.captures import Capture, split_recording
+from wbsn.hil.rig.level import Point
 from wbsn.hil.rig.resources import BenchResources
-from wbsn.hil.rig.stimulus import ALL_DRIVEN, ON_REFERENCE, Point, StimulusPath, frequencies_hz
+from wbsn.hil.rig.stimulus import ALL_DRIVEN, ON_REFERENCE, StimulusPath, frequencies_hz
 from wbsn.hil.rig.sync import SyncBench
 from wbsn.host.driver.sensor import SensorUnit
 from wbsn.host.recording import Recording

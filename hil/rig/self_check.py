@@ -16,16 +16,11 @@ from wbsn.hil.results.diagnosis import channels_text
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.rig.fixture_check import check_ground, check_pickup, require_unclipped
 from wbsn.hil.rig.impedance_test import drive_input, impedance_of, is_open
+from wbsn.hil.rig.level import SignalPathError, volume_changed, wrong_level
 from wbsn.hil.rig.probes import probe, relative_amplitudes
 from wbsn.hil.rig.resources import CheckResult
 from wbsn.hil.rig.rig import Rig
-from wbsn.hil.rig.stimulus import (
-    ALL_DRIVEN,
-    ON_REFERENCE,
-    SignalPathError,
-    volume_changed,
-    wrong_level,
-)
+from wbsn.hil.rig.stimulus import ALL_DRIVEN, ON_REFERENCE
 from wbsn.hil.rig.waveform_check import KINDS, prove_waveform
 
 SILENT = 0.1  # of the stimulus
@@ -73,7 +68,7 @@ def check_briefly(rig: Rig) -> None:
     if fine and resources.generator and resources.dut:
         with suppress(Unsupported):
             shares = relative_amplitudes(_probe_capture(rig, ALL_DRIVEN))
-            error = rig.stimulus.unexplained(_median(shares), rig.mode.probe_hz)
+            error = rig.stimulus.level.unexplained(_median(shares), rig.mode.probe_hz)
             fine = error < _ATTRIBUTABLE and all(each.value > SILENT for each in shares)
     # The probes on new sync units are checked by the step that measures them.
     rig.sync.probes_checked = fine and rig.bench.owns_sync_units
@@ -184,8 +179,8 @@ def _level_at_inputs(rig: Rig) -> str:
             )
     driven = relative_amplitudes(capture := _probe_capture(rig, ALL_DRIVEN))
     typical = _median(driven)
-    if rig.stimulus.unexplained(typical, rig.mode.probe_hz) > _ATTRIBUTABLE:
-        if typical > SILENT and _skips_levels(capture):
+    if rig.stimulus.level.unexplained(typical, rig.mode.probe_hz) > _ATTRIBUTABLE:
+        if typical > SILENT and _has_code_gaps(capture):
             return "the unit's samples are not a sine, which no error of level explains"
         _attribute_wrong_level(rig, driven, typical)
     elif rig.resources.fixture:
@@ -206,10 +201,11 @@ def _level_at_inputs(rig: Rig) -> str:
     return f"the unit sees {typical:.0%} of the stimulus"
 
 
-def _skips_levels(capture: Capture) -> bool:
-    """Return whether the median channel jumps over part of its range, as a stuck bit makes it.
+def _has_code_gaps(capture: Capture) -> bool:
+    """Return whether most channels skip a wide range of codes, as they do with a stuck high bit.
 
-    A sine of any level passes through all of its range, unless it is so large that it clips.
+    A sine of any level passes through its whole range unless it clips, so a wrong attenuator cannot
+    cause such a gap. Distortion in general would be no such proof, since a generator can distort.
     """
     levels = np.sort(capture.microvolts[np.isfinite(capture.microvolts).all(axis=1)], axis=0)
     if len(levels) < _FEWEST_LEVELS:
@@ -236,7 +232,10 @@ def _attribute_wrong_level(rig: Rig, driven: list[Estimate], typical: float) -> 
         return
     if _switches_itself(rig):  # channels that leak into each other are right when driven alone
         alone = relative_amplitudes(_probe_capture(rig, Routing(driven=frozenset({number}))))
-        if rig.stimulus.unexplained(alone[number - 1].value, rig.mode.probe_hz) < _ATTRIBUTABLE:
+        if (
+            rig.stimulus.level.unexplained(alone[number - 1].value, rig.mode.probe_hz)
+            < _ATTRIBUTABLE
+        ):
             return
     if rig.resources.meter:
         raise SignalPathError(

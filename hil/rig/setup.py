@@ -14,12 +14,12 @@ from wbsn.hil.instruments.fixtures import Prompt
 from wbsn.hil.instruments.trace import Trace
 from wbsn.hil.results.record import CalibrationIdentity, Record, StepOutcome
 from wbsn.hil.rig.calibration import Calibration
+from wbsn.hil.rig.level import Point
 from wbsn.hil.rig.log import BenchLog
 from wbsn.hil.rig.resets import attributing_resets
 from wbsn.hil.rig.resources import BenchResources, lock_bench
 from wbsn.hil.rig.rig import Rig
 from wbsn.hil.rig.self_check import check_paths
-from wbsn.hil.rig.stimulus import Point
 
 
 def image_sha256(bench: Bench, image: Path) -> str:

@@ -1,4 +1,4 @@
-"""The stimulus path: generator, attenuator, fixture and meter. The voltage limit is held here."""
+"""The stimulus path: generator, attenuator, fixture and meter. It enforces the voltage limit."""
 
 import math
 from collections.abc import Sequence
@@ -6,11 +6,8 @@ from dataclasses import replace
 from typing import Literal, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
 
-from wbsn.errors import RigError
 from wbsn.hil.config.bench import RELAY_SETTLING_S, AttenuatorEntry, Bench, GeneratorEntry
-from wbsn.hil.config.parsing import NonNegative, Positive
 from wbsn.hil.instruments.interfaces import (
     ALL_INPUTS,
     Arbitrary,
@@ -27,14 +24,11 @@ from wbsn.hil.instruments.interfaces import (
     Waveform,
 )
 from wbsn.hil.rig.captures import Stimulus
+from wbsn.hil.rig.level import COUPLING, LIMIT_TO_EXPANDED, GeneratorLevel, Point
 
 ALL_DRIVEN = Routing(driven=ALL_INPUTS)
 ON_REFERENCE = Routing()
-LIMIT_TO_EXPANDED = 2 / math.sqrt(3)  # a data sheet's limit, as a rectangular distribution
 METER_LOWEST_HZ = 10.0  # below this its filter takes over
-# Two lines of a sound card's level budget.
-COUPLING = "AC coupling"
-UNMEASURED = "unknown level"
 
 T = TypeVar("T")
 _KINDS: dict[type, Literal["sine", "two_tone", "arbitrary", "pulses"]] = {
@@ -44,33 +38,12 @@ _KINDS: dict[type, Literal["sine", "two_tone", "arbitrary", "pulses"]] = {
     Pulses: "pulses",
 }
 _MOST_LINES = 32
-_OVERRIDES = ("level_percent", "level_floor_vpp", "thd_percent", "timebase_ppm", "coupling_hz")
-_GROSS_ERROR = 0.05  # beyond the data sheet by this much, the path is broken, not just inexact
-_NO_SIGNAL = 0.03  # of the stimulus; a tenth is more likely a typo in the attenuator's ratio
-_OVER_FULL_SCALE = 1.2  # allows for the gain error of a unit that stands in for a meter
-_METER_OHMS = 1e6  # the least input resistance of an AC voltmeter
-
-
-class SignalPathError(RigError):
-    """Every instrument answers, but the signal does not arrive as it should."""
-
-
-class Point(BaseModel):
-    """The voltage at the attenuator's input, as a factor on what it should have been."""
-
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-    frequency_hz: Positive
-    set_vpp: Positive
-    factor: Positive
-    uncertainty_percent: NonNegative  # expanded, k = 2
 
 
 class StimulusPath:
-    """Plays waveforms on the inputs. A level is that at the inputs, unless its name has `set`.
+    """Plays waveforms on the inputs.
 
-    A sound card's volts are nominal. Until `adopt_level` says what they are worth, the card is
-    taken to be as loud as it can be, so that no stimulus is larger than what was asked for.
+    A level is the voltage at the inputs. Only `set_vpp` is the generator's setting.
     """
 
     def __init__(
@@ -82,52 +55,38 @@ class StimulusPath:
         calibrated: Sequence[Point] = (),
     ) -> None:
         self._bench, self._generator, self._fixture, self._meter = bench, generator, fixture, meter
-        self._calibrated = calibrated
         self._settling_s = 0.0
-        self._readings: list[Point] = []
         self._playing: Waveform | None = None  # as set
         self._prepared: tuple[Waveform, Routing, Waveform] | None = None  # the last is as set
         self._known_off = False
         self._routing: Routing | None = None
         self.sound_card = bool(generator and generator.spec.has_volume_control)
-        self._scale = self._loudest_scale if self.sound_card else 1.0  # volts for each one set
-        self._scale_hz: float | None = None  # the frequency at which that was measured
-        if self.sound_card and calibrated and meter:
-            self._calibrated = ()  # the volume may have changed since, and the meter will tell
-        elif self.sound_card and calibrated:
-            self._scale, self._scale_hz = calibrated[0].factor, calibrated[0].frequency_hz
+        self._generator_level = None
+        if generator and bench.generator:
+            self._generator_level = GeneratorLevel(
+                generator.spec, bench.generator, calibrated, has_meter=bool(meter)
+            )
+
+    @property
+    def level(self) -> GeneratorLevel:
+        return _present(self._generator_level)
 
     @property
     def needs_level(self) -> bool:
-        """Whether the generator is a sound card of whose volume nothing is known yet."""
-        return self.sound_card and self._scale_hz is None
+        """Whether the generator is a sound card whose volume is still unknown."""
+        return self.sound_card and self.level.needs_scale
 
     @property
     def level_known(self) -> bool:
-        """Whether the level rests on anything but the gain of the device under test."""
-        return not self.sound_card or bool(self._readings or self._calibrated)
+        """Whether the level is known independently of the gain of the device under test."""
+        return not self.sound_card or self.level.is_known
 
-    def adopt_level(self, share: float, witness: str) -> None:
-        """Take it that a sound card's sine is this share of what was asked for, and turn it off."""
+    def adopt_level(self, share: float, observer: str) -> None:
+        """Turn a sound card off, and scale it, given that its sine had `share` of its level."""
         assert isinstance(self._playing, Sine)
-        scale, frequency_hz = self._scale * share, self._playing.frequency_hz
+        frequency_hz = self._playing.frequency_hz
         self.off()
-        if not (loudness := scale / self._loudest_scale) >= _NO_SIGNAL:
-            raise SignalPathError(
-                f"no stimulus: {witness} next to nothing. Turn the sound card's volume up, and "
-                "check its cable, the channel in its address, and the [attenuator] figures."
-            )
-        if loudness > _OVER_FULL_SCALE:
-            raise SignalPathError(
-                f"{witness} {loudness:.3g} times the most that the sound card should give. "
-                "Check the [attenuator] figures, or give the card's own full_scale_vpp."
-            )
-        self._scale, self._scale_hz = scale, frequency_hz
-
-    def unexplained(self, share: float, frequency_hz: float) -> float:
-        """Return how far a tone's share of its level is from any that AC coupling could give."""
-        extreme = self._loss(self._scale_hz or math.inf) / self._loss(frequency_hz)
-        return abs(share - min(max(share, min(extreme, 1.0)), max(extreme, 1.0)))
+        self.level.set_scale(share, frequency_hz, observer)
 
     def require_unbroken(self) -> None:
         if self._playing:
@@ -139,16 +98,14 @@ class StimulusPath:
 
     @property
     def spec(self) -> GeneratorSpec:
-        given = {key: getattr(self._entry, key) for key in _OVERRIDES}
-        known = {key: value for key, value in given.items() if value is not None}
-        return replace(self._device.spec, **known)
+        return self.level.spec
 
     def set_vpp(self, input_vpp: float, routing: Routing) -> float:
         """Return the generator's setting that puts this on the inputs."""
-        return input_vpp * self._ratio(routing) / (self._loading * self._scale)
+        return input_vpp * self._ratio(routing) / (self._loading * self.level.scale)
 
     def input_vpp(self, set_vpp: float, routing: Routing) -> float:
-        return set_vpp * self._loading * self._scale / self._ratio(routing)
+        return set_vpp * self._loading * self.level.scale / self._ratio(routing)
 
     def nearest_vpp(self, input_vpp: float) -> float:
         """Return the nearest level that the generator reaches and the bench's limit allows."""
@@ -264,30 +221,21 @@ class StimulusPath:
         assert isinstance(sine, Sine)
         self.require_unbroken()
         share = reading.value / self._expected_vrms
-        factor = share * self._scale
-        allowed = self._sheet_percent(sine.vpp) / 100 + _GROSS_ERROR
+        factor = share * self.level.scale
         if self.needs_level:
             self.adopt_level(share, "the meter reads")
-        elif not self.unexplained(share, sine.frequency_hz) <= allowed:
-            explain = volume_changed if self.sound_card else wrong_level
-            raise SignalPathError(explain(share, "the meter reads"))
-        point = Point(
-            frequency_hz=sine.frequency_hz,
-            set_vpp=sine.vpp,
-            factor=factor,
-            uncertainty_percent=100 * reading.tolerance / reading.value * LIMIT_TO_EXPANDED,
-        )
-        self._readings.insert(0, point)
-        return point
+        else:
+            self.level.require_plausible(sine, share)
+        return self.level.add_reading(sine, factor, reading)
 
     def describe(self, may_clip: bool = False) -> Stimulus | None:
         """Return the best estimate of the signal at the inputs, or None if nothing plays."""
         if self._playing is None or self._routing is None:
             return None
-        estimate = self._sound_card_estimate if self.sound_card else self._best_level_estimate
-        factor, budget = estimate(self._playing)
+        lowest_hz, is_sine = min(frequencies_hz(self._playing)), isinstance(self._playing, Sine)
+        factor, budget = self.level.estimate(self._playing.vpp, lowest_hz, is_sine=is_sine)
         # AC coupling weakens a tone against higher ones, such as its own harmonics.
-        droop = self._coupling_error(min(frequencies_hz(self._playing)), math.inf)
+        droop = self.level.coupling_error(lowest_hz, math.inf)
         read_here = "meter" in budget and COUPLING not in budget
         flatness = math.hypot(self._entry.flatness_percent, 0 if read_here else 100 * droop)
         attenuator, routing = self._attenuator, self._routing
@@ -316,66 +264,6 @@ class StimulusPath:
             sound_card=self.sound_card,
         )
 
-    def _best_level_estimate(self, waveform: Waveform) -> tuple[float, dict[str, float]]:
-        """Return the level's factor and budget from the meter, the calibration or the data sheet.
-
-        The one with the smallest uncertainty is used.
-        """
-        sheet = {"generator level": self._sheet_percent(waveform.vpp) * LIMIT_TO_EXPANDED}
-        flatness = {"generator flatness": self._entry.flatness_percent * LIMIT_TO_EXPANDED}
-        drift = {"drift since calibration": self._entry.drift_percent * LIMIT_TO_EXPANDED}
-        if not isinstance(waveform, Sine):
-            return 1.0, sheet
-        known = [(1.0, sheet)]
-        for name, points, aged in (
-            ("meter", self._readings, {}),
-            ("calibration", self._calibrated, drift),
-        ):
-            for point in points:
-                if math.isclose(point.set_vpp, waveform.vpp, rel_tol=1e-6):
-                    same_tone = math.isclose(point.frequency_hz, waveform.frequency_hz)
-                    budget = {name: point.uncertainty_percent, **aged}
-                    known.append((point.factor, budget if same_tone else budget | flatness))
-        return min(known, key=lambda each: math.hypot(*each[1].values()))
-
-    def _sound_card_estimate(self, waveform: Waveform) -> tuple[float, dict[str, float]]:
-        """Like `_best_level_estimate`. A converter is linear, so a reading holds at any level."""
-        tone_hz = min(frequencies_hz(waveform))
-        if not self.level_known:
-            coupling = self._coupling_error(tone_hz, self._scale_hz or math.inf)
-            return 1.0, {UNMEASURED: 100.0, COUPLING: 100 * coupling}
-        # A reading is taken under the attenuator's load, but a borrowed meter adds its own.
-        stored = {
-            "drift since calibration": self._entry.drift_percent,
-            "output impedance": 100 * self.spec.output_ohms / _METER_OHMS,
-        }
-        known = []
-        for name, points, aged in (
-            ("meter", self._readings, {}),
-            ("calibration", self._calibrated, stored),
-        ):
-            for point in points:
-                limits = dict(aged)
-                if not math.isclose(point.set_vpp, waveform.vpp, rel_tol=1e-6):
-                    limits["generator linearity"] = self._sheet_percent(waveform.vpp)
-                if not math.isclose(point.frequency_hz, tone_hz):
-                    limits["generator flatness"] = self._entry.flatness_percent
-                    limits[COUPLING] = 100 * self._coupling_error(tone_hz, point.frequency_hz)
-                budget = {source: limit * LIMIT_TO_EXPANDED for source, limit in limits.items()}
-                budget[name] = point.uncertainty_percent
-                known.append((point.factor / self._scale, budget))
-        return min(known, key=lambda each: math.hypot(*each[1].values()))
-
-    def _coupling_error(self, *tones_hz: float) -> float:
-        """Return the largest share by which a first-order coupling can part two tones' levels."""
-        return self._loss(min(tones_hz)) / self._loss(max(tones_hz)) - 1
-
-    def _loss(self, frequency_hz: float) -> float:
-        return math.hypot(1, self.spec.coupling_hz / frequency_hz)
-
-    def _sheet_percent(self, set_vpp: float) -> float:
-        return self.spec.level_percent + 100 * self.spec.level_floor_vpp / set_vpp
-
     def _ratio(self, routing: Routing) -> float:
         ratio = self._attenuator.common_ratio if routing.common else self._attenuator.ratio
         if ratio is None:
@@ -385,11 +273,7 @@ class StimulusPath:
     @property
     def _expected_vrms(self) -> float:
         assert self._playing
-        return self._playing.vpp * self._loading * self._scale / math.sqrt(8)
-
-    @property
-    def _loudest_scale(self) -> float:
-        return self._entry.full_scale_vpp / self.spec.max_vpp
+        return self._playing.vpp * self._loading * self.level.scale / math.sqrt(8)
 
     @property
     def _loading(self) -> float:
@@ -430,30 +314,3 @@ def _lines_hz(waveform: Waveform) -> tuple[float, ...]:
     sizes = np.abs(np.fft.rfft(waveform.shape))[1:]
     cycles = 1 + np.flatnonzero(sizes > 1e-5 * sizes.max())
     return tuple((cycles / waveform.period_s).tolist()) if len(cycles) <= _MOST_LINES else ()
-
-
-def volume_changed(factor: float, witness: str) -> str:
-    """Like `wrong_level`, for a sound card whose level was measured earlier."""
-    return (
-        f"{witness} {factor:.2f} times the level that the sound card had when it was measured. "
-        "Check its volume and its cable, or run wbsn calibrate again."
-    )
-
-
-def wrong_level(factor: float, witness: str) -> str:
-    """Return the likely cause of a stimulus that is `factor` times what was asked for."""
-    if factor < _NO_SIGNAL:
-        return (
-            f"no stimulus: {witness} next to nothing. "
-            "Check that the generator's output is on and cabled, and the [attenuator] figures."
-        )
-    if 1.8 < factor < 2.2 or math.isinf(factor):
-        amount = "twice" if math.isfinite(factor) else "far more than"
-        return (
-            f"{witness} {amount} the voltage that was set. "
-            "Set the generator's load to high impedance, and check the [attenuator] figures."
-        )
-    return (
-        f"{witness} {factor:.2f} times the voltage that was set. "
-        "Check the generator's cable, and the [attenuator] figures in the bench file."
-    )

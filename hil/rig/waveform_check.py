@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 from wbsn.hil import metrology
 from wbsn.hil.instruments import Arbitrary, Pulses, Sine, TwoTone, Unsupported
 from wbsn.hil.instruments.interfaces import Waveform
+from wbsn.hil.rig.level import SignalPathError
 from wbsn.hil.rig.probes import probe
 from wbsn.hil.rig.rig import Rig
-from wbsn.hil.rig.stimulus import ALL_DRIVEN, SignalPathError
+from wbsn.hil.rig.stimulus import ALL_DRIVEN
 
 KINDS: dict[type, str] = {Arbitrary: "arbitrary", TwoTone: "two tones", Pulses: "pulses"}
 

@@ -21,9 +21,9 @@ from wbsn.hil.rig.fixture_check import (
     Leakage,
     require_grounded,
 )
+from wbsn.hil.rig.level import SignalPathError
 from wbsn.hil.rig.probes import CMRR_HZ, cmrr_hz, relative_amplitudes
 from wbsn.hil.rig.self_check import prove_common
-from wbsn.hil.rig.stimulus import SignalPathError
 from wbsn.hil.steps.base import Earlier, Results, Seconds, SineStep
 from wbsn.hil.steps.uncertainty import (
     bench_term,

@@ -16,7 +16,7 @@ from wbsn.hil.metrology.estimate import mean_of
 from wbsn.hil.results.record import Measurement
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
-from wbsn.hil.rig.stimulus import LIMIT_TO_EXPANDED
+from wbsn.hil.rig.level import LIMIT_TO_EXPANDED
 from wbsn.hil.steps.base import Earlier, Results, Step
 from wbsn.hil.steps.uncertainty import bench_term
 

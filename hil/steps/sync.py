@@ -16,7 +16,7 @@ from wbsn.hil.metrology import Estimate, Receiver
 from wbsn.hil.results.record import Figure, Measurement, Series
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
-from wbsn.hil.rig.stimulus import LIMIT_TO_EXPANDED
+from wbsn.hil.rig.level import LIMIT_TO_EXPANDED
 from wbsn.hil.rig.sync import PulseTrain
 from wbsn.hil.steps.base import Earlier, NotNeeded, Results, Step
 from wbsn.hil.steps.uncertainty import bench_term

@@ -8,7 +8,7 @@ from wbsn.hil import metrology
 from wbsn.hil.metrology import Estimate, Tone
 from wbsn.hil.results.record import SOUND_CARD, UNKNOWN_LEVEL, Condition, Contribution, Measurement
 from wbsn.hil.rig.captures import Capture
-from wbsn.hil.rig.stimulus import COUPLING, UNMEASURED
+from wbsn.hil.rig.level import COUPLING, UNMEASURED
 
 _ABSOLUTE = {"gain", "gain_mean", "response", "snr", "sinad", "input_range", "cmrr"}
 _OF_DISTORTION = {"thd", "sinad", "imd3"}

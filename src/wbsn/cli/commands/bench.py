@@ -11,7 +11,7 @@ from wbsn.cli.progress import ProgressDisplay
 from wbsn.errors import InputError
 
 if TYPE_CHECKING:
-    from wbsn.hil.rig.stimulus import Point
+    from wbsn.hil.rig.level import Point
 
 
 def example(
