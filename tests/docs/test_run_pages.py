@@ -72,17 +72,19 @@ def test_every_key_of_a_limit_is_described():
 @pytest.mark.parametrize("name", [name for name in STEPS if not name.startswith("phantom")])
 def test_each_step_is_described_with_its_own_defaults(name):
     text, step = PAGES["measurements"].read_text("utf-8"), STEPS[name]()
-    (settings,) = re.findall(rf"^\| `{name}`: (.+?) \|", text, re.MULTILINE)
-    shown = dict(re.findall(r"`(\w+)` (.+?)(?=, `|$)", settings))
+    (section,) = re.findall(rf"^### `{name}`\n(.+?)(?=^#|\Z)", text, re.MULTILINE | re.DOTALL)
+    defaults = re.findall(r"`(\w+) = ([^`]+)`", section.partition("Defaults:")[2].split("\n\n")[0])
+    defaults += re.findall(r"^\| `(\w+)` \| (true|false|[\d.e-]+|\[.+?\]) \|", section, re.MULTILINE)
+    shown = {key: json.loads(value) for key, value in defaults}
     for key, default in step.model_dump(mode="json", exclude={"required"}).items():
         if key == "band":
             assert shown.pop(key, "eeg") == default
         elif default is None:
-            assert shown.pop(key)
+            assert f"`{key}`" in section
         else:
-            assert json.loads(shown.pop(key)) == default, key
+            assert shown.pop(key) == default, key
     assert not shown
-    assert set(step.measures) <= quoted("measurements")
+    assert set(step.measures) <= quoted("soak" if name == "soak" else "measurements")
 
 
 def test_metrology(page):
