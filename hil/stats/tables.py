@@ -124,7 +124,9 @@ def pareto_table(failures: Sequence[Failure]) -> TextTable:
         [f.name, str(f.boards), percent(f.percent), percent(f.cumulative_percent), _channels(f)]
         for f in failures
     ]
-    return TextTable(["Failed at first", "Boards", "Share", "Cumulative", "Channel (boards)"], rows)
+    return TextTable(
+        ["First-run failure", "Boards", "Share", "Cumulative", "Channel (boards)"], rows
+    )
 
 
 def yield_table(factor: str, groups: Sequence[Yield]) -> TextTable:

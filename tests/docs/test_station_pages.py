@@ -11,6 +11,7 @@ import pytest
 from wbsn.cli import output
 from wbsn.hil.sim import SimulatedBench
 from wbsn.hil.store import Index
+from wbsn.hil.web.station.station import Station
 
 from ..hil.conftest import stack  # noqa: F401
 from ..hil.store.made_runs import row, write_run
@@ -70,10 +71,36 @@ def write_line(boards):
             write_run(Path("runs"), f"SU-{board:04}", minute, rows, **names)
 
 
+def test_start_production(page, monkeypatch):
+    waiting, outcomes, run = [], [], Station.run
+
+    def test_one_board(station, shutdown):
+        station.sign_in("Ada", None)
+        assert station.scan(waiting.pop()).kind == "testing"
+        run(station, shutdown, after_each=shutdown.set)
+        outcomes.append(station.screen.outcome)
+
+    def operate(words, serial):
+        waiting.append(serial)
+        page.run(words)
+
+    monkeypatch.setattr(Station, "run", test_one_board)
+    page.swap = ANY_PORT | {":8000/": ":.../"}
+    assert page.take("pip install").endswith('.whl[station]"')
+    operate("--out practice", "WB-00001")
+    operate("--fault", "WB-00002")
+    page.run("wbsn stats")
+
+    page.run("wbsn example full")
+    with SimulatedBench(serial="WB-00003") as sim:
+        Path("bench.toml").write_text(sim.bench_toml, "utf-8")
+        page.run("wbsn check")
+        page.run("wbsn example station")
+        operate("--config", "WB-00003")
+    assert outcomes == ["pass", "fail", "pass"]
+
+
 def test_station(page, visit, bench_file):
-    page.run("pip install")
-    said, html = visit("--sim")
-    assert "SIMULATED" in said and "SIMULATED" in html
     said, _ = visit("--bench", "history?serial=WB")
     assert "must match WB-[0-9]{5}" in said
 

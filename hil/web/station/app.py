@@ -236,9 +236,9 @@ def serve_station(station: Station, server: Server, log: Callable[[str], None]) 
         station.background_work(),
         server.serving(station_app(station)),
     ):
-        log(f"Runs are kept in {station.config.runs.resolve()}, which can be written.")
-        log(f"Their index is {station.history.name}")
-        log(f"A serial must match {station.config.serial_pattern}")
+        log(f"Runs are saved in {station.config.runs.resolve()}")
+        log(f"The index of the runs is {station.history.name}")
+        log(f"Serial numbers must match {station.config.serial_pattern}")
         if station.simulated:
             log("The bench is SIMULATED: no hardware is measured.")
         if lockout := station.health.lockout:

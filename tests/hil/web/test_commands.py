@@ -41,7 +41,7 @@ def test_the_station_names_its_folder_and_a_shutdown_saves_the_run(
     plan = plan_file(SHORT_PLAN + '[[steps]]\nstep = "noise"\nseconds = 100\n' * 50)
     process, said, http = served("station", "--sim", "--plan", plan, "--lot", "L1")
     runs = tmp_path.resolve() / "runs"
-    assert f"kept in {runs}" in said and f"index is {runs / 'index.sqlite'}" in said
+    assert f"saved in {runs}" in said and f"runs is {runs / 'index.sqlite'}" in said
     status, _, error = cli("station", "--sim", "--out", runs, "--http", "127.0.0.1:0")
     assert (status, "--station" in error) == (2, True)
     assert http.post("/scan", json={"serial": "\x02A1\r\n"}).is_success
