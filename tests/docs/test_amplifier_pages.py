@@ -33,16 +33,30 @@ def test_devices(page, demo_driver):
     page.python("run_plan")
 
 
-def test_selftest(page):
+def test_start_amplifier(page):
     page.run("pip install")
+    page.run("--sim", status=1)
     with short_silence(), SimulatedBench(device="cyton") as simulated:
         page.swap = {"brainflow://cyton?port=COM3": simulated.addresses["unit"]}
         assert page.run("brainflow://").startswith("PASS")
-    with short_silence():
-        page.run("--device cyton", status=1)
     with SimulatedBench(device="rhx") as simulated:
         page.swap = {"rhx://127.0.0.1:5000": simulated.addresses["unit"]}
         assert re.match(r"PASS.*\nnoise_rms[^\n]*pass", page.run("rhx://"), re.DOTALL)
+    page.run("wbsn example")
+    page.elsewhere("lsl://", "tests/hil/dut/test_lsl_driver.py", "run selftest --unit lsl://")
+    noise_uv = np.random.default_rng(0).normal(0, 0.14, (8, 2500))
+    signals = [
+        BdfSignal(row, 250, label=str(n), physical_dimension="uV")
+        for n, row in enumerate(noise_uv, 1)
+    ]
+    Bdf(signals).write("shorted.bdf")
+    assert "250 Hz" in page.run("wbsn info")
+    assert re.fullmatch(r"PASS.*report\.html\n", page.run("wbsn measure"), re.DOTALL)
+
+
+def test_selftest(page):
+    with short_silence():
+        page.run("--device cyton", status=1)
 
 
 def test_profiles(page):
