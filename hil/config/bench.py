@@ -37,8 +37,8 @@ class UnitEntry(ConfigModel):
     flash_timeout_s: Positive = 120.0  # for the reset command too
     reset: Annotated[tuple[str, ...], Field(min_length=1)] | None = None
     console: str | None = None  # the port on which the firmware prints its debug text
-    # The rest is what an LSL stream cannot say about itself.
-    band: ModeName = "eeg"
+    band: ModeName = "eeg"  # if it is not given, the profile's first mode is used
+    # The keys below supply what an LSL stream does not state.
     nominal_gain: Positive = 192.0  # this and the range are used only if there is no profile
     range_vpp: Positive = 0.01
     latency_s: NonNegative = 0.5  # many programs stamp a sample when it reaches them
@@ -56,7 +56,7 @@ class UnitEntry(ConfigModel):
     @model_validator(mode="after")
     def _flash_names_the_image(self) -> Self:
         if self.flash and not any("{image}" in argument for argument in self.flash):
-            raise ValueError("one argument of flash must hold {image}")
+            raise ValueError("one argument of flash must contain {image}")
         return self
 
     @model_validator(mode="after")
@@ -66,7 +66,7 @@ class UnitEntry(ConfigModel):
         if self.console is not None and not self.console.startswith(("serial://", "socket://")):
             raise ValueError("console must be like serial://COM4?baud=115200 or socket://HOST:PORT")
         if self.console and self.console.partition("?baud")[0] == self.link.partition("?baud")[0]:
-            raise ValueError("console must be another port than link")
+            raise ValueError("console must be a different port from link")
         return self
 
 
@@ -120,12 +120,12 @@ class AttenuatorEntry(ConfigModel):
     input_ohms: Positive
     common_ratio: Annotated[float, Field(ge=1)] | None = None
     common_ratio_uncertainty_percent: NonNegative = 2.0
-    # The most wire that carries the divider's current between the signal and the reference.
+    # The largest resistance of the return path that the signal shares with the divider's current.
     return_ohms: NonNegative = 0.01
 
     @property
     def return_percent(self) -> float:
-        """The most that the shared return adds to the signal."""
+        """The largest level error that the shared return causes."""
         return 100 * self.return_ohms * self.ratio / self.input_ohms
 
 
@@ -135,7 +135,7 @@ class ScopeEntry(InstrumentEntry):
     skew_us: NonNegative = 0.01  # between channels, probes and cables included
 
     @model_validator(mode="after")
-    def _one_probe_a_channel(self) -> Self:
+    def _one_probe_per_channel(self) -> Self:
         if len(set(self.probes.values())) < len(self.probes):
             raise ValueError("two probes name the same channel")
         return self
@@ -186,11 +186,13 @@ class FixtureEntry(ConfigModel):
         if self.kind == "manual":
             return self
         if not self.boards:
-            raise ValueError(f'kind is {self.kind!r}, and only "manual" needs no boards')
+            raise ValueError(
+                f'boards is missing; only kind = "manual" needs none, not {self.kind!r}'
+            )
         total = sum(board.relays for board in self.boards)
         named = self._named_relays
         if (needed := max(named, default=0) + 1) > total:
-            raise ValueError(f"boards hold {total} relays, and {needed} are needed")
+            raise ValueError(f"the boards have {total} relays, but {needed} are needed")
         if len(set(named)) < len(named):
             raise ValueError("common_relay, series_relay and sync_relay must differ")
         return self
@@ -205,7 +207,9 @@ class SyncEntry(ConfigModel):
     @model_validator(mode="after")
     def _linked(self) -> Self:
         if self.status != "absent" and not self.link:
-            raise ValueError('link is missing; without one, say status = "absent"')
+            raise ValueError(
+                'link is missing; for a unit that is not fitted, set status = "absent"'
+            )
         return self
 
 

@@ -57,7 +57,7 @@ def expected(word: str, choices: Iterable[str]) -> str:
 
 def read_settings(path: Path) -> str:
     if path.is_file() and path.stat().st_size > MAX_BYTES:
-        raise InputError(f"{path} is over {MAX_BYTES >> 20} MB, too large for a TOML file of ours")
+        raise InputError(f"{path} is over {MAX_BYTES >> 20} MB, too large for a settings file")
     return read_text(path)
 
 
@@ -85,7 +85,7 @@ def _advice(text: str, error: tomllib.TOMLDecodeError) -> str:
             kind = unicodedata.name(character).lower()
             return f"That line has an invisible character ({kind}). Type the line again."
     if re.fullmatch(r"[^=\[]+", line) and re.search("Expected '='|Invalid statement", str(error)):
-        return "Write a setting as key = value, and start a title or a remark with #."
+        return "Write a setting as key = value, and start a title or a comment with #."
     return 'Write text in straight "quotes", numbers as 10000 or 0.5, and true in lower case.'
 
 

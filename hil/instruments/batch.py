@@ -17,7 +17,7 @@ Command = str | tuple[str, bytes]  # the second form has binary data after the t
 
 
 class CommandBatch:
-    """The commands that one session has sent since it last heard from its instrument."""
+    """The commands that one session has sent since its instrument's last reply."""
 
     def __init__(self, session: "Session") -> None:
         self._session = session
@@ -36,7 +36,7 @@ class CommandBatch:
             self._unchecked.append(command)
 
     def set(self, key: str, *commands: Command) -> bool:
-        """Send a group of settings unless it was the last under this key. Return whether it was."""
+        """Send a group of settings if it has changed, and return whether it was sent."""
         if self._settings.get(key) == commands:
             self._wanted += commands
             return False

@@ -102,7 +102,7 @@ class RelayFixture(Fixture):
             first += entry.relays
         moves_s = [outcome.result() for outcome in call_together(switches)]
         if last_s := max(filter(None, moves_s), default=None):
-            # The rig waits out any longer time in samples, which the simulator counts too.
+            # The rig waits for the rest of settling_s in samples, so simulated time includes it.
             settled_s = last_s + min(self._entry.settling_s, RELAY_SETTLING_S)
             time.sleep(max(settled_s - monotonic(), 0))
 

@@ -154,7 +154,8 @@ class ScpiGenerator(ScpiDriver, Generator):
         if not math.isclose(ratio, low_hz / high_hz):
             raise Unsupported(
                 f"the {self.session.model} plays two tones as one arbitrary waveform, and "
-                f"{low_hz:g} and {high_hz:g} Hz share no period short enough. Use rounder ones."
+                f"{low_hz:g} and {high_hz:g} Hz have no common period that is short enough. "
+                "Use rounder frequencies."
             )
         phases = 2 * np.pi * np.arange(count) / count
         shape = (np.sin(ratio.numerator * phases) + np.sin(ratio.denominator * phases)) / 2

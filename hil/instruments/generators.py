@@ -187,7 +187,9 @@ class WaveGen(_CommonScpiGenerator):
         return self.spec.max_vpp
 
     def _program(self, setup: GeneratorSetup) -> None:
-        self._set("basics", "RST", "OUTP:LOAD ONEM")  # ends any modulation, and spares the scope
+        self._set(
+            "basics", "RST", "OUTP:LOAD ONEM"
+        )  # ends any modulation, but does not reset the scope
         shape = self._timing(setup)
         if setup.shape == "arb":
             values = ",".join(f"{value:.4f}" for value in setup.codes(1))

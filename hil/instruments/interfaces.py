@@ -65,7 +65,7 @@ class GeneratorSpec:
     thd_percent: float
     timebase_ppm: float
     output_ohms: float = 50.0
-    coupling_hz: float = 0.0  # the highest that the cutoff of its AC coupling may be
+    coupling_hz: float = 0.0  # an upper limit on the cutoff frequency of its AC coupling
     has_volume_control: bool = False  # if so, its volts are nominal until something measures them
 
 

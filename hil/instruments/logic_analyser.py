@@ -33,7 +33,7 @@ _START_S = 5.0  # for loading a device's firmware and waiting for it to come bac
 _SPARE_PERIODS = 2  # the record starts anywhere in a period, and the last window must be whole
 _PERIOD_TOLERANCE = 0.02
 
-# What sigrok-cli says, with the fix. The first that matches is used.
+# The advice for each error from sigrok-cli. The first match is used.
 _REMEDIES = {
     r"Driver \S+ not found": "Correct the driver's name; sigrok-cli --list-supported has them all.",
     r"[Ff]irmware|open resource": "Install its firmware, such as Debian's sigrok-firmware-fx2lafw.",

@@ -93,7 +93,7 @@ def _driver_for(role: type, session: Session) -> type[ScpiDriver]:
             "Check the addresses in the bench file."
         )
     raise RigError(
-        f"no {wanted} driver knows '{session.identity}' at {session.address}. "
+        f"no {wanted} driver supports '{session.identity}' at {session.address}. "
         "Check the address; docs/instruments.md lists the models and says how to add one."
     )
 

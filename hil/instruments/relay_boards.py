@@ -18,7 +18,7 @@ from wbsn.host.links.uart import port_is_in_use, resolve_port
 TIMEOUT_S = 5.0
 _READ_S = 0.05
 _BY_ID = "/dev/serial/by-id/"
-_AMBIGUOUS_PORT_HINT = "Name it by its socket: usb:LOCATION, or a name in /dev/serial/by-path."
+_AMBIGUOUS_PORT_HINT = "Identify it by its USB socket, with usb:LOCATION or /dev/serial/by-path."
 
 
 def find_port(name: str) -> str:
@@ -41,7 +41,7 @@ def _require_unique(name: str, device: str) -> None:
         port.device: (port.vid, port.pid, port.serial_number) for port in list_ports.comports()
     }
     if device in kinds and list(kinds.values()).count(kinds[device]) > 1:
-        raise RigError(f"{name} fits more than one board. {_AMBIGUOUS_PORT_HINT}")
+        raise RigError(f"{name} matches more than one board. {_AMBIGUOUS_PORT_HINT}")
 
 
 class RelayPort:

@@ -147,7 +147,7 @@ class InfiniiVision(ScpiScope):
                 ":WAV:DATA?", f"{len(data)} of {rows * preamble.points:g} points"
             )
         volts = (np.arange(256) - preamble.y_reference) * preamble.code_v + preamble.y_origin
-        volts[0] = np.nan  # a hole: no sample was taken there
+        volts[0] = np.nan  # the code for a missing sample
         codes = np.frombuffer(data, np.uint8).reshape(rows, -1)
         return ScopeRecord(codes, volts.astype(np.float32), preamble.start_s, preamble.interval_s)
 

@@ -165,7 +165,7 @@ class Session:
     def refusal(self, command: str, error: str) -> RigError:
         return RigError(
             f"{self.name} refused {command}: {printable(error, 120)}. "
-            "Check that the model has this function, or report it with a SCPI trace."
+            "Check that the model has this function, or report the log from --trace."
         )
 
     def _before_checked_command(self) -> None:
@@ -201,8 +201,9 @@ class Session:
         """Return the error for an invalid reply. Disconnect too, as later replies are suspect."""
         self.disconnect()
         return RigError(
-            f"{self.name} answered {query} with '{printable(reply, 60)}', which makes no sense. "
-            "Check that no other program is controlling it, or report this with a SCPI trace."
+            f"{self.name} answered {query} with '{printable(reply, 60)}', "
+            "which is not a valid reply. Check that no other program is controlling it, "
+            "or report the log from --trace."
         )
 
     def disconnect(self) -> None:
@@ -252,7 +253,8 @@ class Session:
         identity = printable(self._ask(connection, "*IDN?"), 200)
         if self.identity and identity != self.identity:
             raise RigError(
-                f"{self.name} came back as '{identity}'. Give each instrument a fixed address."
+                f"{self.name} identified itself as '{identity}' after reconnecting. "
+                "Give each instrument a fixed address."
             )
         self.identity = identity
         return connection

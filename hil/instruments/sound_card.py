@@ -1,7 +1,7 @@
 """A sound card as the generator, through PortAudio.
 
 The card's real level follows its volume control, so the volts in this file are nominal: digital
-full scale counts as `max_vpp`. The rig finds out what they are worth.
+full scale counts as `max_vpp`. The rig measures the true scale.
 """
 
 import contextlib
@@ -110,7 +110,7 @@ class SoundCard(Generator):
         with self._changed:
             self._tones = _FadedTones(frequencies_hz / self._rate_hz, peak, self._made, fade)
             self._wait_for_fade()
-            self._underruns = 0  # the earlier ones broke no steady signal
+            self._underruns = 0  # earlier underruns did not interrupt a steady signal
 
     def off(self) -> None:
         with self._changed:
@@ -158,20 +158,22 @@ class SoundCard(Generator):
             )
         if (share := waveform.vpp / self.spec.max_vpp) > _PEAK:
             raise Unsupported(
-                f"this level takes {share:.0%} of the sound card's full scale, and it plays up to "
-                f"{_PEAK:.0%}. Turn its volume up and calibrate again, or divide by less."
+                f"this level needs {share:.0%} of the sound card's full scale, and the limit is "
+                f"{_PEAK:.0%}. Turn its volume up and calibrate again, or use a lower "
+                "attenuator ratio."
             )
         if waveform.vpp < self.spec.min_vpp:
             raise Unsupported(
                 f"this level is only {share:.3%} of the sound card's full scale, which is too "
-                "coarse. Turn its volume down and calibrate again, or divide by more."
+                "coarse. Turn its volume down and calibrate again, or use a higher "
+                "attenuator ratio."
             )
         return np.array(tones, np.float64)
 
     def _open_stream(self, portaudio: ModuleType, device: dict[str, Any]) -> Any:
         if self._channel > (outputs := device["max_output_channels"]):
             raise InputError(
-                f"the sound card {self._name} has {outputs} channels, so none is number "
+                f"the sound card {self._name} has {outputs} channels, so it has no channel "
                 f"{self._channel}. Correct the generator's address."
             )
         try:
@@ -205,7 +207,7 @@ class SoundCard(Generator):
         wait_for(self._changed, lambda: self._written >= frame or self._failure, deadline_s)
         if self._written >= frame and not self._failure:
             return
-        cause = printable(str(self._failure or f"it took no samples for {self._timeout_s:g} s"))
+        cause = printable(str(self._failure or f"it accepted no samples for {self._timeout_s:g} s"))
         self._tracer.note(cause)
         raise RigError(
             f"the sound card {self._name} stopped playing ({cause}). Check that it is plugged in."
@@ -244,7 +246,7 @@ def _load_portaudio() -> ModuleType:
 
 
 def _find_output(portaudio: ModuleType, name: str) -> dict[str, Any]:
-    """Return the one output with this name, or else the one whose name holds it."""
+    """Return the one output with this name, or else the one whose name contains it."""
     systems = [each["name"] for each in portaudio.query_hostapis()]
     outputs: dict[str, dict[str, Any]] = {
         f"{each['name']}, {systems[each['hostapi']]}": each

@@ -1,4 +1,4 @@
-"""The bench, opened: its instruments, its units, and the checks that tell them apart."""
+"""The opened bench: its instruments and units, the stimulus, and the self-check."""
 
 from wbsn.hil.rig.resources import powered as powered
 from wbsn.hil.rig.rig import Rig as Rig

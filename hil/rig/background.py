@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 class BackgroundTask(Generic[T]):
-    """A task that waits for a capture long enough to hide it. Its step takes the result later."""
+    """A task that runs during the next capture that is long enough. A step reads its result."""
 
     def __init__(self, task: Callable[[], T], least_s: float) -> None:
         self._task, self._least_s = task, least_s
@@ -18,7 +18,7 @@ class BackgroundTask(Generic[T]):
         return not self.outcome.done() and seconds >= self._least_s
 
     def run(self) -> None:
-        """Do the task. An error is kept for the step that asked, not raised in another one."""
+        """Run the task. Any error is stored, and is raised in the step that scheduled it."""
         try:
             self.outcome.set_result(self._task())
         except Exception as error:

@@ -42,15 +42,15 @@ class Calibration(BaseModel):
             first = error.errors()[0]
             where = ".".join(map(str, first["loc"]))
             raise InputError(
-                f"{path} is not a calibration ({where or 'file'}: {first['msg']}); "
+                f"{path} is not a valid calibration file ({where or 'file'}: {first['msg']}); "
                 "run `wbsn calibrate` to make it again"
             ) from error
 
     def save(self, path: Path) -> None:
         write_text(path, self.model_dump_json(indent=1) + "\n")
 
-    def objection(self, generator: str, attenuator_ohms: float, today: date) -> str | None:
-        """Return why this calibration does not hold for the bench as it is now, or None."""
+    def why_invalid(self, generator: str, attenuator_ohms: float, today: date) -> str | None:
+        """Return why this calibration is not valid for the bench as it is now, or None."""
         if today > self.valid_until:
             return f"expired on {self.valid_until}"
         if generator != self.generator:

@@ -18,7 +18,7 @@ Notes = TypeVar("Notes", bound=BaseModel)
 
 
 class Stimulus(BaseModel):
-    """The signal at the inputs, as well as it is known."""
+    """The best estimate of the signal at the inputs."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -29,7 +29,7 @@ class Stimulus(BaseModel):
     flatness_percent: float  # of the level at one frequency against another
     thd_percent: float
     timebase_ppm: float
-    # The first release did not store the rest.
+    # Runs from 0.1.0 lack the fields below.
     kind: Literal["sine", "two_tone", "arbitrary", "pulses"] | None = None
     lines_hz: tuple[float, ...] = ()  # of an arbitrary waveform that has only a few
     driven: tuple[int, ...] | None = None  # the inputs that carry it, if not all do
@@ -51,14 +51,14 @@ class Stimulus(BaseModel):
 
 
 class Capture(BaseModel):
-    """A recording with its circumstances. An instrument's readings come as `notes` alone."""
+    """A recording and the state of the bench. A capture of instrument readings has only `notes`."""
 
     model_config = ConfigDict(frozen=True, ser_json_inf_nan="null")
 
     recording: InstanceOf[Recording] | None = Field(default=None, exclude=True)
     lead_in: InstanceOf[Recording] | None = Field(default=None, exclude=True)  # while it settled
     interference_uv: InstanceOf[np.ndarray] | None = Field(default=None, exclude=True)
-    hum_rms_uv: tuple[float, ...] = Field(default=(), exclude=True)  # that part of it, by channel
+    hum_rms_uv: tuple[float, ...] = Field(default=(), exclude=True)  # by channel
     tail_uv: tuple[float, ...] = Field(default=(), exclude=True)
     purpose: Literal["first", "repeat", "evidence"] = "first"
     front_end: Mode | None = None
@@ -100,7 +100,7 @@ class Capture(BaseModel):
 
     @property
     def clean_uv(self) -> NDArray[np.float64]:
-        """Like `microvolts`, less the hum and the settling tail that were found in them."""
+        """The samples in microvolts, with the hum and the settling tail subtracted."""
         raw = self.microvolts
         if self.interference_uv is None:
             return raw

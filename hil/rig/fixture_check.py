@@ -33,7 +33,7 @@ _NOISE_WARNING = 0.4  # of a channel's noise, which this share raises by 9 %
 
 
 class CommonModeNotes(BaseModel):
-    """What a common-mode capture is compared with. The first release stored none of it."""
+    """What a common-mode capture is compared with. Runs from 0.1.0 lack these notes."""
 
     imbalance_s: float = 0.0
     typical_cmrr_db: float | None = None
@@ -68,7 +68,7 @@ class Leakage:
 
     @property
     def is_implausible(self) -> bool:
-        """Whether it is 12 dB under the typical one, or 6 dB under it and may not exist at all."""
+        """Whether it is 12 dB under typical, or 6 dB under typical and possibly zero."""
         return self.most < self.typical / (4 if self.least > self.floor else 2)
 
     @property
@@ -83,9 +83,9 @@ class Leakage:
 def require_grounded(rig: Rig, leakage: Leakage) -> bool:
     """Raise SignalPathError if the common mode does not reach the amplifier.
 
-    Return whether it is proven to, which a bench with no series resistors may be unable to do.
-    It takes a capture only if the leakage is no proof. Check the common relay first, since an open
-    one looks the same.
+    Return whether the ground is proven, which may be impossible without series resistors. A capture
+    is taken only if `leakage` does not prove it. Check the common relay first, because an open
+    relay looks like a missing ground.
     """
     through_series = None if leakage.proves_ground else _loads_series_resistors(rig)
     if through_series:
@@ -184,7 +184,7 @@ def _judge_imbalance(rig: Rig, imbalance_s: float, frequency_hz: float, leakage:
         return
     text = (
         f"the lines and the reference differ by about {imbalance_s * 1e9:.0f} ns, which limits the "
-        f"CMRR to {_rejection_db(explained):.0f} dB. Balance the reference, or give imbalance_ns"
+        f"CMRR to {_rejection_db(explained):.0f} dB. Balance the reference, or set imbalance_ns"
     )
     # An ungrounded unit would then pass for a typical one.
     if explained > 0.7 * leakage.least and leakage.most < 2 * leakage.typical:

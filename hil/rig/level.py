@@ -84,13 +84,13 @@ class GeneratorLevel:
         scale = self.scale * share
         if not (volume := scale / self._full_volume_scale) >= _NO_SIGNAL:
             raise SignalPathError(
-                f"no stimulus: {observer} next to nothing. Turn the sound card's volume up, and "
-                "check its cable, the channel in its address, and the [attenuator] figures."
+                f"no stimulus: {observer} almost no signal. Turn the sound card's volume up, and "
+                "check its cable, the channel in its address, and the values under [attenuator]."
             )
         if volume > _OVER_FULL_SCALE:
             raise SignalPathError(
-                f"{observer} {volume:.3g} times the most that the sound card should give. "
-                "Check the [attenuator] figures, or give the card's own full_scale_vpp."
+                f"{observer} {volume:.3g} times the sound card's expected maximum. "
+                "Check the values under [attenuator], or set full_scale_vpp for your card."
             )
         self.scale, self._scale_hz = scale, frequency_hz
 
@@ -182,7 +182,7 @@ class GeneratorLevel:
 
 
 def volume_changed(factor: float, observer: str) -> str:
-    """Like `wrong_level`, for a sound card whose level was measured earlier."""
+    """Return the advice for a sound card whose level differs from its measured one."""
     return (
         f"{observer} {factor:.2f} times the level that the sound card had when it was measured. "
         "Check its volume and its cable, or run wbsn calibrate again."
@@ -193,16 +193,16 @@ def wrong_level(factor: float, observer: str) -> str:
     """Return the likely cause of a stimulus that is `factor` times what was asked for."""
     if factor < _NO_SIGNAL:
         return (
-            f"no stimulus: {observer} next to nothing. "
-            "Check that the generator's output is on and cabled, and the [attenuator] figures."
+            f"no stimulus: {observer} almost no signal. "
+            "Check that the generator's output is on and cabled, and the values under [attenuator]."
         )
     if 1.8 < factor < 2.2 or math.isinf(factor):
         amount = "twice" if math.isfinite(factor) else "far more than"
         return (
             f"{observer} {amount} the voltage that was set. "
-            "Set the generator's load to high impedance, and check the [attenuator] figures."
+            "Set the generator's load to high impedance, and check the values under [attenuator]."
         )
     return (
         f"{observer} {factor:.2f} times the voltage that was set. "
-        "Check the generator's cable, and the [attenuator] figures in the bench file."
+        "Check the generator's cable, and the values under [attenuator] in the bench file."
     )

@@ -31,7 +31,8 @@ def locked(resources: Iterable[str]) -> Iterator[None]:
                 held.enter_context(FileLock(path, timeout=0, mode=0o666))
             except Timeout as error:
                 raise RigError(
-                    f"the bench is in use: another run holds {resource}. Wait for it, or end it."
+                    f"the bench is in use: another run holds {resource}. "
+                    "Wait for that run, or stop it."
                 ) from error
             except OSError as error:
                 raise RigError(f"cannot lock the bench with {path}: {error.strerror}") from error

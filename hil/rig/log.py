@@ -60,7 +60,7 @@ class Console:
             raise RigError(f"the console could not be opened: {self._error}")
 
     @contextlib.contextmanager
-    def lent_to(self, command: Sequence[str]) -> Iterator[None]:
+    def closed_during(self, command: Sequence[str]) -> Iterator[None]:
         """Close the port while a command that names it runs, as a serial bootloader's does."""
         port = self._link.url.partition("://")[2].partition("?")[0]
         if not (port and any(port in argument for argument in command)):

@@ -49,8 +49,8 @@ class OpenBench:
     def for_board(
         self, bench: Bench, trace: Trace | None, prompt: Prompt | None
     ) -> Iterator[BenchResources]:
-        """Provide the instruments for one board, and take its power and signals off afterwards."""
-        sound = False
+        """Provide the instruments for one board, and turn its power and signals off afterwards."""
+        bench_ok = False
         try:
             if self._kept is None or self._kept.bench != bench:
                 self.close()
@@ -58,12 +58,12 @@ class OpenBench:
                 self._kept.open_instruments(prompt)
             with ExitStack() as held:
                 yield self._kept.for_another_board(held)
-            sound = True
+            bench_ok = True
         except (DeviceError, InputError):  # the board or its label is wrong, not the bench
-            sound = True
+            bench_ok = True
             raise
         finally:
-            if not (sound and self._release_board()):
+            if not (bench_ok and self._release_board()):
                 self.close()
 
     def _release_board(self) -> bool:

@@ -31,7 +31,7 @@ _SUSPECTS = {
 
 @contextlib.contextmanager
 def attributing_resets(rig: Rig) -> Iterator[None]:
-    """Raise the error of `find_reset` in place of one that a unit's reset explains."""
+    """Replace an error that a unit's reset explains with the error from `find_reset`."""
     try:
         yield
     except (Unsupported, InputError, DeviceResetError):
@@ -49,7 +49,7 @@ def find_reset(rig: Rig, error: BaseException | None = None) -> DeviceResetError
     A unit that is back is connected again, and the bench is left idle.
     """
     resources = rig.resources
-    if error is not None and error is resources.examined_error:  # Looking can take a timeout.
+    if error is not None and error is resources.examined_error:  # A search can cost a timeout.
         return None
     found = _find_reset(rig, error)
     resources.examined_error = found or error
@@ -60,7 +60,7 @@ def explain_failed_start(rig: Rig) -> DeviceResetError | RigError:
     assert rig.bench.unit
     rig.resources.unit_has_reset = True
     event = f"the unit did not start within {rig.bench.unit.timeout_s:g} s of a power cycle"
-    return _blame(rig, event, "its start-up code or its power-on reset")
+    return _restart_error(rig, event, "its start-up code or its power-on reset")
 
 
 def _find_reset(rig: Rig, error: BaseException | None) -> DeviceResetError | RigError | None:
@@ -87,11 +87,13 @@ def _find_reset(rig: Rig, error: BaseException | None) -> DeviceResetError | Rig
 
 def explain_restart(rig: Rig, reset: Reset) -> DeviceResetError | RigError:
     suspect = _SUSPECTS.get(reset.reason, "its watchdog, its regulator or its battery contacts")
-    return _blame(rig, f"unit {reset.serial} restarted during the test ({reset.cause})", suspect)
+    return _restart_error(
+        rig, f"unit {reset.serial} restarted during the test ({reset.cause})", suspect
+    )
 
 
 def _find_hang(rig: Rig) -> DeviceResetError | RigError | None:
-    """Return the error for a silent sensor unit, if something shows that the link is not why."""
+    """Return the error for a silent sensor unit, if the link is shown not to be the cause."""
     unit = rig.resources.drivers.get("unit")
     if unit is None:
         return None
@@ -106,9 +108,11 @@ def _find_hang(rig: Rig) -> DeviceResetError | RigError | None:
     if unit.hello.boot_id != boot_id:
         rig.resources.unit_has_reset = True
         _make_idle(rig)
-        return _blame(rig, f"{silent} until the bench's reset command was run", "its firmware")
+        return _restart_error(
+            rig, f"{silent} until the bench's reset command was run", "its firmware"
+        )
     if rig.resources.unit_has_reset:
-        return _blame(rig, f"{silent} after it had restarted", "the cause of that restart")
+        return _restart_error(rig, f"{silent} after it had restarted", "the cause of that restart")
     return None
 
 
@@ -117,7 +121,7 @@ def _make_idle(rig: Rig) -> None:
         rig.idle()
 
 
-def _blame(rig: Rig, event: str, suspect: str) -> DeviceResetError | RigError:
+def _restart_error(rig: Rig, event: str, suspect: str) -> DeviceResetError | RigError:
     entry, supply = rig.bench.supply, rig.resources.supply
     if not (entry and supply):
         return DeviceResetError(f"{event}: suspect {suspect}")
@@ -125,6 +129,6 @@ def _blame(rig: Rig, event: str, suspect: str) -> DeviceResetError | RigError:
         if abs((volts := supply.volts(rail.channel).value) / rail.volts - 1) > _STEADY:
             return RigError(
                 f"{event}, and channel {rail.channel} of the supply gives {volts:.2f} V "
-                f"for {rail.volts:g} V. Check the supply and its current limit."
+                f"instead of {rail.volts:g} V. Check the supply and its current limit."
             )
     return DeviceResetError(f"{event}, with its supply steady: suspect {suspect}")

@@ -52,7 +52,7 @@ class CheckResult:
 
 @dataclass
 class BenchResources:
-    """The opened parts. One that fails stays None and adds its error, so that all are tried."""
+    """The opened parts. A part that fails to open stays None, and its error is collected."""
 
     bench: Bench
     held: ExitStack
@@ -74,7 +74,7 @@ class BenchResources:
     sync: dict[str, SyncUnit] = field(default_factory=dict)
     log: BenchLog = field(default_factory=BenchLog)
     console: Console | None = None
-    examined_error: BaseException | None = None  # the latest that a reset was looked for behind
+    examined_error: BaseException | None = None  # the last error that `find_reset` examined
     unit_has_reset: bool = False  # by its own fault, since the bench was opened
 
     @property
@@ -192,7 +192,7 @@ class BenchResources:
     def run_on_unit(self, command: Sequence[str], values: Mapping[str, str]) -> None:
         """Run the bench file's flash or reset command."""
         assert self.bench.unit
-        with self.console.lent_to(command) if self.console else nullcontext():
+        with self.console.closed_during(command) if self.console else nullcontext():
             run_command(command, values, self.bench.folder, self.bench.unit.flash_timeout_s)
 
     def reset_unit(self) -> None:

@@ -33,12 +33,12 @@ T = TypeVar("T")
 
 _TAIL_LEFT_V = 0.5e-6  # a quarter of an RHD2132's noise
 _REPEAT_SETTLING_S = 0.3  # several times what a worn relay or a slow generator takes
-_CHEAP_WAIT_S = 0.06
+_NEGLIGIBLE_WAIT_S = 0.06
 _HEADROOM = 0.92  # of the converter's span, for gain spread, offset and the generator's error
 
 
 class Rig:
-    """Plays stimuli and captures the response. Whatever the bench lacks raises Unsupported."""
+    """Plays stimuli and captures the response. A missing part raises Unsupported."""
 
     def __init__(self, resources: BenchResources, calibrated: Sequence[Point] = ()) -> None:
         self.bench: Bench = resources.bench
@@ -91,7 +91,7 @@ class Rig:
         self._mode = self.dut.configure(band, self.samples_per_frame)
         self._stop_waveform()
         self.stimulus.begin_off()
-        self._rest_is_due = True  # nearly every step goes on to play, which would rest them again
+        self._rest_is_due = True  # deferred, because most steps call `play`, which settles too
         if self.dut.always_configure:
             self._rest(None)
         return self._mode
@@ -99,19 +99,19 @@ class Rig:
     def schedule(self, name: str, task: Callable[[], object], least_s: float) -> None:
         """Do a task during the next free capture of at least `least_s`, if the device allows that.
 
-        The task may use any instrument but those of the stimulus.
+        The task may use any instrument except those that make the stimulus.
         """
         if self.resources.dut and self.dut.has(DeviceCapability.BACKGROUND_CAPTURE):
             self._background[name] = BackgroundTask(task, least_s)
 
     def result_of(self, name: str, task: Callable[[], T]) -> T:
-        """Return what a scheduled task gave, once. If no capture has run it, do it now."""
+        """Return a scheduled task's result, once. If no capture has run the task, run it now."""
         scheduled: BackgroundTask[T] | None = self._background.pop(name, None)
         return scheduled.outcome.result() if scheduled and scheduled.outcome.done() else task()
 
     @contextmanager
     def settling_longer(self) -> Iterator[None]:
-        """Command the bench afresh, and wait longer after each change, until the block ends."""
+        """Send every setting again, and wait longer after each change, until the block ends."""
         before_s, self._extra_settling_s = self._extra_settling_s, _REPEAT_SETTLING_S
         try:
             self.forget_settings()
@@ -130,7 +130,7 @@ class Rig:
             self.dut.forget_state()
 
     def quiet(self) -> None:
-        """Turn the generator off, put the inputs on the reference, and bring them to rest."""
+        """Turn the generator off, put the inputs on the reference, and reset the high-pass."""
         self._rest(ON_REFERENCE)
 
     def rest_on(self, routing: Routing) -> None:
@@ -162,7 +162,7 @@ class Rig:
         if swing_vpp > span_vpp and not (may_clip or common_only):
             raise Unsupported(
                 f"{waveform.vpp * 1e3:g} mVpp would clip; "
-                f"this unit takes a swing of {span_vpp * 1e3:.3g} mVpp"
+                f"this unit accepts a swing of up to {span_vpp * 1e3:.3g} mVpp"
             )
         if waveform != self._waveform:
             self.stimulus.prepare(waveform, routing)
@@ -260,7 +260,7 @@ class Rig:
         if mode.tau_s:
             curvature_v = self._tail_v * min(1.0, (seconds / mode.tau_s) ** 2 / 12)
             tail_s = mode.tau_s * math.log(max(curvature_v / _TAIL_LEFT_V, 1.0))
-            if seconds and 3 * mode.tau_s < _CHEAP_WAIT_S:  # fast settle leaves a few µV
+            if seconds and 3 * mode.tau_s < _NEGLIGIBLE_WAIT_S:  # fast settle leaves a few µV
                 tail_s = max(tail_s, 3 * mode.tau_s)
         bench_s = self.stimulus.take_settling_s() + self._extra_settling_s
         return bench_s + self.dut.latency_s + max(tail_s, mode.ringing_s)

@@ -21,7 +21,7 @@ from wbsn.hil.rig.probes import probe, relative_amplitudes
 from wbsn.hil.rig.resources import CheckResult
 from wbsn.hil.rig.rig import Rig
 from wbsn.hil.rig.stimulus import ALL_DRIVEN, ON_REFERENCE
-from wbsn.hil.rig.waveform_check import KINDS, prove_waveform
+from wbsn.hil.rig.waveform_check import KINDS, check_waveform
 
 SILENT = 0.1  # of the stimulus
 
@@ -29,16 +29,16 @@ SILENT = 0.1  # of the stimulus
 _METER_PROBE = Sine(230.0, 0.001)
 _SERIES_DROP = 0.002  # at 410 Hz, across 10 MΩ into 2.5 pF, which is less than any input has
 _PLAUSIBLE = 0.2  # how far from the stimulus a board's own gain can put the unit's reading
-_WIDEST_STEP = 0.15  # of the range; a probe's 100 samples leave no step over a third of that
+_WIDEST_STEP = 0.15  # of the range; 100 samples of a sine leave gaps under a third of this
 _FEWEST_LEVELS = 64
 _MOST_ON_RAIL = 0.05  # of the samples
-_ATTRIBUTABLE = 0.07  # the least error that the chip's test current can attribute
+_ATTRIBUTABLE = 0.07  # the smallest level error that the test current can trace to the bench
 
 
 def check_paths(rig: Rig, *, thorough: bool = False) -> None:
     """Add a check result for each signal path that the opened parts can test.
 
-    A thorough check proves the kinds of waveform that were played, or all kinds before any step.
+    A thorough check tests the kinds of waveform that were played, or all kinds if none was.
     """
     kinds = [kind for kind in KINDS if kind in rig.played_kinds or not rig.played_kinds]
     resources = rig.resources
@@ -51,8 +51,8 @@ def check_paths(rig: Rig, *, thorough: bool = False) -> None:
         if _check(rig, "common", prove_common):
             _check(rig, "ground", check_ground)
         for kind in kinds:
-            _check(rig, KINDS[kind], partial(prove_waveform, kind=kind))
-        _check(rig, "series", _prove_series)
+            _check(rig, KINDS[kind], partial(check_waveform, kind=kind))
+        _check(rig, "series", _check_series)
     if source_works:
         with resources.collect_errors("generator"):
             rig.stimulus.off()
@@ -80,7 +80,7 @@ def check_briefly(rig: Rig) -> None:
 def rig_fault(rig: Rig) -> str | None:
     """Check the bench again before a board is failed, and return its first fault or None."""
     known = len(rig.resources.check_results)
-    if rig.resources.fixture is None or _switches_itself(rig):  # an operator is not asked twice
+    if rig.resources.fixture is None or _has_relays(rig):  # an operator is not asked twice
         check_paths(rig, thorough=True)
     wrong = (
         each for each in rig.resources.check_results[known:] if isinstance(each.error, RigError)
@@ -104,7 +104,7 @@ def prove_common(rig: Rig) -> str:
     return "the tap reaches the reference"
 
 
-def _prove_series(rig: Rig) -> str:
+def _check_series(rig: Rig) -> str:
     mode, levels = rig.mode, []
     sine, least_s = Sine(mode.top_hz, mode.level_vpp(0.5)), probe(mode, 0)[1]
     for routing in (Routing(driven=ALL_INPUTS, series=True), ALL_DRIVEN):
@@ -113,7 +113,7 @@ def _prove_series(rig: Rig) -> str:
         levels.append(_median(amplitudes))
     least_drop = _SERIES_DROP * (sine.frequency_hz / 410) ** 2
     if np.median([each.uncertainty for each in amplitudes]) > 4 * least_drop:
-        raise Unsupported("the resistors drop too little in this device's band to be seen")
+        raise Unsupported("the series resistors' effect is too small to measure on this device")
     if levels[0] > (1 - least_drop) * levels[1]:
         _require_working_dut(rig)
         raise SignalPathError(
@@ -124,7 +124,7 @@ def _prove_series(rig: Rig) -> str:
 
 def _require_working_dut(rig: Rig) -> None:
     if not abs(_median(relative_amplitudes(_probe_capture(rig, ALL_DRIVEN))) - 1) < _PLAUSIBLE:
-        raise Unsupported("the unit does not show the stimulus, so it cannot prove this path")
+        raise Unsupported("the unit does not show the stimulus, so this path cannot be checked")
 
 
 def _probe_capture(rig: Rig, routing: Routing, input_vpp: float | None = None) -> Capture:
@@ -159,7 +159,7 @@ def _probes(rig: Rig) -> str:
 
 def _level_at_meter(rig: Rig) -> str:
     sine = Sine(_METER_PROBE.frequency_hz, rig.stimulus.nearest_vpp(_METER_PROBE.vpp))
-    rig.stimulus.play(sine, ON_REFERENCE if _switches_itself(rig) else ALL_DRIVEN)
+    rig.stimulus.play(sine, ON_REFERENCE if _has_relays(rig) else ALL_DRIVEN)
     rig.stimulus.start_measuring()
     factor = rig.stimulus.finish_measuring().factor
     if rig.stimulus.sound_card:
@@ -170,31 +170,32 @@ def _level_at_meter(rig: Rig) -> str:
 def _level_at_inputs(rig: Rig) -> str:
     if rig.stimulus.needs_level:
         _take_level_from_unit(rig)
-    if _switches_itself(rig):
+    if _has_relays(rig):
         undriven = relative_amplitudes(_probe_capture(rig, ON_REFERENCE))
         if stuck := [n for n, s in enumerate(undriven, 1) if not s.bound and s.value > SILENT]:
             raise SignalPathError(
-                f"the signal reaches {_named(stuck)} with every relay open: "
+                f"the signal reaches {_inputs_text(stuck)} with every relay open: "
                 "a relay of the fixture is stuck shut. Replace it."
             )
     driven = relative_amplitudes(capture := _probe_capture(rig, ALL_DRIVEN))
     typical = _median(driven)
     if rig.stimulus.level.unexplained(typical, rig.mode.probe_hz) > _ATTRIBUTABLE:
         if typical > SILENT and _has_code_gaps(capture):
-            return "the unit's samples are not a sine, which no error of level explains"
+            return "the level was not checked, because the unit's samples are not a sine"
         _attribute_wrong_level(rig, driven, typical)
     elif rig.resources.fixture:
         silent = [n for n, share in enumerate(driven, 1) if share.value < SILENT]
         reached = {n: _reaches_fixture(rig, n) for n in silent}
         if silent and set(reached.values()) == {None}:
             raise SignalPathError(
-                f"no signal reaches {_named(silent)}, and the bench cannot tell why: the board's "
-                "input is open, or a relay or plug of the fixture is stuck open. Try a good board."
+                f"no signal reaches {_inputs_text(silent)}, and the bench cannot tell why: "
+                "the board's input is open, or a relay or plug of the fixture is stuck open. "
+                "Try a good board."
             )
         if stuck := [n for n in silent if reached[n] is not False]:
             raise SignalPathError(
-                f"no signal reaches {_named(stuck)}, and nothing shows the board to be the cause: "
-                "a relay or plug of the fixture is stuck open. Check it."
+                f"no signal reaches {_inputs_text(stuck)}, and the board does not seem to be "
+                "the cause. Check whether a relay or plug of the fixture is stuck open."
             )
     if not rig.stimulus.level_known:
         return "the unit sees the stimulus, whose level is unknown"
@@ -222,15 +223,15 @@ def _take_level_from_unit(rig: Rig) -> None:
 
 
 def _attribute_wrong_level(rig: Rig, driven: list[Estimate], typical: float) -> None:
-    """Raise RigError if all channels are off, unless the test current blames the board."""
+    """Raise RigError if all channels are off, unless the test current shows a board fault."""
     number = 1 + int(np.nanargmin([abs(share.value - typical) for share in driven]))
     # Open inputs on a silent unit mean that it is not plugged in.
-    sound = _reaches_fixture(rig, number, typical, if_open=typical < SILENT)
-    if sound is not False and rig.stimulus.sound_card and not rig.resources.meter:
+    input_works = _reaches_fixture(rig, number, typical, if_open=typical < SILENT)
+    if input_works is not False and rig.stimulus.sound_card and not rig.resources.meter:
         raise SignalPathError(volume_changed(typical, "the unit sees"))
-    if sound is False or (sound is None and abs(typical - 1) < _PLAUSIBLE):
+    if input_works is False or (input_works is None and abs(typical - 1) < _PLAUSIBLE):
         return
-    if _switches_itself(rig):  # channels that leak into each other are right when driven alone
+    if _has_relays(rig):  # channels that leak into each other are right when driven alone
         alone = relative_amplitudes(_probe_capture(rig, Routing(driven=frozenset({number}))))
         if (
             rig.stimulus.level.unexplained(alone[number - 1].value, rig.mode.probe_hz)
@@ -239,7 +240,7 @@ def _attribute_wrong_level(rig: Rig, driven: list[Estimate], typical: float) -> 
             return
     if rig.resources.meter:
         raise SignalPathError(
-            f"the generator is right, but the unit sees {typical:.0%} of it. Check the "
+            f"the generator's level is correct, but the unit sees {typical:.0%} of it. Check the "
             "attenuator, its ratio in the bench file, and the cable to the unit."
         )
     raise SignalPathError(wrong_level(typical, "the unit sees"))
@@ -281,7 +282,7 @@ def _is_dead_inside(rig: Rig, number: int) -> bool:
     return bool(np.nanstd(microvolts) < SILENT * signal.vpp / 2 * 1e6)
 
 
-def _switches_itself(rig: Rig) -> bool:
+def _has_relays(rig: Rig) -> bool:
     return rig.resources.fixture is not None and not rig.resources.fixture.by_hand
 
 
@@ -291,7 +292,7 @@ def _median(estimates: list[Estimate]) -> float:
     return float(np.median(values)) if values else math.nan
 
 
-def _named(numbers: list[int]) -> str:
+def _inputs_text(numbers: list[int]) -> str:
     return (
         channels_text([str(n) for n in numbers]) if len(numbers) < 9 else f"{len(numbers)} inputs"
     )

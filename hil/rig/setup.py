@@ -45,7 +45,7 @@ def flash(resources: BenchResources, image: Path, serial: str | None = None) -> 
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._:+-]*", serial):
             raise InputError(
                 f"the serial {serial!r} cannot be given to the flash command; it must start with "
-                "a letter or a digit, and hold only those and . _ : + -"
+                "a letter or a digit, and contain only letters, digits and . _ : + -"
             )
     # An absolute path cannot be taken for an option.
     values = {"image": str(image.resolve()), "serial": serial or ""}
@@ -126,27 +126,27 @@ def _calibrated(resources: BenchResources) -> tuple[Point, ...]:
     bench, path = resources.bench, resources.bench.calibration_path
     if resources.generator is None or bench.attenuator is None:
         return ()
-    objection: str | None = "is missing"
+    problem: str | None = "is missing"
     if path and path.exists():
         stored = Calibration.load(path)
         today = datetime.now(UTC).date()
-        objection = stored.objection(
+        problem = stored.why_invalid(
             resources.generator.identity, bench.attenuator.input_ohms, today
         )
         resources.calibration = CalibrationIdentity(
-            made_at=stored.made_at, valid_until=stored.valid_until, problem=objection
+            made_at=stored.made_at, valid_until=stored.valid_until, problem=problem
         )
-        if objection is None:
+        if problem is None:
             return stored.points
     elif bench.meter:
         return ()
     if resources.generator.spec.has_volume_control and not bench.meter:
         resources.warnings.append(
-            f"the calibration {objection}, so the sound card's level is unknown: gain is only "
+            f"the calibration {problem}, so the sound card's level is unknown: gain is only "
             "relative, and an error that all channels share is not seen; run wbsn calibrate"
         )
         return ()
-    rests_on = "the meter" if bench.meter else "the generator's data sheet"
-    cure = "run wbsn calibrate" if bench.meter else "borrow a meter for wbsn calibrate --meter"
-    resources.warnings.append(f"the calibration {objection}, so levels rest on {rests_on}; {cure}")
+    source = "the meter" if bench.meter else "the generator's data sheet"
+    advice = "run wbsn calibrate" if bench.meter else "borrow a meter for wbsn calibrate --meter"
+    resources.warnings.append(f"the calibration {problem}, so levels come from {source}; {advice}")
     return ()

@@ -17,7 +17,7 @@ _BEFORE_S = 50e-6
 
 @dataclass(frozen=True)
 class PulseTrain:
-    """Pulses to send, and how closely to look at each."""
+    """The pulses to send, and the scope's window and sample interval for each."""
 
     pulses: int
     period_s: float
@@ -95,10 +95,10 @@ class SyncBench:
         self.silenced = True
 
     def pulse_counts(self, receiver: str) -> tuple[int, int]:
-        """Return how many pulses were sent, and how many a receiver heard, since `relay`."""
+        """Return how many pulses were sent, and how many a receiver counted, since `relay`."""
         with self.using() as transmitter:
             sent = transmitter.status().pulses_sent
-        return sent, self._heard(receiver)
+        return sent, self._pulses_received(receiver)
 
     def watch(self, train: PulseTrain) -> None:
         """Arm the scope and start the train, unless that is already done."""
@@ -125,13 +125,13 @@ class SyncBench:
         self._watched = train
 
     def collect(self, train: PulseTrain) -> tuple[Sweeps, dict[str, int]]:
-        """Return the scope's sweeps, and how many pulses each receiver says it heard."""
+        """Return the scope's sweeps, and how many pulses each receiver counted."""
         self.watch(train)
         assert self._scope
         sweeps = self._scope.collect()
-        heard = {role: self._heard(role) for role in self.receivers}
+        received = {role: self._pulses_received(role) for role in self.receivers}
         self.stop()
-        return sweeps, heard
+        return sweeps, received
 
     def rises_s(self, sweeps: Sweeps) -> NDArray[np.float64]:
         """Return, by sweep and probe, the time from the trigger to the first rise, or NaN."""
@@ -147,25 +147,25 @@ class SyncBench:
         alone: list[tuple[str, ...]] = [(role,) for role in self.probes if role != TRANSMITTER]
         for listening in alone if alone[1:] else ((), *alone):  # each probe must be seen silent
             for train in (_SHORT_CHECK, _LONG_CHECK):
-                sweeps, heard = self.collect(replace(train, listening=listening))
+                sweeps, received = self.collect(replace(train, listening=listening))
                 high = sweeps.volts > self._threshold_v
                 shown = {role for i, role in enumerate(self.probes) if np.ptp(high[..., i] * 1)}
                 if stray := shown - {TRANSMITTER, *listening}:
                     raise RigError(
                         f"scope channel {self.probes[min(stray)]} should be on {min(stray)}, but "
-                        "shows another unit's pulses. Check which probe is where."
+                        "shows another unit's pulses. Check that each probe is on the right unit."
                     )
                 if shown.issuperset(listening):
                     break
             else:
-                self._require_not_receiving(listening[0], heard)
+                self._require_not_receiving(listening[0], received)
         self.probes_checked = True
 
-    def _require_not_receiving(self, role: str, heard: Mapping[str, int]) -> None:
-        if heard[role]:
+    def _require_not_receiving(self, role: str, received: Mapping[str, int]) -> None:
+        if received[role]:
             raise RigError(
-                f"scope channel {self.probes[role]} shows nothing, though {role} hears the "
-                "pulses. Check its probe; if that is on, the receiver's output is dead."
+                f"scope channel {self.probes[role]} shows nothing, though {role} receives the "
+                "pulses. Check its probe. If the probe is connected, the receiver's output is dead."
             )
 
     def _listen(self, only: tuple[str, ...] | None = None) -> None:
@@ -177,7 +177,7 @@ class SyncBench:
                 else:
                     receiver.off()
 
-    def _heard(self, role: str) -> int:
+    def _pulses_received(self, role: str) -> int:
         with self.using(role) as receiver:
             return receiver.status().pulses_received
 

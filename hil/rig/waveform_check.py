@@ -21,12 +21,12 @@ from wbsn.hil.rig.stimulus import ALL_DRIVEN
 
 KINDS: dict[type, str] = {Arbitrary: "arbitrary", TwoTone: "two tones", Pulses: "pulses"}
 
-_TOLERANCE = 0.1  # wider than any generator's limits, and far less than such a fault does
+_TOLERANCE = 0.1  # wider than any generator's limits, and far smaller than a faulty upload's error
 _POINTS, _CYCLES = 8192, 13  # the cycles share no factor with the points, so most codes occur
 _SECOND_TONE = 0.75
 
 
-def prove_waveform(rig: Rig, kind: type) -> str:
+def check_waveform(rig: Rig, kind: type) -> str:
     """Raise SignalPathError unless a waveform of this kind reaches the inputs at its level."""
     sine, seconds = probe(rig.mode, rig.stimulus.nearest_vpp(rig.mode.level_vpp(1 / 4)))
     waveform, shares = _test_waveform(kind, sine)
@@ -36,13 +36,13 @@ def prove_waveform(rig: Rig, kind: type) -> str:
         (plain,) = _amplitudes_uv(rig, Sine(tone_hz, sine.vpp), [tone_hz], seconds)
         working = plain > 0.5 * sine.vpp * 1e6 * rig.mode.passed(tone_hz)
         if not working.any():
-            raise Unsupported("the unit does not show a sine, so it cannot prove another waveform")
+            raise Unsupported("the unit does not show a sine, so other waveforms cannot be checked")
         found = float(np.median(np.nan_to_num(channels[working]) / plain[working])) / share
         if not abs(found - 1) < _TOLERANCE:
             raise SignalPathError(
                 f"the generator plays a sine correctly, but this kind of waveform arrives with "
                 f"{found:.0%} of its level at {tone_hz:g} Hz. Look at the generator's output on a "
-                "scope, and report this with a SCPI trace."
+                "scope, and report this with the log from --trace."
             )
     return "the unit sees what was sent"
 

@@ -283,15 +283,15 @@ def test_following_the_pytest_plugins_advice_works(says, options, followed):
     assert "1 passed" in printed
 
 
-@follows("wbsn check --bench", "wbsn station --config", "then give --profile", " --sim")
+@follows("wbsn check --bench", "wbsn station --config", "then use --profile", " --sim")
 @pytest.mark.usefixtures("places")
 @pytest.mark.parametrize("name", ["generator-only", "station", "rhd2132", "quick"])
 def test_the_next_step_after_writing_an_example_works(cli, name):
     path, out = Path(f"my-{name}.toml"), cli("example", name, f"my-{name}.toml")[1]
-    step = shlex.split(re.search("then(?:: wbsn| give) (.*)", out)[1])
-    if name == "generator-only":  # The user is told to put in their own addresses.
+    step = shlex.split(re.search("then (?:run: wbsn|use) (.*)", out)[1])
+    if name == "generator-only":  # The user is told to enter their own addresses.
         shutil.copy("bench.toml", path)
-    elif name == "quick":  # The user is told to change its steps, and this makes them short.
+    elif name == "quick":  # The user is told to edit its steps, and this makes them short.
         shutil.copy("noise.toml", path)
     more = ANY_PORT.split() if name == "station" else []
     before = ["check", "--sim"] if name == "rhd2132" else []
@@ -305,6 +305,12 @@ def test_a_borrowed_meter_ends_the_warning_about_levels(cli, places):
     calibrate = f"calibrate --bench borrowed.toml --meter {places['meter']}"
     follow(cli, "borrow a meter", "check --bench borrowed.toml", calibrate)
     assert "borrow" not in cli("check", "--bench", "borrowed.toml")[1]
+
+
+@follows("the log from --trace")
+def test_the_trace_logs_commands_and_replies(cli, places):
+    cli("run", "noise.toml", "--bench", "bench.toml", "--trace", "trace.txt")
+    assert re.search(r"(?s)> \*IDN\?.*< Agilent", Path("trace.txt").read_text("utf-8"))
 
 
 @follows("give it as --reading VOLTS")

@@ -32,5 +32,5 @@ def test_a_file_reads_the_same_however_it_is_saved(tmp_path, name):
         f"# Line 2, May\n{text}".encode(),
     ):
         assert load(content) == load(text.encode())
-    with pytest.raises(InputError, match=r"(?s)line 1.*start a title or a remark with #"):
+    with pytest.raises(InputError, match=r"(?s)line 1.*start a title or a comment with #"):
         load(f"Line 2, May\n{text}".encode())

@@ -162,7 +162,7 @@ def test_avoiding_line_feeds_costs_less_than_the_siglents_own_distortion():
 
 @pytest.mark.parametrize("model", ["dg1000z", "msox3000"])
 def test_two_tones_without_a_common_period_are_refused(bench):
-    with pytest.raises(Unsupported, match="share no period"):
+    with pytest.raises(Unsupported, match="no common period"):
         bench[0].check(TwoTone((39, 41.0001), 1))
 
 

@@ -118,7 +118,7 @@ class TestEveryScope:
         served.on(rb"PRE\?", lambda _: b"+0\n", times=1)
         assert len(take(scope, FEW).volts) == 4
         served.on(rb"PRE\?", lambda _: b"+0\n")
-        with pytest.raises(RigError, match="makes no sense"):
+        with pytest.raises(RigError, match="not a valid reply"):
             take(scope, FEW)
 
 
@@ -155,7 +155,7 @@ def test_a_block_that_repeats_one_segment_is_read_again_one_by_one(bench):
 
 
 @pytest.mark.parametrize("kind", ["segments in one block"])
-def test_a_hole_stays_a_hole(bench):
+def test_a_missing_sample_stays_missing(bench):
     scope, served, _ = bench
     served.on(rb"DATA\?", lambda reply: reply[:15] + b"\0" + reply[16:], times=1)
     assert np.argwhere(np.isnan(take(scope, FEW).volts)).tolist() == [[0, 5, 0]]
@@ -173,7 +173,7 @@ def test_a_hole_stays_a_hole(bench):
         {"count": 10**9},
     ],
 )
-def test_a_senseless_request_is_the_callers_error(bench, change):
+def test_an_invalid_request_is_the_callers_error(bench, change):
     with pytest.raises(InputError):
         bench[0].arm(replace(FEW, **change))
 

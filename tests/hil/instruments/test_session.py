@@ -128,7 +128,7 @@ def test_another_instrument_at_the_address_is_not_driven(bench):
     generator, served = bench
     generator.session.disconnect()
     served.on(rb"IDN", lambda reply: reply.replace(b"SIMULATED", b"OTHER"))
-    with pytest.raises(RigError, match=r"came back as .*OTHER"):
+    with pytest.raises(RigError, match=r"identified itself as .*OTHER"):
         generator.off()
     assert b"OUTP" not in served.heard
 
@@ -161,7 +161,7 @@ def test_a_block_is_read_by_its_length(bench):
 def test_a_malformed_block_is_an_error(bench, reply):
     generator, served = bench
     served.on(rb"ONE", lambda _: reply)
-    with pytest.raises(RigError, match="makes no sense"):
+    with pytest.raises(RigError, match="not a valid reply"):
         generator.session.block("ONE?")
 
 
@@ -169,7 +169,7 @@ def test_a_malformed_block_is_an_error(bench, reply):
 def test_what_is_no_number_is_an_error_in_plain_text(bench, reply):
     generator, served = bench
     served.on(rb"FREQ", lambda _: reply + b"\n")
-    with pytest.raises(RigError, match="makes no sense") as caught:
+    with pytest.raises(RigError, match="not a valid reply") as caught:
         generator.session.number("FREQ?")
     assert str(caught.value).isprintable()
 
@@ -237,6 +237,6 @@ def test_the_wrong_kind_and_an_unknown_model_are_named_and_let_go(lab):
     with pytest.raises(RigError, match=r"DP832 at .* is a supply, not a meter"):
         open_meter(served.address)
     served.on(rb"IDN", lambda _: b"Acme,PS1\x07,1,1\n", times=1)
-    with pytest.raises(RigError, match=r"no supply driver knows 'Acme,PS1\\x07,1,1'"):
+    with pytest.raises(RigError, match=r"no supply driver supports 'Acme,PS1\\x07,1,1'"):
         open_supply(served.address)
     assert served.heard == b"*IDN?\n" * 2

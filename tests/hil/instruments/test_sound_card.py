@@ -89,7 +89,7 @@ def test_an_underrun_is_an_error_only_while_a_waveform_plays(recorder, monkeypat
 def test_a_card_that_stalls_meets_a_deadline(recorder):
     with open_generator(CARD, timeout_s=0.05) as card:
         recorder.stalled = True
-        with pytest.raises(RigError, match=r"stopped playing \(it took no samples"):
+        with pytest.raises(RigError, match=r"stopped playing \(it accepted no samples"):
             card.play(Sine(40, 1))
         recorder.stalled = False
     card._writer.join()

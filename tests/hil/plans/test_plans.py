@@ -85,7 +85,7 @@ def test_a_changed_limit_changes_the_hash(tmp_path):
     [
         ("ratio = 1000", "ratio = 0.001", "attenuator.ratio: expected at least 1"),
         ("volts = 3.7", "volts = 37", r"supply.rails\[3\].volts"),
-        ("relays = 4", "relays = 2", "boards hold 34 relays, and 35 are needed"),
+        ("relays = 4", "relays = 2", "boards have 34 relays, but 35 are needed"),
         ("rx3 = 4", "rx3 = 3", "two probes name the same channel"),
         ('["pyocd", "flash", "{image}"]', '"pyocd flash {image}"', "unit.flash: expected a list"),
         ("[meter]", "[dmm]", "unknown key 'dmm'"),

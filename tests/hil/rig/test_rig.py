@@ -149,7 +149,7 @@ class TestCalibration:
         bench, stored, plan = files
         stored.write_text("{")
         status, _, err = cli("run", plan, "--bench", bench, "--out", tmp_path)
-        assert status == 2 and "is not a calibration" in err
+        assert status == 2 and "is not a valid calibration" in err
 
 
 class TestFlashing:

@@ -155,7 +155,7 @@ def test_a_meter_gives_the_level_with_or_without_a_calibration(card, bench, cli,
 
 @pytest.mark.parametrize(
     ("full_scale_vpp", "message"),
-    [(0.4, None), (6, None), (0, "Turn the sound card's volume up"), (30, "own full_scale_vpp")],
+    [(0.4, None), (6, None), (0, "Turn the sound card's volume up"), (30, "set full_scale_vpp")],
 )
 def test_the_self_check_accepts_any_plausible_level(card, bench, full_scale_vpp, message):
     card.full_scale_vpp = full_scale_vpp

@@ -167,9 +167,9 @@ def test_the_console_leaves_its_port_to_a_command_that_names_it():
     url = f"serial://{port}?baud=115200"
     with contextlib.closing(Console(url, log)) as console:
         console.require_open(30)
-        with console.lent_to(["pyocd", "reset"]), pytest.raises(LinkError, match="in use"):
+        with console.closed_during(["pyocd", "reset"]), pytest.raises(LinkError, match="in use"):
             open_link(url)
-        with console.lent_to(["esptool", f"--port={port}"]):
+        with console.closed_during(["esptool", f"--port={port}"]):
             open_link(url).close()
         until(lambda: os.write(unit_side, b"ready\n") and log.lines)
     os.close(unit_side)
@@ -189,7 +189,7 @@ def test_a_console_that_cannot_be_opened_is_the_rigs_error(mock, tmp_path):
         ('link = "tcp://:0"\nconsole = "COM4"', "console must be like"),
         (
             'link = "serial://COM4?baud=2000000"\nconsole = "serial://COM4?baud=9600"',
-            "another port",
+            "different port",
         ),
         ('link = "tcp://:0"\nreset = "pyocd reset"', "reset"),
         ('link = "lsl://EEG"\nreset = ["reset"]', "wbsn protocol"),

@@ -85,7 +85,7 @@ def test_the_probes_of_each_boards_own_sync_units_are_checked(stack, tmp_path):
     assert line.test(plan).verdict == "pass"
     model, probe = line.sim._model, line.sim._model.probe
     model.probe = lambda channel, *span: probe(min(channel, 3), *span)  # two probes on rx2
-    assert "Check which probe is where" in line.test(plan).error
+    assert "each probe is on the right unit" in line.test(plan).error
 
 
 def test_a_line_with_its_own_sync_units_needs_no_scope(stack):

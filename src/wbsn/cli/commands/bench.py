@@ -18,7 +18,7 @@ def example(
     name: Annotated[
         str,
         Argument(
-            help="A bench file (generator-only, cheap, manual, sync-only, lsl, full), "
+            help="A bench file (generator-only, cheap, manual, passive, sync-only, lsl, full), "
             "a plan (selftest, soak, quick, characterize, production, sync, phantom), "
             "a station file (station), or a device profile (rhd2132, ads1299, rhx)."
         ),
@@ -27,7 +27,7 @@ def example(
         Path | None, Argument(help="The file to write.", show_default="NAME.toml")
     ] = None,
 ) -> None:
-    """Write an example bench file, plan or device profile for you to edit."""
+    """Write an example bench file, plan, station file or profile for you to edit."""
     from wbsn.hil.dut.profile import shipped_profiles
     from wbsn.hil.plans.examples import example_benches, example_text
 
@@ -40,13 +40,13 @@ def example(
     except OSError as error:
         raise InputError(f"cannot write {out}: {error.strerror}") from error
     if name in example_benches():
-        print(f"Wrote {out}. Put in your own addresses, then: wbsn check --bench {out}")
+        print(f"Wrote {out}. Enter your own addresses, then run: wbsn check --bench {out}")
     elif name == "station":
-        print(f"Wrote {out}. Turn on what your line needs, then: wbsn station --config {out}")
+        print(f"Wrote {out}. Edit it for your line, then run: wbsn station --config {out}")
     elif name in shipped_profiles():
-        print(f"Wrote {out}. Put in your device's figures, then give --profile {out}")
+        print(f"Wrote {out}. Enter your device's data-sheet values, then use --profile {out}")
     else:
-        print(f"Wrote {out}. Change its steps and limits, then: wbsn run {out} --sim")
+        print(f"Wrote {out}. Edit its steps and limits, then run: wbsn run {out} --sim")
 
 
 def check(
@@ -59,7 +59,7 @@ def check(
     trace: options.TraceFile = None,
     as_json: options.Json = False,
 ) -> None:
-    """Check every device in the bench file, and explain how to fix any problem."""
+    """Check the bench's instruments, units and signal paths, and explain any problem."""
     from wbsn.hil.reports import to_json
     from wbsn.hil.reports.terminal import Screen
     from wbsn.hil.rig.setup import check_bench
@@ -100,11 +100,11 @@ def calibrate(
         float | None,
         Option(
             metavar="VOLTS",
-            help="A sound card's RMS voltage, as you measured it when this command asked for it.",
+            help="The sound card's RMS voltage that you measured. By default you are asked for it.",
         ),
     ] = None,
     reading_percent: Annotated[
-        float, Option(help="The limit of error of the meter that you read by eye.")
+        float, Option(help="The limit of error of your own meter reading, in percent.")
     ] = 1.5,
     seed: options.Seed = None,
     fault: options.Faults = None,
@@ -142,8 +142,8 @@ def calibrate(
     if as_json:
         print(strict_json(result.model_dump(mode="json")))
     else:
-        kept = f"kept in {path}" if path else "not kept"
-        print(f"{'SIMULATED. ' * result.simulated}Valid until {result.valid_until}; {kept}")
+        saved = f"saved in {path}" if path else "not saved"
+        print(f"{'SIMULATED. ' * result.simulated}Valid until {result.valid_until}; {saved}")
 
 
 def _ask_vrms(instruction: str) -> float:
@@ -210,12 +210,14 @@ def run(
         bool | None,
         Option(
             "--inputs-shorted/--inputs-not-shorted",
-            help="For selftest: whether you have shorted the inputs. By default a terminal asks.",
+            help="For selftest: whether the inputs are shorted. By default you are asked.",
         ),
     ] = None,
     duration: Annotated[
         str | None,
-        Option(metavar="TIME", help="For soak: how long, as in 90s or 8h.", show_default="2m"),
+        Option(
+            metavar="TIME", help="For soak: the duration, such as 90s or 8h.", show_default="2m"
+        ),
     ] = None,
     seed: options.Seed = None,
     unit_seed: options.UnitSeed = None,
@@ -243,7 +245,7 @@ def run(
             firmware_command=firmware_command,
         ) as chosen,
         options.open_trace(trace) as tracer,
-        ProgressDisplay(intro=f"The run will be kept under {out.resolve()}") as progress,
+        ProgressDisplay(intro=f"The run will be saved under {out.resolve()}") as progress,
     ):
         result = run_plan(
             plan,
@@ -304,7 +306,7 @@ def compare(
         bool | None,
         Option(
             "--same-bench/--different-bench",
-            help="Whether the runs share the same bench errors. By default the records decide.",
+            help="Whether both runs used the same bench. By default the records are compared.",
         ),
     ] = None,
     allow_missing: Annotated[
