@@ -49,7 +49,7 @@ def generated() -> dict[Path, str]:
     page = ROOT / "docs" / "fixture.md"
     files = {page: page.read_text("utf-8")}
     tables = {design.name: design.parts_table() for design in (RELAY, PASSIVE)}
-    tables["parasitics"] = "| Parameter | Value | What it is |\n|---|---|---|\n" + "".join(
+    tables["parasitics"] = "| Parameter | Value | Description |\n|---|---|---|\n" + "".join(
         f"| `{name}` | {value} | {what[0].upper()}{what[1:]} |\n"
         for name, (value, what) in PARASITICS.items()
     )

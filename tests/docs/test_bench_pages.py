@@ -9,21 +9,34 @@ from pydantic import BaseModel
 
 import wbsn
 from wbsn.hil.config import bench
+from wbsn.hil.plans.examples import example_text
 from wbsn.hil.sim import SimulatedBench
 
 from .pages import quoted
 
 
-def test_bench(page):
+def point_at(simulated, file):
+    """Put a simulated bench's addresses into the example `generator-only`."""
+    at, written = simulated.addresses, tomllib.loads(file.read_text())
+    text = file.read_text().replace(written["unit"]["link"], at["unit"])
+    file.write_text(text.replace(written["generator"]["address"], at["generator"]))
+
+
+def test_start_bench(page):
+    page.run("wbsn run quick --sim", status=1)
     page.run("wbsn example")
-    file = Path("bench.toml")
     with SimulatedBench(fixture="none") as simulated:
-        at, written = simulated.addresses, tomllib.loads(file.read_text())
-        text = file.read_text().replace(written["unit"]["link"], at["unit"])
-        file.write_text(text.replace(written["generator"]["address"], at["generator"]))
-        page.swap = {"192.0.2.11:5025": at["meter"]}
-        page.run("wbsn check --bench")
-        assert "Skipped" not in page.run("wbsn run quick")
+        point_at(simulated, Path("bench.toml"))
+        page.run("wbsn check")
+        assert "Skipped" not in page.run("wbsn run quick --bench")
+
+
+def test_bench(page):
+    file = Path("bench.toml")
+    file.write_text(example_text("generator-only"), "utf-8")
+    with SimulatedBench(fixture="none") as simulated:
+        point_at(simulated, file)
+        page.swap = {"192.0.2.11:5025": simulated.addresses["meter"]}
         page.run("wbsn calibrate")
         record = wbsn.run_plan("quick", file).record
         page.python("OpenBench")

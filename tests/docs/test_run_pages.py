@@ -74,7 +74,9 @@ def test_each_step_is_described_with_its_own_defaults(name):
     text, step = PAGES["measurements"].read_text("utf-8"), STEPS[name]()
     (section,) = re.findall(rf"^### `{name}`\n(.+?)(?=^#|\Z)", text, re.MULTILINE | re.DOTALL)
     defaults = re.findall(r"`(\w+) = ([^`]+)`", section.partition("Defaults:")[2].split("\n\n")[0])
-    defaults += re.findall(r"^\| `(\w+)` \| (true|false|[\d.e-]+|\[.+?\]) \|", section, re.MULTILINE)
+    defaults += re.findall(
+        r"^\| `(\w+)` \| (true|false|[\d.e-]+|\[.+?\]) \|", section, re.MULTILINE
+    )
     shown = {key: json.loads(value) for key, value in defaults}
     for key, default in step.model_dump(mode="json", exclude={"required"}).items():
         if key == "band":
