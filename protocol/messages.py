@@ -43,7 +43,7 @@ from wbsn.protocol.fields import Command, Message, Reply, text
 
 @dataclass(frozen=True)
 class Refusal(Reply):
-    """The answer to a command that was not carried out."""
+    """The reply to a command that was not executed."""
 
     TYPE = 0x80
     command: Annotated[int, Int8ul, "The refused frame's type"]
@@ -60,14 +60,14 @@ class Hello(Reply):
     serial: Annotated[str, text(16), "Unique to the unit, never empty"]
     firmware: Annotated[str, text(24), "The firmware's version"]
     boot_id: Annotated[int, Int32ul, "Differs after each reset"]
-    capabilities: Annotated[Capability, Int16ul, "Which optional parts the unit has"]
+    capabilities: Annotated[Capability, Int16ul, "The optional features that the unit supports"]
     chip_id: Annotated[int, Int8ul, "The front end's register 63: 1 for an RHD2132"] = 0
     channels: Annotated[int, Int8ul, "Analog channels, 1 to 32"] = 0
     rate_hz: Annotated[int, Int32ul, "Nominal sample rate"] = 0
-    adc_span_uv: Annotated[int, Int32ul, "Span of the 65536 codes at the ADC: 2450000"] = 0
-    gain: Annotated[int, Int16ul, "Nominal gain ahead of the ADC: 192"] = 0
-    slot_ns: Annotated[int, Int32ul, "Channel k is converted k slots after channel 0"] = 0
-    ring_samples: Annotated[int, Int32ul, "How many samples the unit keeps: 64 or more"] = 0
+    adc_span_uv: Annotated[int, Int32ul, "The ADC's full span: 2450000 for an RHD2132"] = 0
+    gain: Annotated[int, Int16ul, "Nominal gain before the ADC: 192 for an RHD2132"] = 0
+    slot_ns: Annotated[int, Int32ul, "Channel k is converted k × `slot_ns` after channel 0"] = 0
+    ring_samples: Annotated[int, Int32ul, "Size of the ring in samples: 64 or more"] = 0
 
     @property
     def uv_per_count(self) -> float:
@@ -89,7 +89,7 @@ class Pong(Reply):
     counter: Annotated[int, Int32ul, "Index of the next sample to be taken"] = 0
     state: Annotated[StreamState, Int8ul, "State of the latest stream"] = StreamState.IDLE
     stream: Annotated[int, Int8ul, "Number of that stream"] = 0
-    end_index: Annotated[int, Int32ul, "One past its last sample taken so far"] = 0
+    end_index: Annotated[int, Int32ul, "Index after the stream's latest sample"] = 0
 
 
 @dataclass(frozen=True)
@@ -108,24 +108,24 @@ class Ping(Command[Pong]):
 
 @dataclass(frozen=True)
 class Diagnostics(Reply):
-    """Why the unit last reset, and its faults since then. A counter that is not kept is 0."""
+    """The reason for the latest reset, and the fault counts since then. An unused counter is 0."""
 
     TYPE = 0x83
     reset_reason: Annotated[ResetReason, Int8ul, "The cause of the latest reset"]
     reset_detail: Annotated[
-        int, Int32ul, "The firmware's own code for it, such as a faulting address; 0 for none"
+        int, Int32ul, "A firmware-defined detail, such as a faulting address; 0 for none"
     ] = 0
     missed_scans: Annotated[
-        int, Int32ul, "Sample periods in which no scan was made; kept with `MISSED_SCANS`"
+        int, Int32ul, "Sample periods in which no scan was made; requires `MISSED_SCANS`"
     ] = 0
     chip_faults: Annotated[
-        int, Int32ul, "Scans in which the chip gave a wrong id; kept with `CHIP_FAULTS`"
+        int, Int32ul, "Scans in which the chip gave a wrong id; requires `CHIP_FAULTS`"
     ] = 0
 
 
 @dataclass(frozen=True)
 class Logging(Reply):
-    """Whether the unit now sends its log."""
+    """Reports whether logging is on."""
 
     TYPE = 0x84
     on: Annotated[bool, Flag, "As in `SetLogging`"]
@@ -148,22 +148,22 @@ class GetDiagnostics(Command[Diagnostics]):
 
 @dataclass(frozen=True)
 class SetLogging(Command[Logging]):
-    """Have the unit send its log messages, or hold them back."""
+    """Turn logging on or off. While it is off, the unit buffers its log messages."""
 
     TYPE = 0x04
     ACTS = True
     NEEDS = Capability.LOG
-    on: Annotated[bool, Flag, "Whether to send them"]
+    on: Annotated[bool, Flag, "Whether to send log messages"]
 
 
 @dataclass(frozen=True)
 class Reboot(Command[Rebooting]):
-    """Reset the unit. A repeat that arrives after the reset has the wrong `boot_id`."""
+    """Reset the unit. A retry that arrives after the reset is refused, as `boot_id` has changed."""
 
     TYPE = 0x05
     ACTS = True
     NEEDS = Capability.REBOOT
-    boot_id: Annotated[int, Int32ul, "As in `Hello`; any other is out of range"]
+    boot_id: Annotated[int, Int32ul, "As in `Hello`; any other value is out of range"]
 
 
 @dataclass(frozen=True)
@@ -171,9 +171,9 @@ class Log(Message):
     """One message of the firmware's log, sent unsolicited while logging is on."""
 
     TYPE = 0x43
-    number: Annotated[int, Int32ul, "How many were logged before it since reset, sent or not"]
+    number: Annotated[int, Int32ul, "Count of earlier messages since reset, sent or not"]
     clock_us: Annotated[int, Int64ul, "When it was logged, on the clock of `Pong`"]
-    level: Annotated[LogLevel, Int8ul, "Its severity"]
+    level: Annotated[LogLevel, Int8ul, "The message's severity"]
     length: Annotated[int, Int8ul, "Bytes of text, 0 to 120"]
     text: Annotated[
         bytes, Bytes(this.length), "`length` bytes of UTF-8, with no line ending or final NUL"
@@ -192,10 +192,10 @@ class Status(Reply):
     rssi_dbm: Annotated[int, Int8sl, "Signal strength; 0 if unknown"]
     state: Annotated[StreamState, Int8ul, "State of the latest stream"]
     stream: Annotated[int, Int8ul, "Number of that stream"]
-    first_index: Annotated[int, Int32ul, "Its first sample"]
-    oldest_index: Annotated[int, Int32ul, "Its oldest sample still in the ring"]
-    sent_index: Annotated[int, Int32ul, "Its next sample to be sent for the first time"]
-    end_index: Annotated[int, Int32ul, "One past its last sample taken so far"]
+    first_index: Annotated[int, Int32ul, "Index of the stream's first sample"]
+    oldest_index: Annotated[int, Int32ul, "Index of the oldest sample in the ring"]
+    sent_index: Annotated[int, Int32ul, "Index of the next sample to be sent for the first time"]
+    end_index: Annotated[int, Int32ul, "Index after the stream's latest sample"]
     resend_pending: Annotated[int, Int32ul, "Samples waiting to be resent"]
     overruns: Annotated[int, Int32ul, "Samples overwritten before they were sent, since reset"]
     bad_frames: Annotated[int, Int32ul, "Damaged frames received since reset"]
@@ -222,8 +222,8 @@ class Started(Reply):
     """A stream has begun."""
 
     TYPE = 0x92
-    stream: Annotated[int, Int8ul, "One more than the stream before, modulo 256"]
-    first_index: Annotated[int, Int32ul, "Index of its first sample"]
+    stream: Annotated[int, Int8ul, "The previous stream's number plus 1, modulo 256"]
+    first_index: Annotated[int, Int32ul, "Index of the stream's first sample"]
 
 
 @dataclass(frozen=True)
@@ -243,7 +243,7 @@ class Register(Reply):
 
     TYPE = 0x94
     address: Annotated[int, Int8ul, "As in the command"]
-    value: Annotated[int, Int8ul, "Its content"]
+    value: Annotated[int, Int8ul, "The register's value"]
 
 
 @dataclass(frozen=True)
@@ -262,7 +262,7 @@ class GetSettings(Command[Settings]):
 
 @dataclass(frozen=True)
 class Configure(Command[Settings]):
-    """Set up the front end. Turns fast settle and the impedance test off."""
+    """Configure the front end, and turn fast settle and the impedance test off."""
 
     TYPE = 0x12
     ACTS = True
@@ -278,9 +278,9 @@ class Start(Command[Started]):
 
     TYPE = 0x13
     ACTS = True
-    samples: Annotated[int, Int32ul, "End after this many; 0 to go on until `Stop`"] = 0
-    set_index: Annotated[bool, Flag, "Set the counter to `first_index` first"] = False
-    first_index: Annotated[int, Int32ul, "Ignored without `set_index`"] = 0
+    samples: Annotated[int, Int32ul, "Length of the stream; 0 to run until `Stop`"] = 0
+    set_index: Annotated[bool, Flag, "Set the sample counter to `first_index`"] = False
+    first_index: Annotated[int, Int32ul, "Ignored unless `set_index` is true"] = 0
 
 
 @dataclass(frozen=True)
@@ -320,12 +320,12 @@ class WriteRegister(Command[Register]):
     ACTS = True
     NEEDS = Capability.REGISTERS
     address: Annotated[int, Int8ul, "0 to 17"]
-    value: Annotated[int, Int8ul, "The new content"]
+    value: Annotated[int, Int8ul, "The value to write"]
 
 
 @dataclass(frozen=True)
 class FastSettle(Command[Settings]):
-    """Hold the amplifiers at their baseline, or release them. They need 5 ms."""
+    """Hold the amplifiers at their baseline, or release them. They need 5 ms to settle."""
 
     TYPE = 0x18
     ACTS = True
@@ -410,7 +410,7 @@ class End(Message):
 
     TYPE = 0x41
     stream: Annotated[int, Int8ul, "The stream that ended"]
-    end_index: Annotated[int, Int32ul, "One past its last sample"]
+    end_index: Annotated[int, Int32ul, "Index after the stream's last sample"]
 
 
 @dataclass(frozen=True)
@@ -418,7 +418,7 @@ class Overrun(Message):
     """Reports samples that were overwritten in the ring before they could be sent."""
 
     TYPE = 0x42
-    stream: Annotated[int, Int8ul, "The stream they belonged to"]
+    stream: Annotated[int, Int8ul, "The stream that lost the samples"]
     flags: Annotated[DataFlag, Int8ul, "`RESENT` if they were waiting to be resent"]
     first_index: Annotated[int, Int32ul, "Index of the first sample"]
     count: Annotated[int, Int32ul, "Number of samples"]
@@ -432,13 +432,13 @@ class SyncSettings(Reply):
     """The current settings, which are the fields of the last `ConfigureSync`."""
 
     TYPE = 0xA0
-    role: Annotated[Role, Int8ul, "As set"]
-    mode: Annotated[SyncMode, Int8ul, "As set"]
-    period_us: Annotated[int, Int32ul, "As set"]
-    width_us: Annotated[int, Int32ul, "As set"]
-    pulses: Annotated[int, Int32ul, "As set"]
-    variation_us: Annotated[int, Int32ul, "As set"]
-    seed: Annotated[int, Int32ul, "As set"]
+    role: Annotated[Role, Int8ul, "As in `ConfigureSync`"]
+    mode: Annotated[SyncMode, Int8ul, "As in `ConfigureSync`"]
+    period_us: Annotated[int, Int32ul, "As in `ConfigureSync`"]
+    width_us: Annotated[int, Int32ul, "As in `ConfigureSync`"]
+    pulses: Annotated[int, Int32ul, "As in `ConfigureSync`"]
+    variation_us: Annotated[int, Int32ul, "As in `ConfigureSync`"]
+    seed: Annotated[int, Int32ul, "As in `ConfigureSync`"]
 
 
 @dataclass(frozen=True)
@@ -446,8 +446,8 @@ class SyncStatus(Reply):
     """The pulse counts since the last `ConfigureSync`."""
 
     TYPE = 0xA1
-    role: Annotated[Role, Int8ul, "As set"]
-    mode: Annotated[SyncMode, Int8ul, "As set"]
+    role: Annotated[Role, Int8ul, "As in `ConfigureSync`"]
+    mode: Annotated[SyncMode, Int8ul, "As in `ConfigureSync`"]
     running: Annotated[bool, Flag, "An automatic train has pulses left"]
     pulses_sent: Annotated[int, Int32ul, "Counted by a transmitter"]
     pulses_received: Annotated[int, Int32ul, "Counted by a receiver"]
@@ -460,13 +460,13 @@ class PulseTimes(Reply):
 
     TYPE = 0xA2
     first: Annotated[
-        int, Int32ul, "Number of the first pulse here; later than asked if overwritten"
+        int, Int32ul, "Number of the first pulse here; later than requested if overwritten"
     ]
     pulses_sent: Annotated[int, Int32ul, "As in `SyncStatus`"]
     times_us: Annotated[
         tuple[int, ...],
         PrefixedArray(Int8ul, Int64ul),
-        "A u8 count of at most 64, then as many u64 on the clock of `Pong`",
+        "A u8 count of at most 64, then that many u64 times on the clock of `Pong`",
     ]
 
 
@@ -478,11 +478,11 @@ class ConfigureSync(Command[SyncSettings]):
     ACTS = True
     role: Annotated[Role, Int8ul, "Transmitter or receiver"]
     mode: Annotated[SyncMode, Int8ul, "`OFF` for a receiver"] = SyncMode.OFF
-    period_us: Annotated[int, Int32ul, "Automatic: mean time from rise to rise"] = 0
-    width_us: Annotated[int, Int32ul, "Automatic: time from rise to fall"] = 0
-    pulses: Annotated[int, Int32ul, "Automatic: stop after this many; 0 for never"] = 0
-    variation_us: Annotated[int, Int32ul, "Automatic: a period varies by up to ± this"] = 0
-    seed: Annotated[int, Int32ul, "Automatic: chooses the variation"] = 0
+    period_us: Annotated[int, Int32ul, "`AUTOMATIC`: mean time between rising edges"] = 0
+    width_us: Annotated[int, Int32ul, "`AUTOMATIC`: pulse width"] = 0
+    pulses: Annotated[int, Int32ul, "`AUTOMATIC`: number of pulses; 0 for no limit"] = 0
+    variation_us: Annotated[int, Int32ul, "`AUTOMATIC`: largest deviation from `period_us`"] = 0
+    seed: Annotated[int, Int32ul, "`AUTOMATIC`: seed of the pseudo-random variation"] = 0
 
 
 @dataclass(frozen=True)

@@ -157,7 +157,7 @@ def _overhead_table() -> str:
 
     heading = (
         "Samples per frame",
-        "Frame, bytes",
+        "Frame size (bytes)",
         "Overhead",
         "Bytes per second",
         "Minimum baud rate",
@@ -197,7 +197,7 @@ def _commands_table() -> str:
         for number, kind in sorted(p.MESSAGES.items())
         if issubclass(kind, p.Command)
     )
-    return _table(("Type", "Command", "Reply", "Unit", "Needs", "Acts"), rows)
+    return _table(("Type", "Command", "Reply", "Unit", "Capability", "Changes state"), rows)
 
 
 def _registers_table() -> str:
@@ -220,7 +220,7 @@ def _pattern_table() -> str:
 def _intervals_text() -> str:
     given = ", ".join(f"`{name}` {value}" for name, value in _PULSE_TRAIN.items())
     first = ", ".join(map(str, p.pulse_intervals_us(**_PULSE_TRAIN, count=4)))
-    return f"With {given}, the first are {first}."
+    return f"With {given}, the first intervals are {first} µs."
 
 
 def _field_row(layout: FieldLayout) -> tuple[object, ...]:

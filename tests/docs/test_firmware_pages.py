@@ -11,15 +11,40 @@ import pytest
 
 from tests.cext.device import emulator
 from tests.hil.conform.nested import nested_pytest
+from tests.host.mock_units import until
 from wbsn.hil.sim import SimulatedBench
 from wbsn.hil.steps import STEPS
 from wbsn.protocol import Data, Started, encode
 
-from .pages import quoted
+from .pages import PATIENCE_S, quoted
 
 BUILDS = "tests/cext/device/test_builds.py"
 UART = "serial:///dev/ttyUSB0?baud=2000000"
 BRIEFLY = " --rule one-reply"  # tests/hil/conform runs every rule
+
+
+def test_start_firmware(page, lacking):
+    emulator.require(lacking, "make", "cc")
+    page.elsewhere("pip install", "tests/installs.sh", ".whl")
+    page.run("wbsn sdk")
+    page.run("make -C")
+    page.swap = {"--bench sim.toml": "--bench sim.toml --all" + BRIEFLY}
+    with page.running("--bench-out"):
+        until(Path("sim.toml").exists, PATIENCE_S)
+        page.run("--bench sim.toml")
+    page.run("--out old")
+    main = Path("sdk/firmware/main.c")
+    edit = re.search("change `(.+?)` to `(.+?)`", page.text).groups()
+    main.write_text(main.read_text().replace(*edit))
+    page.run("make -C")
+    page.run("--out new", status=1)
+    assert "Worse    channel_skew" in page.run("wbsn compare", status=1)
+    with SimulatedBench(unit_link="serial") as bench:
+        page.swap = {UART: bench.addresses["unit"], "--fresh": "--fresh --rule defaults"}
+        assert "PASS" in page.run("--fresh")
+    with SimulatedBench() as bench:
+        page.swap = {f'"{UART}"': bench.addresses["unit"] + " --duration 3s"}
+        assert page.run("soak").startswith("PASS")
 
 
 def test_protocol(page):
@@ -114,7 +139,6 @@ def test_firmware_bench(page, lacking):
     emulator.require(lacking)
     page.run("wbsn sdk")
     page.run("make -C")
-    page.run("build/firmware")
     page.elsewhere("qemu-system-arm", "examples/firmware_tests/conftest.py", '"-semihosting"')
 
 

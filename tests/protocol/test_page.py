@@ -96,7 +96,9 @@ def test_the_pages_crc_has_the_published_check_value():
 def test_the_page_gives_the_revision_and_the_rom_that_conform_expects():
     assert f"Protocol revision: {REVISION} for this page" in PAGE
     name, *numbers = re.search(
-        r"`(\w+)` in (\d+) to \d+, (\d+) in (\d+) and (\d+) in (\d+)", PAGE
+        r"`(\w+)` in registers (\d+) to \d+, the value (\d+) in register (\d+) "
+        r"and the value (\d+) in register (\d+)",
+        PAGE,
     ).groups()
     first, *rest = map(int, numbers)
     stated = dict(enumerate(name.encode(), first)) | {rest[1]: rest[0], rest[3]: rest[2], 63: 1}
