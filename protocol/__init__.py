@@ -5,9 +5,9 @@
 Start(token=7, samples=2048, set_index=False, first_index=0)
 """
 
-from wbsn.protocol.codec import MESSAGES as MESSAGES
-from wbsn.protocol.codec import decode, encode
-from wbsn.protocol.codec import to_frame as to_frame
+from typing import TYPE_CHECKING
+
+from wbsn._util.lazy import lazy_names
 from wbsn.protocol.codes import CAPACITOR_PF as CAPACITOR_PF
 from wbsn.protocol.codes import INDEX_MODULUS as INDEX_MODULUS
 from wbsn.protocol.codes import (
@@ -26,51 +26,56 @@ from wbsn.protocol.codes import (
 from wbsn.protocol.codes import index_distance as index_distance
 from wbsn.protocol.fields import Command, Message, Reply
 from wbsn.protocol.frames import Counters, Frame, Scanner
-from wbsn.protocol.messages import (
-    Configure,
-    ConfigureSync,
-    Data,
-    Diagnostics,
-    End,
-    FastSettle,
-    GetDiagnostics,
-    GetPulseTimes,
-    GetSettings,
-    GetStatus,
-    GetSyncSettings,
-    GetSyncStatus,
-    Hello,
-    Identify,
-    ImpedanceTest,
-    Log,
-    Logging,
-    Overrun,
-    Ping,
-    Pong,
-    PulseTimes,
-    ReadRegister,
-    Reboot,
-    Rebooting,
-    Refusal,
-    Register,
-    Resend,
-    Resending,
-    SetLogging,
-    Settings,
-    Start,
-    Started,
-    Status,
-    Stop,
-    SyncSettings,
-    SyncStatus,
-    WriteRegister,
-)
 from wbsn.protocol.sequences import impedance_dac_codes as impedance_dac_codes
 from wbsn.protocol.sequences import (
     pattern_counts,
     pattern_levels,
     pulse_intervals_us,
 )
+
+if TYPE_CHECKING:
+    from wbsn.protocol.codec import MESSAGES as MESSAGES
+    from wbsn.protocol.codec import decode, encode
+    from wbsn.protocol.codec import to_frame as to_frame
+    from wbsn.protocol.messages import (
+        Configure,
+        ConfigureSync,
+        Data,
+        Diagnostics,
+        End,
+        FastSettle,
+        GetDiagnostics,
+        GetPulseTimes,
+        GetSettings,
+        GetStatus,
+        GetSyncSettings,
+        GetSyncStatus,
+        Hello,
+        Identify,
+        ImpedanceTest,
+        Log,
+        Logging,
+        Overrun,
+        Ping,
+        Pong,
+        PulseTimes,
+        ReadRegister,
+        Reboot,
+        Rebooting,
+        Refusal,
+        Register,
+        Resend,
+        Resending,
+        SetLogging,
+        Settings,
+        Start,
+        Started,
+        Status,
+        Stop,
+        SyncSettings,
+        SyncStatus,
+        WriteRegister,
+    )
 
 __all__ = [
     "Band",
@@ -133,3 +138,8 @@ __all__ = [
     "pattern_levels",
     "pulse_intervals_us",
 ]
+
+# Declaring the messages is slow, and the file readers need only the codes.
+if not TYPE_CHECKING:
+    _HOMES = {"messages": " ".join(__all__), "codec": "MESSAGES decode encode to_frame"}
+    __getattr__ = lazy_names(__name__, _HOMES)

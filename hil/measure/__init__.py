@@ -1,7 +1,6 @@
 """The rig's measurements, applied to a recording. See docs/measure.md."""
 
 from wbsn.hil.measure.edges import edges, sync
-from wbsn.hil.measure.gain import parse_volts as parse_volts
 from wbsn.hil.measure.noise import noise
 from wbsn.hil.measure.tones import imd, tone
 

@@ -1,9 +1,7 @@
 """Gain from a file, given the voltage that was applied."""
 
 import math
-import re
 
-from wbsn.errors import InputError
 from wbsn.hil.measure.selection import ChannelSelection
 from wbsn.hil.metrology import Estimate
 from wbsn.host.prefilter import high_passes_hz
@@ -53,21 +51,3 @@ def gain(
         chosen.warnings.append("gain is not corrected for a high-pass: the file names none")
     chosen.warnings.append("the uncertainty of gain leaves out that of --input-vpp")
     return amplitude_uv.scaled(factor / (input_vpp * 1e6))
-
-
-_VOLTS = re.compile(
-    r"(\+?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)\s*(?:([nuµμm]?)v(?:\s*p-?p)?)?", re.IGNORECASE
-)
-_PREFIXES = {"": 1.0, "m": 1e-3, "u": 1e-6, "µ": 1e-6, "μ": 1e-6, "n": 1e-9}
-_THOUSANDS = re.compile(r"\+?[1-9]\d{0,2},\d{3}")
-
-
-def parse_volts(text: str) -> float:
-    """Return the volts in "2mV", "2 mVpp", "2000 µV" or "0.002"."""
-    found = _VOLTS.fullmatch(text.strip())
-    if found and _THOUSANDS.fullmatch(found[1]):
-        raise InputError(f"the comma in {text!r} could mean thousands or decimals; use a point")
-    volts = float(found[1].replace(",", ".")) * _PREFIXES[(found[2] or "").lower()] if found else 0
-    if not 0 < volts < math.inf:
-        raise InputError(f"{text!r} is not a peak-to-peak voltage above zero; write it as in 2mV")
-    return volts

@@ -11,7 +11,6 @@ import numpy as np
 from wbsn.errors import InputError
 from wbsn.hil import metrology
 from wbsn.hil.measure.chunks import RecordingChunks
-from wbsn.hil.measure.gain import gain
 from wbsn.hil.measure.integrity import FileMonitor
 from wbsn.hil.measure.judging import run_on_file
 from wbsn.hil.measure.selection import ChannelSelection, Streams, measure_each, select
@@ -90,6 +89,8 @@ def _tone(
         found = tones[channel.label]
         rows = [("frequency", found.frequency_hz, "Hz"), ("amplitude_pp", found.amplitude_pp, "uV")]
         if input_vpp is not None:
+            from wbsn.hil.measure.gain import gain  # imported late, because construct is slow
+
             ratio = gain(chosen, channel, found.amplitude_pp, found.frequency_hz.value, input_vpp)
             rows.append(("gain", ratio, "V/V"))
         rows += [("thd", found.thd_percent, "%"), ("sinad", found.sinad_db, "dB")]

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, linalg
 
 from wbsn.errors import InputError
 from wbsn.hil.metrology.estimate import Floats
@@ -58,6 +57,8 @@ def band_limited(
             joined[each] = part.row
         kept, doubt = np.average([(part.kept, part.doubt) for part in parts], 0, weights).tolist()
         return BandLimited(joined, kept, doubt, max(part.flags for part in parts))
+    from scipy import fft  # imported late, because it is slow to load
+
     whole, innovation, predicted = (row, 0.0, True) if valid.all() else _bridged(row, valid)
     spectrum = fft.dct(whole - whole.mean(), norm="ortho")
     band = slice(max(int(inside[0]), 1), int(inside[-1]) + 1)
@@ -106,6 +107,8 @@ def _bridged(row: Floats, valid: Mask) -> tuple[Floats, float, bool]:
             break
     else:
         return straight + trend, float(np.mean(np.diff(row[valid]) ** 2)) / 2, False
+    from scipy import linalg  # imported late, because it is slow to load
+
     windows = sliding_window_view(row, order + 1)[starts[:: len(starts) // _MOST_WINDOWS + 1]]
     windows = np.vstack([windows, windows[:, ::-1]])
     weights = linalg.lstsq(windows[:, 1:], windows[:, 0], 1e-9, lapack_driver="gelsy")[0]
@@ -139,8 +142,8 @@ def _share_from_gaps(valid: Mask, band: slice) -> float:
     """Return the share of the filter's output power at the samples that comes from the gaps."""
     response = np.zeros(len(valid) + 1)
     response[band] = 1
-    weights = fft.irfft(response) ** 2
-    spread = fft.irfft(fft.rfft(weights) * fft.rfft(~valid, len(weights)))[: len(valid)]
+    weights = np.fft.irfft(response) ** 2
+    spread = np.fft.irfft(np.fft.rfft(weights) * np.fft.rfft(~valid, len(weights)))[: len(valid)]
     return float(spread[valid].mean() / weights.sum())
 
 

@@ -12,14 +12,14 @@ from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import fft, special
+from scipy import special
 
 from wbsn.errors import InputError
 from wbsn.hil.metrology.estimate import Bound, Estimate, Floats, coverage_factor
 from wbsn.hil.metrology.filters import Butterworth, Complex, FilterChain, front_end_response
 from wbsn.hil.metrology.multisine import Multisine
 from wbsn.hil.metrology.multitone import fit_lines
-from wbsn.hil.metrology.samples import by_channel, per_channel, positive
+from wbsn.hil.metrology.samples import by_channel, fast_fft_length, per_channel, positive
 
 MISFIT = 0.02  # a response that is further than this from the model is flagged
 _TAIL_FACTORS = np.array([0.75, 1, 1.33])  # these multiples of a time constant span those between
@@ -363,10 +363,10 @@ def _complex_fit(
 
 def _start_fraction(cycles: NDArray[np.intp], delayed: Complex) -> float:
     """Return the time shift, as a fraction of the period, that best aligns the phases."""
-    points = fft.next_fast_len(16 * int(cycles.max()), real=True)
+    points = fast_fft_length(16 * int(cycles.max()))
     spectrum = np.zeros(points // 2 + 1, complex)
     spectrum[cycles] = np.conj(delayed / np.abs(delayed))
-    return int(fft.irfft(spectrum, points).argmax()) / points
+    return int(np.fft.irfft(spectrum, points).argmax()) / points
 
 
 def _fit_magnitudes(

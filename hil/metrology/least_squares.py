@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft, special
+from scipy import special
 
 from wbsn.hil.metrology.estimate import Estimate, Floats, magnitudes
 from wbsn.hil.metrology.samples import CACHE_CELLS, ChannelGroup, PreparedSamples
@@ -25,7 +25,7 @@ _EXTRAPOLATED_DOF = 12.0
 
 def power_spectrum(rows: Floats) -> Floats:
     """Return the squared magnitude of each row's one-sided FFT."""
-    spectrum = fft.rfft(rows)
+    spectrum = np.fft.rfft(rows)
     return np.asarray(spectrum.real**2 + spectrum.imag**2)
 
 
@@ -56,7 +56,7 @@ class NoiseFloor:
 
         Far above the highest line's bin, the fit is taken to leave all of the noise.
         """
-        fitted = fft.rfft(design).view(float)
+        fitted = np.fft.rfft(design).view(float)
         spectra, power = samples.spectra.view(float), samples.power_scratch(group)
         rows_index = group.channels if len(group.channels) < len(spectra) else slice(None)
         taken, step = np.zeros(fitted.shape[1]), max(CACHE_CELLS // len(power), 128)
@@ -341,7 +341,7 @@ def _excess_scatter(
         pull += pulls[0] + pulls[1]
         levels = fit.covariance[each.group.channels, 0, 0] / max(each.inverse[0, 0], 1e-200)
         expected += float(mix**2 @ levels @ [row @ row for row in timed])
-    slow = fft.rfft(pull)[_PULL_BINS]
+    slow = np.fft.rfft(pull)[_PULL_BINS]
     excess = np.vdot(slow, slow).real / len(slow) / expected if expected > 0 else 1
     return float(excess) if excess > _PULL_EXCESS else 1
 

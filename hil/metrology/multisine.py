@@ -6,11 +6,10 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import fft
 
 from wbsn.errors import InputError
 from wbsn.hil.metrology.estimate import Floats
-from wbsn.hil.metrology.samples import positive
+from wbsn.hil.metrology.samples import fast_fft_length, positive
 from wbsn.hil.metrology.sine_model import MAINS_HZ, folded
 
 _MIN_CYCLES = 3  # a slower tone is confused with the settling tail
@@ -108,7 +107,7 @@ def _products(cycles: list[int], length: int) -> Floats:
 def _wave(cycles: NDArray[np.intp], phases: Floats, points: int) -> Floats:
     spectrum = np.zeros(points // 2 + 1, complex)
     spectrum[cycles] = np.exp(1j * phases) * points / 2
-    return np.asarray(fft.irfft(spectrum, points))
+    return np.asarray(np.fft.irfft(spectrum, points))
 
 
 def _low_crest(cycles: NDArray[np.intp]) -> tuple[Floats, float]:
@@ -117,13 +116,13 @@ def _low_crest(cycles: NDArray[np.intp]) -> tuple[Floats, float]:
     The search starts from Schroeder's phases and minimises a p-norm, which tends to the peak as p
     rises.
     """
-    points = fft.next_fast_len(8 * int(cycles[-1]), real=True)
+    points = fast_fft_length(8 * int(cycles[-1]))
     phases = -np.pi * np.arange(len(cycles)) ** 2 / len(cycles)
     for power, step in [(8, 0.3), (16, 0.15), (32, 0.06), (64, 0.02)]:
         for _ in range(25):
             wave = _wave(cycles, phases, points)
             wave /= np.abs(wave).max()
-            gradient = fft.rfft(wave * np.abs(wave) ** (power - 2))[cycles]
+            gradient = np.fft.rfft(wave * np.abs(wave) ** (power - 2))[cycles]
             slope = np.imag(gradient * np.exp(-1j * phases))
             phases -= step * slope / (np.abs(slope).max() + 1e-30)
     peak = np.abs(_wave(cycles, phases, _OVERSAMPLING * points)).max()

@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy import fft, special
+from scipy import special
 
 from wbsn.hil.metrology.estimate import Floats
 from wbsn.hil.metrology.signal_model import Mask, ModelFit, periodogram, rank, rms
@@ -62,11 +62,11 @@ class QuietNoise:
 
     @classmethod
     def of(cls, fit: ModelFit) -> "QuietNoise":
-        spectra = fft.rfft(fit.residual)
+        spectra = np.fft.rfft(fit.residual)
         count = int(fit.valid.sum())
         power = (spectra.real**2 + spectra.imag**2) * (2 / len(fit.valid) / (count - fit.terms))
         above = np.cumsum(power[:, ::-1], axis=1)[:, ::-1]
-        return cls(fft.rfftfreq(len(fit.valid)), above, count)
+        return cls(np.fft.rfftfreq(len(fit.valid)).astype(float), above, count)
 
     def without(self, faulty: list[int]) -> "QuietNoise":
         """Return a copy in which these channels have the others' typical noise."""
@@ -321,7 +321,7 @@ class ResidualTests:
                 return
             window = np.hanning(width + 2)[1:-1].astype(np.float32)
             frames = sliding_window_view(self._white.astype(np.float32), width, axis=1)
-            spectra = fft.rfft(frames[:, :: width // 2] * (window / np.linalg.norm(window)))
+            spectra = np.fft.rfft(frames[:, :: width // 2] * (window / np.linalg.norm(window)))
             power = (spectra.real**2 + spectra.imag**2)[:, :, 1:-1]
             threshold = _power_threshold(2, self._dof / 2, self._chance / 3 / power[0].size)
             if power.max() <= threshold:

@@ -1,5 +1,6 @@
 """Validation of sample arrays, and masking of lost, made-up and clipped samples."""
 
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -8,7 +9,6 @@ from itertools import compress
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy import fft
 
 from wbsn.errors import InputError
 from wbsn.hil.metrology.dropouts import find_dropouts
@@ -52,7 +52,7 @@ class PreparedSamples:
     def spectra(self) -> NDArray[np.complex128]:
         spectra = self.scratch[:, : 2 * (self.length // 2 + 1)].view(complex)
         for at in range(0, len(spectra), step := max(4 * CACHE_CELLS // self.length, 1)):
-            spectra[at : at + step] = fft.rfft(self.values[at : at + step])
+            spectra[at : at + step] = np.fft.rfft(self.values[at : at + step])
         return spectra
 
     def power_scratch(self, group: ChannelGroup) -> Floats:
@@ -235,3 +235,15 @@ def _groups(valid: NDArray[np.bool_]) -> list[ChannelGroup]:
             ChannelGroup(np.array(channels), None if mask.all() else mask, int(mask.sum()))
         )
     return groups
+
+
+@functools.lru_cache
+def fast_fft_length(least: int) -> int:
+    """Return the first length from `least` up whose prime factors are 2, 3 and 5.
+
+    `scipy.fft.next_fast_len` gives the same, but importing it takes longer than measuring a file.
+    """
+    odd = (
+        3**a * 5**b for a in range(least.bit_length()) for b in range(least.bit_length() // 2 + 1)
+    )
+    return int(min(each << ((least - 1) // each).bit_length() for each in odd))

@@ -11,10 +11,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
-from scipy import fft, special
+from scipy import special
 
 from wbsn.hil.metrology.estimate import Floats
 from wbsn.hil.metrology.filters import Butterworth, FilterChain
+from wbsn.hil.metrology.samples import fast_fft_length
 from wbsn.hil.metrology.sine_model import MAINS_HZ
 
 Mask = NDArray[np.bool_]
@@ -87,7 +88,7 @@ def rank(values: Floats, share: float, axis: int = 0) -> Floats:
 def periodogram(rows: Floats, length: int | None = None) -> Floats:
     """Return the Hann-windowed power by bin, scaled so that white noise gives its variance."""
     window = np.hanning(rows.shape[-1] + 2)[1:-1]
-    spectra = fft.rfft(rows * (window / np.linalg.norm(window)), length)
+    spectra = np.fft.rfft(rows * (window / np.linalg.norm(window)), length)
     return np.asarray(spectra.real**2 + spectra.imag**2)
 
 
@@ -220,7 +221,7 @@ def _clock_ratio(
     order = np.argsort(-rms(kept))
     driven = order[: max(int(np.sum(rms(kept) > 0.3 * rms(kept).max())), 1)]
     some = kept[driven[:: max(len(driven) // 5, 1)]]
-    nominal_hz, length = np.array(model.lines_hz), fft.next_fast_len(4 * len(valid), True)
+    nominal_hz, length = np.array(model.lines_hz), fast_fft_length(4 * len(valid))
     cycles = nominal_hz.max() * len(valid) / model.rate_hz
     steps = int(8 * _CLOCK_RANGE * cycles)
     ratios = model.clock_ratio + np.arange(-steps, steps + 1) / (8 * cycles)

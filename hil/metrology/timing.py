@@ -315,3 +315,6 @@ def _crossings(shapes: Floats) -> Floats:
         above = c0 + x * (c1 + x * (c2 + x * c3)) > 0
         low, high = np.where(above, low, x), np.where(above, x, high)
     return np.asarray(first[inside] - 1 + (low + high) / 2)
+
+
+Pulses = PulseTiming  # the name in release 0.1.0

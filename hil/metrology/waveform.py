@@ -3,10 +3,9 @@
 import math
 
 import numpy as np
-from scipy import fft
 
 from wbsn.hil.metrology.estimate import Estimate, Floats, coverage_factor
-from wbsn.hil.metrology.samples import Mask
+from wbsn.hil.metrology.samples import Mask, fast_fft_length
 
 _FEWEST_CYCLES = 1.5
 _WEAKEST_FUNDAMENTAL = 0.05  # of the strongest harmonic
@@ -25,7 +24,7 @@ def fundamental_bin(row: Floats, valid: Mask, mains: Floats) -> float | None:
     row = (row - np.polyval(np.polyfit(along[valid], row[valid], 1), along)) * valid
     if (period := _period(row, valid)) is None:
         return None
-    sizes = np.abs(fft.rfft(row * np.hanning(len(row)), _PADDING * len(row)))
+    sizes = np.abs(np.fft.rfft(row * np.hanning(len(row)), _PADDING * len(row)))
     cycles = len(row) / period
     lowest = round(0.75 * cycles * _PADDING)
     top = (lowest + int(sizes[lowest:].argmax())) / _PADDING
@@ -44,11 +43,11 @@ def fundamental_bin(row: Floats, valid: Mask, mains: Floats) -> float | None:
 
 def _period(row: Floats, valid: Mask) -> int | None:
     """Return the shortest lag at which the record matches itself about as well as at any."""
-    size, lags = fft.next_fast_len(2 * len(row), True), int(len(row) / _FEWEST_CYCLES) + 2
-    ones, plain, squares = fft.rfft([valid, row, row * row], size)
+    size, lags = fast_fft_length(2 * len(row)), int(len(row) / _FEWEST_CYCLES) + 2
+    ones, plain, squares = np.fft.rfft([valid, row, row * row], size)
     pairs = ((ones, ones), (plain, ones), (ones, plain), (plain, plain))
-    count, early, late, product = (fft.irfft(a.conj() * b, size)[:lags] for a, b in pairs)
-    power = fft.irfft(2 * (squares.conj() * ones).real, size)[:lags]
+    count, early, late, product = (np.fft.irfft(a.conj() * b, size)[:lags] for a, b in pairs)
+    power = np.fft.irfft(2 * (squares.conj() * ones).real, size)[:lags]
     count = np.maximum(count, 1)
     power -= (early**2 + late**2) / count
     match = 2 * (product - early * late / count) / np.maximum(power, 1e-9 * power[0] + 1e-300)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from wbsn.hil.config.parsing import ConfigModel
-from wbsn.hil.results.record import Anomaly, Measurement
+from wbsn.hil.results.record import Anomaly, Measurement, channels_text
 
 Rows = Sequence[Measurement]
 
@@ -182,12 +182,6 @@ def diagnose(
         _of_device(row, hints.get(row.name, Hint())) for row in rest if row.name not in known
     )
     return tuple(dict.fromkeys(filter(None, sentences)))
-
-
-def channels_text(labels: Sequence[str]) -> str:
-    if len(labels) == 1:
-        return f"channel {labels[0]}"
-    return f"channels {', '.join(labels[:-1])} and {labels[-1]}"
 
 
 def _follows(row: Measurement, failed: Rows, anomalies: Sequence[Anomaly]) -> bool:

@@ -1,7 +1,7 @@
 """Measurements and the record of a run. Every verdict is derived here and nowhere else."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date, datetime
 from typing import TYPE_CHECKING, Literal, Self
 
@@ -317,3 +317,10 @@ def _blocking_reasons(record: Record) -> Iterable[tuple[ErrorCause, str]]:
             where = f" of channel {row.channel}" if row.channel else ""
             reason = f"{row.name}{where} was not judged: {row.reason}"
             yield "undecided" if undecided else "incomplete", reason
+
+
+def channels_text(labels: Sequence[str]) -> str:
+    """Return the labels as words, such as "channels 7 and 8"."""
+    if len(labels) == 1:
+        return f"channel {labels[0]}"
+    return f"channels {', '.join(labels[:-1])} and {labels[-1]}"

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 
-from wbsn.hil.results.diagnosis import channels_text
-from wbsn.hil.results.record import Anomaly, Figure, Measurement
+from wbsn.hil.results.record import Anomaly, Figure, Measurement, channels_text
 from wbsn.hil.results.verdict import (
     MOST,
     OF_THE_BOARD_ALONE,

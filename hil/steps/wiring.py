@@ -19,8 +19,7 @@ from wbsn.hil.config.parsing import Positive
 from wbsn.hil.dut import Mode
 from wbsn.hil.instruments import Routing, Unsupported
 from wbsn.hil.metrology import Estimate
-from wbsn.hil.results.diagnosis import channels_text
-from wbsn.hil.results.record import Measurement
+from wbsn.hil.results.record import Measurement, channels_text
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.rig.impedance_test import drive_input, driven_column, impedance_of, is_open

@@ -1,6 +1,7 @@
 """Reading recordings from files. See docs/files.md.
 
 A format is recognised by the file's content. Only files with no header are recognised by name.
+Each reader is imported when a file needs it, which keeps the start of a command short.
 """
 
 import math
@@ -9,24 +10,14 @@ import stat
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from importlib import import_module
 from os import PathLike
 from pathlib import Path
 from zipfile import BadZipFile, ZipFile
 
 from wbsn._util import text
 from wbsn.errors import InputError
-from wbsn.host.formats import (
-    csv,
-    edf,
-    keysight_bin,
-    mne_files,
-    raw_arrays,
-    sigrok,
-    unsupported,
-    vcd,
-    xdf,
-)
+from wbsn.host.formats import unsupported
 from wbsn.host.formats.input_file import InputFile
 from wbsn.host.formats.units import voltage_unit
 from wbsn.host.recording import Channel, Recording, lacks_unit, unique_labels
@@ -37,6 +28,13 @@ _INTAN_HEADERS = ("info.rhd", "info.rhs")
 # The header that describes a file of bare samples or markers, by the extensions of both.
 _HEADERS = {".eeg": ".vhdr", ".dat": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 _VCD = re.compile(r"(META .*\n)?\s*\$(date|version|timescale|comment|scope|var)\b")
+
+
+def _reader(module: str, function: str = "read", **options: str) -> Reader:
+    def read(source: InputFile) -> list[Recording]:
+        return list(getattr(import_module(f"{__name__}.{module}"), function)(source, **options))
+
+    return read
 
 
 def _header_path(path: Path) -> Path:
@@ -64,16 +62,16 @@ def _reader_for(source: InputFile) -> Reader:
         if re.match(signature, start[:256], re.DOTALL):
             return reader
     if source.path.suffix.casefold() == ".sig":
-        return raw_arrays.read_meacs
+        return _reader("raw_arrays", "read_meacs")
     if source.path.name.casefold().endswith(".fif.gz"):
-        return partial(mne_files.read, name="FIF")
+        return _reader("mne_files", name="FIF")
     if problem := unsupported.problem(source.path, start):
         raise source.error(problem)
     return _read_text
 
 
 def _read_wbsn(source: InputFile) -> list[Recording]:
-    from wbsn.host import wbsn_file  # imported late, because pydantic is slow to load
+    from wbsn.host import wbsn_file
 
     streams = wbsn_file.read_all(source.path, verify=source.salvage)
     details = streams[0].details if streams else {}
@@ -87,7 +85,7 @@ def _read_wbsn(source: InputFile) -> list[Recording]:
 
 
 def _read_intan(source: InputFile) -> list[Recording]:
-    from wbsn.host.formats import intan, intan_neo  # imported late, because construct is slow
+    from wbsn.host.formats import intan, intan_neo
 
     if source.path.name in _INTAN_HEADERS and source.path.with_name("time.dat").is_file():
         return intan_neo.read(source)
@@ -100,13 +98,9 @@ def _read_intan(source: InputFile) -> list[Recording]:
     return intan.read(source) if is_rhd else intan_neo.read(source)
 
 
-def _read_matlab(source: InputFile) -> list[Recording]:
-    from wbsn.host.formats import matlab  # imported late, because scipy.io is slow to load
-
-    return matlab.read(source)
-
-
 def _read_zip(source: InputFile) -> list[Recording]:
+    from wbsn.host.formats import raw_arrays, sigrok
+
     try:
         with ZipFile(source.path) as archive:
             members = set(archive.namelist())
@@ -136,25 +130,24 @@ def _read_zip(source: InputFile) -> list[Recording]:
 
 
 def _read_text(source: InputFile) -> list[Recording]:
-    if _VCD.match(next(text.read_blocks(source.path), "")):
-        return vcd.read(source)
-    return csv.read(source)
+    is_vcd = _VCD.match(next(text.read_blocks(source.path), ""))
+    return _reader("vcd" if is_vcd else "csv")(source)
 
 
 _SIGNATURES: dict[bytes, Reader] = {
     rb"\x89WBSN": _read_wbsn,
-    rb"\xffBIOSEMI": edf.read,
-    rb"0 {7}[^\n]*\Z": edf.read,  # a table with padded columns can begin the same way
+    rb"\xffBIOSEMI": _reader("edf"),
+    rb"0 {7}[^\n]*\Z": _reader("edf"),  # a table with padded columns can begin the same way
     rb"\x02\x27\x91\xc6|\xac\x27\x91\xd6": _read_intan,
-    rb"MATLAB 5": _read_matlab,
-    rb"(\xef\xbb\xbf)?Brain ?Vision [^\n]*Header File": partial(mne_files.read, name="BrainVision"),
-    rb"\0\0\0\x64\0\0\0\x1f": partial(mne_files.read, name="FIF"),
-    rb"GDF [12]\.\d\d": partial(mne_files.read, name="GDF"),
-    rb"Version 3\.0\0": partial(mne_files.read, name="Neuroscan"),
-    rb"XDF:": xdf.read,
-    rb"(RIFF|RF64)....WAVE": raw_arrays.read_wav,
-    rb"\x93NUMPY": raw_arrays.read_npy,
-    rb"(AG01|AG10|RG01|RG03).{0,7}\0": keysight_bin.read,
+    rb"MATLAB 5": _reader("matlab"),
+    rb"(\xef\xbb\xbf)?Brain ?Vision [^\n]*Header File": _reader("mne_files", name="BrainVision"),
+    rb"\0\0\0\x64\0\0\0\x1f": _reader("mne_files", name="FIF"),
+    rb"GDF [12]\.\d\d": _reader("mne_files", name="GDF"),
+    rb"Version 3\.0\0": _reader("mne_files", name="Neuroscan"),
+    rb"XDF:": _reader("xdf"),
+    rb"(RIFF|RF64)....WAVE": _reader("raw_arrays", "read_wav"),
+    rb"\x93NUMPY": _reader("raw_arrays", "read_npy"),
+    rb"(AG01|AG10|RG01|RG03).{0,7}\0": _reader("keysight_bin"),
     rb"PK\x03\x04": _read_zip,
 }
 

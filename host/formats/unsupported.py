@@ -4,7 +4,6 @@ import re
 from pathlib import Path
 
 from wbsn._util import text
-from wbsn.protocol.frames import MAGIC, VERSION
 
 _AS_CSV, _AS_EDF = "save it as CSV", "export it as EDF"
 # Each format has a pattern for its first bytes, or an extension if it has no signature.
@@ -50,8 +49,14 @@ def problem(path: Path, start: bytes) -> str | None:
             return why
         if binary and key == path.suffix.casefold():
             return why
-    if _CONTROL.search(start) and start.count(MAGIC + bytes([VERSION])) > 1:
+    if _CONTROL.search(start) and _holds_frames(start):
         return "is a raw capture of a link; list it with wbsn info FILE --frames"
     if binary:
         return "is not a text file, nor in a binary format that wbsn reads; export it as EDF or CSV"
     return None
+
+
+def _holds_frames(start: bytes) -> bool:
+    from wbsn.protocol.frames import MAGIC, VERSION  # imported late, because construct is slow
+
+    return start.count(MAGIC + bytes([VERSION])) > 1

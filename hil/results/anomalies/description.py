@@ -6,8 +6,7 @@ from wbsn.hil.metrology.residual import (
     FEWEST_PEERS,
 )
 from wbsn.hil.results.anomalies.observation import DIGITAL_KINDS, Attributed, Observation
-from wbsn.hil.results.diagnosis import channels_text
-from wbsn.hil.results.record import Anomaly
+from wbsn.hil.results.record import Anomaly, channels_text
 
 _DATA_PATH = "suspect the firmware's buffers, or the data line from the converter"
 # For each kind: what was seen, and where to look if the board is the cause.

@@ -11,6 +11,8 @@ def lazy_names(package: str, names_by_module: Mapping[str, str]) -> Callable[[st
     def load(name: str) -> object:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(import_module(f"{package}.{homes[name]}"), name)
+        found = getattr(import_module(f"{package}.{homes[name]}"), name)
+        setattr(import_module(package), name, found)  # so that later uses cost nothing
+        return found
 
     return load

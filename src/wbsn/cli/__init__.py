@@ -82,13 +82,13 @@ class _WbsnGroup(TyperGroup):
         return _hide_flag_types(super().get_params(ctx))
 
 
-def build_app() -> typer.Typer:
-    """Return the application with all of its commands."""
+def build_app(*, only_measure: bool = False) -> typer.Typer:
+    """Return the application. Leaving out the other commands makes `measure` start sooner."""
     app = typer.Typer(
         cls=_WbsnGroup, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
     )
     app.callback()(_root)
-    for heading, commands in _COMMANDS.items():
+    for heading, commands in () if only_measure else _COMMANDS.items():
         for command in commands:
             app.command(cls=_WbsnCommand, rich_help_panel=heading)(command)
     measure_app = typer.Typer(
@@ -105,7 +105,8 @@ def main(arguments: list[str] | None = None) -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        build_app()(arguments, prog_name="wbsn")
+        words = sys.argv[1:] if arguments is None else arguments
+        build_app(only_measure=words[:1] == ["measure"])(arguments, prog_name="wbsn")
     except WbsnError as error:
         _exit_with_error(str(error), error.exit_status)
     except SystemExit as stop:

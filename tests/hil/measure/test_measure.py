@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from wbsn._util.volts import parse_volts
 from wbsn.errors import InputError
 from wbsn.hil import measure as api
 from wbsn.hil.measure import chunks
@@ -179,13 +180,13 @@ def test_bad_input_exits_2_with_its_cause(cli, table, arguments, message):
     "text", ["2mV", "2 mVpp", "2,0 MV", "2000 µV", "2e3uv", "0.002", ".002 Vp-p"]
 )
 def test_voltages_as_people_type_them(text):
-    assert api.parse_volts(text) == pytest.approx(0.002)
+    assert parse_volts(text) == pytest.approx(0.002)
 
 
 @pytest.mark.parametrize("text", ["", "mV", "-2mV", "0", "2 mVrms", "2m", "1e999", "2,000 uV"])
 def test_other_text_is_no_voltage(text):
     with pytest.raises(InputError):
-        api.parse_volts(text)
+        parse_volts(text)
 
 
 def test_the_terminal_shows_values_flags_and_the_readers_notes(cli, table):

@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
+from wbsn._util.volts import parse_volts
 from wbsn.cli.options import Json, ProfileName, Rate, Salvage, ScaleUv, Unit
 from wbsn.cli.progress import ProgressDisplay
+from wbsn.cli.startup import quick_start
 
 if TYPE_CHECKING:
     from wbsn.hil.results.record import Record
@@ -27,6 +29,7 @@ Out = Annotated[
 Pair = tuple[float, float] | None
 
 
+@quick_start()
 def noise(
     file: File,
     band: Annotated[Pair, Option(metavar="LOW HIGH", help="Only this band, in Hz.")] = None,
@@ -49,6 +52,7 @@ def noise(
     source.print_measurement(judged, as_json, out)
 
 
+@quick_start()
 def tone(
     file: File,
     frequency: Annotated[
@@ -78,7 +82,7 @@ def tone(
     """Measure a sine's frequency, amplitude, gain, THD and SNR. With a profile, judge them."""
     from wbsn.hil import measure
 
-    volts = None if input_vpp is None else measure.parse_volts(input_vpp)
+    volts = None if input_vpp is None else parse_volts(input_vpp)
     source = _InputFile(file, channels, stream, rate, unit, scale, salvage)
     judged = partial(
         measure.tone,
@@ -92,6 +96,7 @@ def tone(
     source.print_measurement(judged, as_json, out)
 
 
+@quick_start()
 def imd(
     file: File,
     tones: Annotated[
@@ -116,6 +121,7 @@ def imd(
     source.print_measurement(partial(measure.imd, tones_hz=tones), as_json)
 
 
+@quick_start()
 def edges(
     file: File,
     channels: Channels = None,
@@ -134,6 +140,7 @@ def edges(
     )
 
 
+@quick_start()
 def sync(
     file: File,
     reference: Annotated[

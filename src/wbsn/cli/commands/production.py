@@ -1,13 +1,10 @@
 """The production commands: the operator's station, the run index and the statistics."""
 
-import atexit
 import dataclasses
-import gc
 import itertools
 import json
 import zlib
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,6 +12,7 @@ from typer import Option
 
 from wbsn.cli import options, output
 from wbsn.cli.progress import ProgressDisplay
+from wbsn.cli.startup import infrequent_gc
 
 if TYPE_CHECKING:
     from wbsn.hil.web.station.station import BenchFor
@@ -202,19 +200,7 @@ def index(
         print(f"Exported to {path}")
 
 
-@contextmanager
-def _infrequent_gc() -> Iterator[None]:
-    """Run the garbage collector rarely. It would otherwise take a fifth of `wbsn stats`."""
-    thresholds = gc.get_threshold()
-    gc.set_threshold(1_000_000)
-    atexit.register(gc.freeze)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*thresholds)
-
-
-@_infrequent_gc()
+@infrequent_gc()
 def stats(
     runs: options.RunsFolder = None,
     db: options.Database = None,
