@@ -65,7 +65,7 @@ def _first_failed_check(data: bytes | bytearray) -> str | None:
     if version != VERSION:
         return "another protocol version"
     if length > MAX_PAYLOAD:
-        return "length above the cap"
+        return "length above the maximum"
     if len(data) < end + CRC_SIZE:
         return _CUT_SHORT
     stated = int.from_bytes(data[end : end + CRC_SIZE], "little")

@@ -17,10 +17,10 @@ from wbsn.host.recording import Recording
 
 _BOTH_ENDS_COVERAGE = 2.24  # This many standard deviations cover both ends at once in 95 % of runs.
 _WARNINGS = {
-    clock.SAMPLING: "the period hardly varies, so the pulses cannot place it finer than a "
-    "sample; record with a varied period",
-    clock.WANDER: "its clock does not follow a straight line against the reference's; the "
-    "uncertainty includes that, and shorter recordings align better",
+    clock.SAMPLING: "the pulse period hardly varies, so the alignment is accurate only to about "
+    "one sample; record with a varied period",
+    clock.WANDER: "its clock does not drift at a constant rate against the reference's; the "
+    "uncertainty includes this wander, and shorter recordings align better",
 }
 
 
@@ -142,10 +142,10 @@ def _warnings(fitted: ClockFit, found: Match, unusable: bool) -> Iterator[str]:
         if train.filtered:
             yield (
                 f"{train.source} of {train.name} is a filtered copy of the pulses; "
-                "the filter's delay is in the offset and not in its uncertainty"
+                "the filter's delay is part of the offset, and the uncertainty does not cover it"
             )
     if unusable:
-        yield "the transmitter's pulse times do not identify its pulses, so they were not used"
+        yield "the transmitter's pulse times did not match the recordings, so they were not used"
 
 
 def align(

@@ -176,9 +176,14 @@ class AlignedFiles:
             name, (first_s, last_s) = alignment.name, alignment.to_reference(part.pulses.span_s)
             beyond_s = max(-first_s, 0) + max(last_s - reference.pulses.span_s[1], 0)
             if beyond_s >= 0.1:
-                notes.append(f"{out.name} spans the reference, so lacks {beyond_s:.1f} s of {name}")
+                notes.append(
+                    f"{out.name} covers only the reference's time span, "
+                    f"so it lacks {beyond_s:.1f} s of {name}"
+                )
             if (part.recording.rate_hz or 0) > 1.01 * (rate_hz := reference.recording.rate_hz or 0):
-                notes.append(f"{out.name} holds {name} at the reference's {rate_hz:g} Hz")
+                notes.append(
+                    f"{out.name} holds {name} downsampled to the reference's {rate_hz:g} Hz"
+                )
         return notes
 
 
@@ -200,7 +205,9 @@ def align_files(paths: Sequence[Path], options: AlignOptions) -> AlignedFiles:
             path, name, _chosen_streams(recordings, options.streams), sources, notes
         )
     if len(parts) < 2:
-        raise InputError(f"{paths[0]} holds one stream with pulses; name a file to align with it")
+        raise InputError(
+            f"{paths[0]} has only one stream with pulses; name a second file to align with it"
+        )
     pulse_times_s = (
         read_pulse_times_s(options.pulse_times)
         if options.pulse_times

@@ -292,7 +292,7 @@ def _reject_time_jump(found: Match) -> None:
         side, at_s = ("after", found.own_s[stretch - 1]) if stretch else ("before", found.own_s[0])
         raise JumpError(
             f"the pulses of {found.own.name} do not match those of {found.reference.name} {side} "
-            f"{at_s:.1f} s: one of the two lost samples without noting it, or its clock jumped; "
+            f"{at_s:.1f} s: one of the two lost samples without reporting it, or its clock jumped; "
             "align the parts separately"
         )
 

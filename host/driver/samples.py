@@ -68,7 +68,7 @@ def capture_length(samples: int | None, seconds: float | None, rate_hz: float) -
         require_seconds("a capture", seconds)
         samples = max(round(min(seconds * rate_hz, 2**53)), 1)
     elif samples is None or seconds is not None:
-        raise InputError("give a capture either samples or seconds")
+        raise InputError("give the length of a capture as either samples or seconds")
     require_whole("the samples of a capture", samples, 1, MAX_CAPTURE_SAMPLES)
     return int(samples)
 
@@ -90,7 +90,7 @@ def require_usable(hello: Hello) -> None:
     if faults or not 1 <= hello.channels <= MAX_CHANNELS:
         name = faults[0] if faults else "channels"
         raise DeviceError(
-            f"unit {hello.serial!r} says its {name} is {vars(hello)[name]!r}; "
+            f"unit {hello.serial!r} reports that its {name} is {vars(hello)[name]!r}; "
             "check the firmware with `wbsn conform`"
         )
 
@@ -98,7 +98,7 @@ def require_usable(hello: Hello) -> None:
 def require_channel_count(hello: Hello, counts: NDArray[np.int16]) -> None:
     if counts.shape[1] != hello.channels:
         raise DeviceError(
-            f"unit {hello.serial} sent {counts.shape[1]} channels and announced {hello.channels}; "
+            f"unit {hello.serial} sent {counts.shape[1]} channels but announced {hello.channels}; "
             "check the firmware with `wbsn conform`"
         )
 
@@ -113,8 +113,8 @@ def require_labels(serial: str, labels: Sequence[str]) -> None:
     merged = [*_pad_labels(labels, MAX_CHANNELS), SYNC_LABEL]
     if len(labels) > MAX_CHANNELS or not all(labels) or len(set(merged)) < len(merged):
         raise InputError(
-            f"unit {serial} takes up to {MAX_CHANNELS} labels; none may be empty, or repeat "
-            f"another, {SYNC_LABEL!r} or the number of an unlabelled channel"
+            f"unit {serial} takes up to {MAX_CHANNELS} labels, which must be unique and not empty; "
+            f"{SYNC_LABEL!r} and the numbers of the unlabelled channels are reserved"
         )
 
 

@@ -148,7 +148,7 @@ class BlockingSession:
         if seen.bad_version and not seen.frames:
             hint = "it uses another version of the protocol"
         elif seen.skipped_bytes and not seen.frames:
-            hint = "what it sends is not this protocol; check the port and the baud rate"
+            hint = "its data is not in the wbsn protocol; check the port and the baud rate"
         return NoAnswerError(
             f"{self.name} did not answer {type(command).__name__} in {timeout_s:.3g} s; {hint}"
         )
@@ -351,7 +351,7 @@ class UnitDriver:
             self._session.end()
             raise RigError(
                 f"{self.url} has {hello.kind.name.lower()} unit {hello.serial}, not "
-                f"{serial or f'a {self.KIND.name.lower()} unit'}; check what is plugged in where"
+                f"{serial or f'a {self.KIND.name.lower()} unit'}; check the connections"
             )
         new_boot_id = serial is not None and hello.boot_id != self.hello.boot_id
         self.hello = hello

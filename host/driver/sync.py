@@ -44,8 +44,8 @@ def pulse_train(
     period_us, width_us, variation_us = (round(s * 1e6) for s in times_s)
     if min(width_us, period_us - variation_us - width_us) < MIN_PULSE_WIDTH_US:
         raise InputError(
-            f"a pulse and the pause after it each need {MIN_PULSE_WIDTH_US} µs; that rules out "
-            f"a width of {width_s:g} s in a period of {period_s:g} ± {variation_s:g} s"
+            f"a width of {width_s:g} s does not fit a period of {period_s:g} ± {variation_s:g} s; "
+            f"a pulse and the pause after it each need at least {MIN_PULSE_WIDTH_US} µs"
         )
     fields = period_us, width_us, int(pulses), variation_us, int(seed)
     return ConfigureSync(Role.TRANSMITTER, SyncMode.AUTOMATIC, *fields)
@@ -111,7 +111,10 @@ class SyncUnit(UnitDriver):
             # After its count wraps, a unit treats the numbers before the wrap as future pulses.
             return done + INDEX_MODULUS - asked if asked > page.pulses_sent else len(times_s)
         if (overwritten := index_distance(asked, page.first)) < 0:
-            raise DeviceError(f"{self._session.name} gave pulse {page.first} for {asked}")
+            raise DeviceError(
+                f"{self._session.name} returned pulse {page.first} when asked for pulse {asked}; "
+                "check the firmware with `wbsn conform`"
+            )
         part = times_s[done + overwritten :][: len(page.times_us)]
         part[:] = np.array(page.times_us[: len(part)], float) / 1e6
         return done + overwritten + len(page.times_us)

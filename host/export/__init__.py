@@ -48,9 +48,11 @@ def check_target(
     for source in sources:
         with contextlib.suppress(OSError):
             if source.samefile(path):
-                raise InputError(f"{path} is a file being read; choose another name")
+                raise InputError(f"{path} is an input file; choose another name")
     if path.suffix.lower() not in EXTENSIONS:
-        raise InputError(f"cannot tell the format of {path}; end it in {', '.join(EXTENSIONS)}")
+        raise InputError(
+            f"cannot tell the format of {path}; use one of the extensions {', '.join(EXTENSIONS)}"
+        )
     require_free(path, overwrite)
 
 
@@ -151,7 +153,7 @@ def _writable(path: Path, streams: list[Recording], notes: list[str]) -> list[Re
             notes.append(f"{stream.name} was left out: it holds no samples")
         elif stream.rate_hz is None and path.suffix.lower() in (".edf", ".bdf"):
             notes.append(
-                f"{stream.name} was left out: it has no sample rate, so needs .csv or .npz"
+                f"{stream.name} was left out: it has no sample rate, so it needs .csv or .npz"
             )
         else:
             kept.append(stream)

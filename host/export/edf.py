@@ -221,9 +221,9 @@ def _notes(recording: Recording, scales: list[EdfScale], stored_hz: float) -> It
             f"values are off by at most {worst}, and .npz would keep them exact"
         )
     if abs(off := stored_hz / (recording.rate_hz or 1) - 1) > 1e-12:
-        yield f"the header's rate is {off * 1e6:+.2g} ppm off; the .json beside it has the true one"
+        yield f"the header's rate is {off * 1e6:+.2g} ppm off; the .json file has the exact rate"
     if _labels(recording) != recording.labels:
-        yield "labels were cut to 16 ASCII characters; the .json beside it has them whole"
+        yield "labels were cut to 16 ASCII characters; the .json file has the full labels"
 
 
 def _encoded(

@@ -148,6 +148,7 @@ class ConnectingLink(_SocketLink):
             except OSError as error:
                 if monotonic() >= deadline:
                     raise LinkError(
-                        f"nothing answers at {self.url} ({error}); start the port's server"
+                        f"nothing answers at {self.url} ({error}); "
+                        "start the program that serves this port"
                     ) from error
             time.sleep(0.05)

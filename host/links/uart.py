@@ -60,7 +60,7 @@ def resolve_port(name: str) -> str:
     if len(devices) > 1:
         raise LinkError(
             f"{name} matches both {devices[0]} and {devices[1]}; "
-            "select the adapter by its socket, with usb:LOCATION or ?usb-location=LOCATION"
+            "select one by its USB location, with usb:LOCATION or ?usb-location=LOCATION"
         )
     return devices[0]
 

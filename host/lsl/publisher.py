@@ -54,7 +54,7 @@ class LslPublisher:
     """
 
     def __init__(self, network: Network) -> None:
-        self._lsl = require("pylsl", "lsl")
+        self._lsl = require("pylsl", "lsl", "publishing to LSL")
         self._offset_s = self._clock_offset_s()
         self._outlets: dict[str, Any] = {}
         self._streams: dict[str, tuple[Began, TimestampGenerator]] = {}

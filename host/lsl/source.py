@@ -67,7 +67,7 @@ def _resolve(lsl: Any, name: str, timeout_s: float) -> Any:
             return found[0]
         if (listen_s := min(2 * listen_s, deadline - monotonic())) <= 0:
             others = ", ".join(sorted(repr(info.name()) for info in streams))
-            hint = f"there are {others}" if others else "start the amplifier's LSL program"
+            hint = f"found only {others}" if others else "start the amplifier's LSL program"
             raise LinkError(f"no LSL stream named {name!r} appeared in {timeout_s:g} s; {hint}")
 
 
@@ -117,7 +117,7 @@ class LslSource:
         if not url.startswith(_SCHEME) or url == _SCHEME:
             raise InputError(f"{url!r} is not an LSL stream; write it like lsl://NAME")
         known = None if unit is None else voltage_unit("the unit", unit)
-        lsl = require("pylsl", "lsl")
+        lsl = require("pylsl", "lsl", "an LSL source")
         return cls(lsl, _resolve(lsl, unquote(url[len(_SCHEME) :]), timeout_s), timeout_s, known)
 
     @property
@@ -179,7 +179,7 @@ class LslSource:
         except RuntimeError as error:  # the root of all of pylsl's errors
             self.close()
             raise LinkError(
-                f"lost LSL stream {self.name!r} ({error}); check its program"
+                f"lost LSL stream {self.name!r} ({error}); check the program that publishes it"
             ) from error
 
     def _collect(self, length: int, after_s: float) -> tuple[NDArray[Any], NDArray[np.float64]]:
@@ -203,7 +203,11 @@ class LslSource:
         return np.concatenate(values), np.concatenate(stamps)
 
     def _stalled(self, stamps_are_behind: bool) -> LinkError:
-        hint = "its stamps lag LSL's clock" if stamps_are_behind else "check its program"
+        hint = (
+            "its time stamps lag LSL's clock"
+            if stamps_are_behind
+            else "check the program that publishes it"
+        )
         return LinkError(
             f"LSL stream {self.name!r} stalled: no new samples for {self._timeout_s:g} s; {hint}"
         )

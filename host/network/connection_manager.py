@@ -193,7 +193,7 @@ class ConnectionManager:
         if self._serials is not None and hello.serial not in self._serials:
             return "unlisted", "it is not among the allowed serials"
         if session is None and (self._context.admission_closed or len(self.sessions) >= MAX_UNITS):
-            return "too_late", "the recording takes no more units"
+            return "too_late", "the recording accepts no more units"
         if session and session.is_known_duplicate(hello):
             return "duplicates", "another unit has the same serial"
         return None
@@ -238,7 +238,7 @@ class ConnectionManager:
 
     def _report_rejection(self, kind: str, who: str, why: str) -> None:
         self.turned_away[kind] += 1
-        self._context.notice(f"turned away {who}: {why}")
+        self._context.notice(f"rejected {who}: {why}")
 
     def _fail(self, connection: UnitConnection, error: WbsnError, now_s: float) -> None:
         owner = self._owners.get(connection)

@@ -267,7 +267,9 @@ class Network:
         A command that changes the signal is noted in the unit's stream.
         """
         if isinstance(command, Start | Stop | Configure | Resend):
-            raise InputError(f"only the network itself sends {type(command).__name__}")
+            raise InputError(
+                f"cannot send {type(command).__name__}, because the network controls the streams"
+            )
         outcome: queue.SimpleQueue[ReplyT | Exception] = queue.SimpleQueue()
         with self._loop.lock:
             if serial not in self._loop.manager.sessions:
@@ -316,8 +318,9 @@ class Network:
     def _too_few_units_message(self, found: list[str], count: int, timeout_s: float) -> str:
         with self._loop.lock:
             hints = [*self._context.notices, *(b.problem for b in self._loop.bridges if b.problem)]
+        hint = hints[-1] if hints else "check their power and the host address that they are set to"
         return (
             f"{len(found)} of {count} units joined {', '.join(self.urls)} in {timeout_s:g} s"
             + (f" ({', '.join(found)})" if found else "")
-            + f"; {hints[-1] if hints else 'check their power and their host address'}"
+            + f"; {hint}"
         )

@@ -205,7 +205,7 @@ class UnitSession:
 
         encode(command)  # raises InputError first, even if the unit is away
         if self.connection is None:
-            raise LinkError(f"unit {self.serial} is away; check its power and range")
+            raise LinkError(f"unit {self.serial} is disconnected; check its power and range")
         self.connection.submit(command, on_reply, on_done)
 
     def close_if_overdue(self, now_s: float, ending_s: float, stopped_s: float) -> None:
@@ -230,7 +230,7 @@ class UnitSession:
             return self._end_stream(state, 0, Cause.LINK)
         if not present:
             assembler.note(
-                "the unit was given up", "stalls" if self.state is State.STALLED else None
+                "stopped waiting for the unit", "stalls" if self.state is State.STALLED else None
             )
         position = assembler.position_at(stopped_s) if stopped_s < math.inf else UNLIMITED
         return self._end_stream(

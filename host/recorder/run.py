@@ -162,14 +162,17 @@ class RecordingSummary:
             return self.failure
         missing = ", ".join(unit.serial for unit in self.units if unit.state is State.MISSING)
         if missing:
-            return f"{missing} went missing before the end; {self.path} has all that arrived"
+            return f"{missing} was missing at the end; {self.path} has every sample that arrived"
         if dead := ", ".join(unit.serial for unit in self.units if unit.chip_dead):
             return (
                 f"the chip of {dead} was dead at the end, or every input was saturated; "
-                f"the events in {self.path} say since when"
+                f"the events in {self.path} show when this began"
             )
         if self.overflow_samples:
-            return f"the disk was too slow for {self.overflow_samples} samples; use a faster one"
+            return (
+                f"the disk was too slow, so {self.overflow_samples} samples were dropped; "
+                "use a faster disk"
+            )
         return None
 
     def to_json(self) -> dict[str, Any]:
@@ -223,7 +226,9 @@ def _validate(options: RecordOptions) -> int:
     if units > MAX_UNITS:
         raise InputError(f"a network holds up to {MAX_UNITS} units, not {units}")
     if units < 1 or 0 < listed < units:
-        raise InputError(f"give --units, from 1 to {listed or MAX_UNITS}")
+        raise InputError(
+            f"give --units, from 1 to {listed or MAX_UNITS}, to set how many units to wait for"
+        )
     for name, seconds in (
         ("--seconds", options.seconds),
         ("--wait", options.wait_s),
@@ -235,7 +240,7 @@ def _validate(options: RecordOptions) -> int:
     varied_train(options.sync_period_s)
     require_writable(options.out, options.overwrite)
     if options.lsl:
-        require("pylsl", "lsl")
+        require("pylsl", "lsl", "publishing to LSL")
     return units
 
 
@@ -268,7 +273,7 @@ def _wait_until_done(network: Network, recorder: Recorder, console: Console) -> 
                 recorder.check()
             return
         network.stop()
-        _print(console, "stopping; another Ctrl-C gives up on units that are away")
+        _print(console, "stopping; press Ctrl-C again to stop waiting for disconnected units")
 
 
 def record(options: RecordOptions, console: Console) -> RecordingSummary:

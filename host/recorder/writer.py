@@ -191,7 +191,7 @@ class Recorder:
     def check(self) -> None:
         """Raise RigError if writing has failed. The file is readable up to the failure."""
         if isinstance(self._failure, RigError):
-            raise RigError(f"{self._failure}\nthe recording up to there is intact")
+            raise RigError(f"{self._failure}\nthe recording up to that point is intact")
         if self._failure is not None:
             raise RigError(f"cannot record to {self.path}: {self._failure!r}") from self._failure
 
@@ -208,7 +208,7 @@ class Recorder:
         for thread in self._threads:
             thread.join(60)
             if thread.is_alive():
-                raise RigError(f"the disk of {self.path} does not respond; the file's end is lost")
+                raise RigError(f"the disk does not respond, so the end of {self.path} is lost")
         self._guarded(self._file.close)
         if self._failure is not None:
             # Only the file knows how much of the last batch reached it.

@@ -104,10 +104,10 @@ def test_export_keeps_the_main_stream_under_the_name_given(cli, public_data, tmp
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["x.mat"], "end it in .edf"),
+        (["x.mat"], "extensions .edf"),
         (["nowhere/x.edf"], "folder that exists"),
         (["x.edf", "--stream", "C"], "no stream 'C'"),
-        (["a.wbsn"], "a file being read"),
+        (["a.wbsn"], "is an input file"),
     ],
 )
 def test_export_refusals(cli, network, tmp_path, arguments, cause):

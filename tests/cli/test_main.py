@@ -41,17 +41,24 @@ def test_the_version(cli):
     assert cli("--version")[1].startswith("wbsn 0.")
 
 
-def test_the_help_groups_the_commands_by_who_uses_them(cli):
+def test_the_help_groups_the_commands_by_task(cli):
     panels = re.findall(r"─ ([\w ]+) ─+.\n((?:│.*\n)+)", plain(cli("--help")[1]))
     groups = {heading: " ".join(re.findall(r"^│ (\w+)", rows, re.M)) for heading, rows in panels}
     assert list(groups.items()) == [
         ("Options", ""),
-        ("Bench engineer", "example check calibrate run report compare sim"),
-        ("Production", "station index stats"),
-        ("Firmware developer", "sdk conform"),
-        ("Recording and files", "record view info export align"),
-        ("Signal analysis", "validate measure"),
+        ("Test a board", "run report compare"),
+        ("Set up a bench", "example check calibrate sim"),
+        ("Run a production line", "station index stats"),
+        ("Develop firmware", "sdk conform"),
+        ("Record from sensor units", "record view"),
+        ("Work with recordings", "info export align validate measure"),
     ]
+
+
+def test_each_command_takes_one_line_of_the_help(cli, monkeypatch):
+    monkeypatch.setattr("typer.rich_utils.MAX_WIDTH", 80)
+    rows = re.findall(r"^│ (.*)", plain(cli("--help")[1]), re.M)
+    assert rows and not [row for row in rows if row.startswith(" ") or "..." in row]
 
 
 @pytest.mark.parametrize("name", [name for name, _ in commands()])

@@ -102,7 +102,7 @@ def creating(path: Path) -> Iterator[None]:
 
 
 def refuse_existing(path: Path) -> InputError:
-    return InputError(f"{path} exists; choose another name, or ask to overwrite it (--overwrite)")
+    return InputError(f"{path} exists; choose another name, or overwrite it (--overwrite)")
 
 
 def disk_failure(path: Path, error: OSError) -> RigError:

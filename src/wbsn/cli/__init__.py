@@ -14,37 +14,46 @@ from wbsn.cli.commands import bench, files, firmware, measure, production, recor
 from wbsn.cli.output import print_error
 from wbsn.errors import RigError, WbsnError
 
-_Commands = tuple[Callable[..., None], ...]
-
-_ANALYSIS = "Signal analysis"
+_RECORDINGS = "Work with recordings"
 # The headings of `wbsn --help`, with their commands in order. A command has its function's name.
-_COMMANDS: dict[str, _Commands] = {
-    "Bench engineer": (
-        bench.example,
-        bench.check,
-        bench.calibrate,
-        bench.run,
-        bench.report,
-        bench.compare,
-        sim.sim,
-    ),
-    "Production": (production.station, production.index, production.stats),
-    "Firmware developer": (firmware.sdk, firmware.conform),
-    "Recording and files": (
-        recording.record,
-        recording.view,
-        files.info,
-        files.export,
-        files.align,
-    ),
-    _ANALYSIS: (validate.validate,),
+# Its summary must fit on one line of an 80-column terminal.
+_COMMANDS: dict[str, dict[Callable[..., None], str]] = {
+    "Test a board": {
+        bench.run: "Run a test plan, and get a verdict and a report.",
+        bench.report: "Rebuild the report of a saved run.",
+        bench.compare: "Show which measurements changed between two runs.",
+    },
+    "Set up a bench": {
+        bench.example: "Write an example bench file, plan or profile to edit.",
+        bench.check: "Check the bench's instruments and wiring.",
+        bench.calibrate: "Calibrate the generator's level against a meter.",
+        sim.sim: "Run a simulated bench or simulated sensor units.",
+    },
+    "Run a production line": {
+        production.station: "Serve the web page on which an operator tests boards.",
+        production.index: "Add saved runs to the database, or export them.",
+        production.stats: "Report yield, failures, capability, drift or gauge R&R.",
+    },
+    "Develop firmware": {
+        firmware.sdk: "Copy the C library and the reference firmware into a folder.",
+        firmware.conform: "Check firmware against the protocol. Never connect a person.",
+    },
+    "Record from sensor units": {
+        recording.record: "Record one or more units to a .wbsn file.",
+        recording.view: "Show live signals in a web page, with a record button.",
+    },
+    _RECORDINGS: {
+        files.info: "Show a file's streams, channels, rates and lost samples.",
+        files.export: "Convert a recording to EDF, BDF, CSV, NPZ or .wbsn.",
+        files.align: "Put recordings on one clock, using their sync pulses.",
+        validate.validate: "Compare devices or tasks on physiological recordings.",
+    },
 }
-_MEASURE_COMMANDS: _Commands = (
-    measure.noise,
-    measure.tone,
-    measure.imd,
-    measure.edges,
-    measure.sync,
+_MEASURE_COMMANDS = (measure.noise, measure.tone, measure.imd, measure.edges, measure.sync)
+_WHERE_TO_BEGIN = (
+    "To get started, read docs/start-bench.md (testing boards on a bench), "
+    "docs/start-production.md (a production line), docs/start-firmware.md (writing firmware) or "
+    "docs/start-amplifier.md (another maker's amplifier)."
 )
 
 
@@ -61,7 +70,10 @@ def _root(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Measure, test and record wireless EEG/EMG sensor units."""
+    """Test EEG/EMG amplifiers, and record from wireless sensor units.
+
+    To try it without hardware, run: wbsn run production --sim
+    """
 
 
 def _hide_flag_types(parameters: list[Any]) -> list[Any]:
@@ -85,23 +97,29 @@ class _WbsnGroup(TyperGroup):
 def build_app(*, only_measure: bool = False) -> typer.Typer:
     """Return the application. Leaving out the other commands makes `measure` start sooner."""
     app = typer.Typer(
-        cls=_WbsnGroup, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+        cls=_WbsnGroup,
+        epilog=_WHERE_TO_BEGIN,
+        add_completion=False,
+        no_args_is_help=True,
+        pretty_exceptions_enable=False,
     )
     app.callback()(_root)
     for heading, commands in () if only_measure else _COMMANDS.items():
-        for command in commands:
-            app.command(cls=_WbsnCommand, rich_help_panel=heading)(command)
+        for command, summary in commands.items():
+            app.command(cls=_WbsnCommand, short_help=summary, rich_help_panel=heading)(command)
     measure_app = typer.Typer(
-        cls=_WbsnGroup, help="Measure a recording with the rig's own methods.", no_args_is_help=True
+        cls=_WbsnGroup,
+        help="Measure noise, distortion or pulse timing in a recording.",
+        no_args_is_help=True,
     )
     for command in _MEASURE_COMMANDS:
         measure_app.command(cls=_WbsnCommand)(command)
-    app.add_typer(measure_app, name="measure", rich_help_panel=_ANALYSIS)
+    app.add_typer(measure_app, name="measure", rich_help_panel=_RECORDINGS)
     return app
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:
-    """Run the command line. Exit status 1 always means that a device failed, never wbsn."""
+    """Run the command line. Exit status 1 is reserved for a device that failed."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -120,8 +138,8 @@ def main(arguments: list[str] | None = None) -> NoReturn:
         if os.environ.get("WBSN_TRACEBACK"):
             traceback.print_exc()
         _exit_with_error(
-            f"a fault in wbsn itself: {type(error).__name__}: {error}\n"
-            "Set WBSN_TRACEBACK=1 to see where, and please report it.",
+            f"internal error in wbsn: {type(error).__name__}: {error}\n"
+            "Set WBSN_TRACEBACK=1 to see the traceback, and please report it.",
             RigError.exit_status,
         )
     sys.exit(0)

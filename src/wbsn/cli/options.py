@@ -31,7 +31,11 @@ ProfileName = Annotated[
 ]
 DeviceUrl = Annotated[
     str | None,
-    Option("--unit", metavar="URL", help="Test this device alone, without a bench file."),
+    Option(
+        "--unit",
+        metavar="URL",
+        help="Test the device at this URL, with no instruments or bench file.",
+    ),
 ]
 Sim = Annotated[bool, Option("--sim", help="Use the simulated bench.")]
 SimDevice = Annotated[
@@ -39,7 +43,7 @@ SimDevice = Annotated[
     Option(
         "--device",
         metavar="NAME",
-        help="With --sim: put this device on the bench, cyton or rhx.",
+        help="With --sim: the device to simulate, cyton or rhx.",
         show_default="the wbsn sensor unit",
     ),
 ]
@@ -56,7 +60,7 @@ Faults = Annotated[
 ]
 TraceFile = Annotated[
     Path | None,
-    Option("--trace", metavar="FILE", help="Append all instrument I/O to FILE."),
+    Option("--trace", metavar="FILE", help="Append every instrument command and reply to FILE."),
 ]
 
 # Commands that read a recording. These options supply what the file does not state.
@@ -68,12 +72,16 @@ Unit = Annotated[
     Option(
         "--unit",
         metavar="uV|mV|V",
-        help="The unit of the values, if the file gives none that is known.",
+        help="The unit of the values, if the file's unit is missing or unknown.",
     ),
 ]
 ScaleUv = Annotated[
     float | None,
-    Option("--scale", metavar="UV_PER_COUNT", help="The scale of a file that holds ADC counts."),
+    Option(
+        "--scale",
+        metavar="UV_PER_COUNT",
+        help="Microvolts per count, for a file that holds ADC counts.",
+    ),
 ]
 Salvage = Annotated[
     bool, Option("--salvage", help="Read the intact part of a truncated or damaged file.")
@@ -82,7 +90,7 @@ Salvage = Annotated[
 # Commands that use the run index.
 RunsFolder = Annotated[
     Path | None,
-    Argument(help="The folder that holds the runs.", show_default="runs; with --db, none"),
+    Argument(help="The folder that holds the runs.", show_default="runs, unless --db is given"),
 ]
 Database = Annotated[
     str | None,
@@ -99,7 +107,8 @@ Database = Annotated[
 Http = Annotated[
     str,
     Option(
-        metavar="HOST:PORT", help="Serve the page here. Any address but loopback requires a token."
+        metavar="HOST:PORT",
+        help="The address of the web page. Any address except loopback requires a token.",
     ),
 ]
 Token = Annotated[
@@ -125,7 +134,7 @@ def open_bench(
     from wbsn.hil.config.bench import Bench
 
     if [bench is not None, sim, unit is not None].count(True) != 1:
-        raise InputError("give either --bench FILE or --sim, or for `wbsn run`, --unit URL")
+        raise InputError("give either --bench FILE or --sim (or, for `wbsn run`, --unit URL)")
     if not sim:
         if faults or seed is not None or unit_seed is not None:
             raise InputError("--seed, --unit-seed and --fault go with --sim, or with `wbsn sim`")

@@ -117,14 +117,14 @@ def test_pulse_times_from_a_text_file(cli, sent_s, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("unit.wbsn", "name a file to align with it"),
+        ("unit.wbsn", "name a second file to align with it"),
         ("unit.wbsn camera.csv", "--rate"),
         ("unit.wbsn camera.csv --rate 400", "do not match"),
         ("unit.wbsn camera.csv --rate nosuch.csv=500", "FILE=NUMBER"),
         ("unit.wbsn camera.csv --rate 500 --near nan", "--near takes a number"),
         ("unit.wbsn plate.edf --sync ttl", "no file has a channel or events 'ttl'"),
         ("unit.wbsn plate.edf --stream x", "no file has a stream"),
-        ("unit.wbsn plate.edf --sync aux --out unit.wbsn --overwrite", "being read"),
+        ("unit.wbsn plate.edf --sync aux --out unit.wbsn --overwrite", "is an input file"),
         ("unit.wbsn plate.edf --sync aux --out camera.csv", "exists"),
     ],
 )

@@ -72,7 +72,7 @@ def test_jittery_markers_at_a_low_rate_get_a_wider_uncertainty(runs):
 def test_a_wandering_clock_is_reported_and_widens_the_uncertainty(runs):
     ((_, found, *_),) = runs(1, spoil=lambda _, s: s + 3e-3 * (s / 120 - 1) ** 2)
     assert found.worst_error_s > 2e-3
-    assert "straight line" in found.warnings[0]
+    assert "constant rate" in found.warnings[0]
 
 
 @pytest.mark.parametrize(("at_s", "where"), [(180, r"1[78]\d"), (225, r"22\d")])
@@ -174,11 +174,11 @@ def test_a_rough_offset_does_not_cost_the_pulse_times(device, train):
 def test_pulse_times_that_end_early_hide_neither_a_jump_nor_wander(device, train):
     sent_s, one, other = train(np.random.default_rng(0)), device(-1, 240), device(-3, 240, 30)
     late_s = (sent_s - sent_s[90]).clip(0)
-    with pytest.raises(InputError, match="lost samples without noting it"):
+    with pytest.raises(InputError, match="lost samples without reporting it"):
         align_pulses(one.pulses(sent_s), other.pulses(sent_s - 0.016 * (late_s > 0)), sent_s[:90])
     found = align_pulses(one.pulses(sent_s), other.pulses(sent_s + 3e-7 * late_s**2), sent_s[:90])
     assert found.worst_error_s > 0.5e-3
-    assert "straight line" in found.warnings[0]
+    assert "constant rate" in found.warnings[0]
 
 
 def test_a_refusal_says_when_the_pulses_may_just_be_too_few(device):

@@ -53,7 +53,7 @@ def test_a_page_of_pulse_times_may_span_the_wrap(connect):
         PulseTimes, first=2**32 - 1, pulses_sent=1, times_us=(10**6, 2 * 10**6)
     )
     np.testing.assert_array_equal(unit.pulse_times_s(2**32 - 2), [np.nan, 1, 2])
-    with pytest.raises(DeviceError, match="gave pulse 4294967295 for 0"):
+    with pytest.raises(DeviceError, match="pulse 4294967295 when asked for pulse 0"):
         unit.pulse_times_s(2**32)
 
 

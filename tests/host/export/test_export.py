@@ -289,7 +289,7 @@ def test_nothing_is_overwritten_unasked(tmp_path, extension):
     assert path.read_text() == "precious"
     export.write(path, unit(), overwrite=True)
     assert read(path).length == 5000
-    with pytest.raises(InputError, match="is a file being read"):
+    with pytest.raises(InputError, match="is an input file"):
         export.convert(path, path, overwrite=True)
 
 

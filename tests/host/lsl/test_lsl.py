@@ -142,7 +142,7 @@ def test_streams_that_cannot_be_a_source_are_named(tmp_path):
 
     cases = [
         ("marks", InputError, "holds markers"),
-        ("x' or '1'='1", LinkError, "there are 'marks'"),
+        ("x' or '1'='1", LinkError, "found only 'marks'"),
         ("twin", RigError, "2 LSL streams"),
     ]
     with ThreadPoolExecutor() as pool:  # since each listens for a second

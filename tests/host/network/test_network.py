@@ -469,7 +469,7 @@ def test_commands_in_mid_stream_cost_nothing_and_are_noted(lab):
     stream = lab.finish()["U1"]
     assert texts(stream) == ["impedance test on channel 7", "impedance test off", "eyes closed"]
     assert (stream.gaps, stream.length) == ((), mock.taken)
-    with pytest.raises(LinkError, match="away"):
+    with pytest.raises(LinkError, match="is disconnected"):
         lab.network.request("U1", Ping())
 
 

@@ -1,4 +1,4 @@
-"""The commands, grouped by who uses them.
+"""The commands, grouped by subject.
 
 Each command imports what it needs inside its function, which keeps `wbsn --help` fast.
 """

@@ -25,7 +25,7 @@ def record(
         Option(
             metavar="N",
             help="Start once this many units have joined.",
-            show_default="all of --serial",
+            show_default="the number of --serial options",
         ),
     ] = None,
     seconds: Annotated[
@@ -40,7 +40,7 @@ def record(
         Option(
             metavar="[SN=]eeg|emg",
             help="The band of all units, or of one. May be repeated.",
-            show_default="as each unit joins",
+            show_default="each unit's current band",
         ),
     ] = None,
     labels: Annotated[
@@ -66,12 +66,14 @@ def record(
     ] = 120.0,
     timeout: Annotated[
         float,
-        Option(metavar="S", help="Seconds to wait for a reply, and at the end for an absent unit."),
+        Option(
+            metavar="S", help="Seconds to wait for a reply, and at the end for a disconnected unit."
+        ),
     ] = 10.0,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an existing file.")] = False,
     as_json: Annotated[bool, Option("--json", help="Print the summary as JSON.")] = False,
 ) -> None:
-    """Record a network of sensor units to a .wbsn file."""
+    """Record a network of sensor units to a .wbsn file. See docs/recording.md."""
     from rich.console import Console
 
     from wbsn._util.strict_json import strict_json
@@ -128,14 +130,17 @@ def view(
         Option(metavar="URL", help="Drive this sync transmitter, and record its pulse times."),
     ] = None,
     impedance_limit: Annotated[
-        float, Option(metavar="KOHM", help="Mark electrodes whose impedance is above this limit.")
+        float,
+        Option(
+            metavar="KOHM", help="Flag electrodes whose impedance is above this limit, in kilohms."
+        ),
     ] = 50.0,
     http: options.Http = "127.0.0.1:8001",
     token: options.Token = None,
     seed: options.Seed = None,
     fault: options.Faults = None,
 ) -> None:
-    """Serve a live view of a network of sensor units, with a record button."""
+    """Serve a live view of a network of sensor units, with a record button. See docs/view.md."""
     if bool(listen) == sim:
         raise InputError("give either --listen URL or --sim")
     if not sim and (fault or seed is not None or units is not None):
