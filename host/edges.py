@@ -1,17 +1,16 @@
 """Detection of the rising and falling edges of a channel."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from wbsn.errors import InputError
 from wbsn.host.recording import Kind, Recording
 
 Floats = NDArray[np.float64]
 _Mask = NDArray[np.bool_]
-_Blocks = Callable[[], Iterator[tuple[Floats, Floats]]]  # times, and samples by channels
+_Block = tuple[Floats, Floats]  # times, and samples by channels
 
 _BLOCK_CELLS = 1 << 21
 _LEVEL_CELLS = 1 << 22  # A larger recording's percentiles come from a subsample of this size.
@@ -45,22 +44,6 @@ class Edges:
     abrupt: int = 0  # edges that jumped between two samples, and so are timed only to a sample
 
 
-def find_edges(
-    values: ArrayLike,
-    times_s: ArrayLike,
-    *,
-    digital: bool = False,
-    threshold: Threshold | None = None,
-) -> Edges:
-    """Return the edges in one channel's samples. NaN marks a lost sample."""
-    block = np.asarray(times_s, float), np.asarray(values, float)
-    if block[0].ndim != 1 or block[0].shape != block[1].shape:
-        raise InputError("edges need one channel, with one time for each sample")
-    columns = block[0], block[1][:, None]
-    scan = _scan(lambda: iter([columns]), len(block[0]), [digital], threshold)
-    return joined(part for (part,) in scan)
-
-
 def channel_edges(recording: Recording, label: str, threshold: Threshold | None = None) -> Edges:
     """Return the edges of one channel, read in blocks.
 
@@ -75,13 +58,21 @@ def scan_edges(
     """Yield the new edges of each channel, block by block. There is at least one block."""
     rows = max(_BLOCK_CELLS // len(recording.channels), 1)
 
-    def blocks() -> Iterator[tuple[Floats, Floats]]:
+    def blocks() -> Iterator[_Block]:
         for start in range(0, max(recording.length, 1), rows):
             stop = start + rows
             yield recording.times_s(start, stop), recording.values(labels, start, stop)
 
     digital = [recording.channels[i].kind is not Kind.ANALOG for i in recording.columns(labels)]
-    return _scan(blocks, recording.length, digital, threshold)
+    thresholds = [threshold] * len(digital)
+    if threshold is None and not all(digital):
+        analog = [column for column, skip in enumerate(digital) if not skip]
+        subsamples = _subsample(blocks(), recording.length, analog)
+        for column, subsample in zip(analog, subsamples, strict=True):
+            thresholds[column] = _midpoint_threshold(*subsample)
+    finders = [_EdgeFinder(each) for each in thresholds]
+    for times_s, values in blocks():
+        yield [finder.feed(times_s, row) for finder, row in zip(finders, values.T, strict=True)]
 
 
 def joined(parts: Iterable[Edges]) -> Edges:
@@ -98,27 +89,14 @@ def joined(parts: Iterable[Edges]) -> Edges:
     )
 
 
-def _scan(
-    blocks: _Blocks, length: int, digital: list[bool], threshold: Threshold | None
-) -> Iterator[list[Edges]]:
-    thresholds = [threshold] * len(digital)
-    if threshold is None and not all(digital):
-        analog = [column for column, skip in enumerate(digital) if not skip]
-        for column, subsample in zip(analog, _subsample(blocks, length, analog), strict=True):
-            thresholds[column] = _midpoint_threshold(*subsample)
-    finders = [_EdgeFinder(each) for each in thresholds]
-    for times_s, values in blocks():
-        yield [finder.feed(times_s, row) for finder, row in zip(finders, values.T, strict=True)]
-
-
 def _subsample(
-    blocks: _Blocks, length: int, columns: list[int]
+    blocks: Iterable[_Block], length: int, columns: list[int]
 ) -> list[tuple[Floats, float, float]]:
     """Return a random subsample of each column, with the column's minimum and maximum."""
     fraction = _LEVEL_CELLS / max(length * len(columns), _LEVEL_CELLS)
     rng = np.random.default_rng(0)  # a fixed stride could lock on to the signal's period
     kept, lowest, highest = [], np.inf, -np.inf
-    for _, block in blocks():
+    for _, block in blocks:
         values = block[:, columns]
         values[np.isinf(values)] = np.nan
         lowest = np.fmin(lowest, np.fmin.reduce(values, initial=np.inf))

@@ -243,19 +243,6 @@ def _printable(data: bytes) -> str:
     return "".join(chr(byte) if 0x20 <= byte < 0x7F else "?" for byte in data)
 
 
-def _next_header(file: BinaryIO, at: int) -> int:
-    """Return the offset of the next chunk, or else of the end of the file."""
-    while True:
-        file.seek(at)
-        window = file.read(_READ_BYTES + layout.HEADER_BYTES)
-        for found in re.finditer(layout.MARKER, window):
-            if layout.parse_header(window[found.start() :][: layout.HEADER_BYTES]):
-                return at + found.start()
-        if len(window) <= _READ_BYTES:
-            return at + len(window)
-        at += _READ_BYTES
-
-
 def _chunk_lines(file: BinaryIO) -> Iterator[str]:
     chunks = damaged = 0
     at = file.seek(len(layout.PREAMBLE))
@@ -263,7 +250,7 @@ def _chunk_lines(file: BinaryIO) -> Iterator[str]:
         if header := layout.parse_header(data):
             intact, text = _chunk_text(file, header)
         else:
-            file.seek(_next_header(file, at + 1))
+            file.seek(layout.find_header(file, at + 1))
             intact, text = False, f"DAMAGED (no chunk header): {hex_of(data[: file.tell() - at])}"
         size = file.tell() - at
         yield _line(at, size, text)

@@ -1,4 +1,4 @@
-"""The sync pulses that one device saw, and the linear map between two devices' clocks."""
+"""The sync pulses that one device recorded, and the linear map between two devices' clocks."""
 
 from dataclasses import dataclass, field
 

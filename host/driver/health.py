@@ -9,7 +9,7 @@ DEAD_AFTER_S = 0.5
 
 
 class DeadChipDetector:
-    """Follows live samples. A working chip has noise, so it is dead if no channel ever changes."""
+    """Detects a dead chip in live samples. A working chip has noise, so its channels change."""
 
     def __init__(self, rate_hz: float) -> None:
         self._least_samples = max(round(DEAD_AFTER_S * rate_hz), 2)
@@ -31,7 +31,7 @@ class DeadChipDetector:
             self.flat_samples = len(counts) + (self.flat_samples if row == before else 0)
 
     def describe(self) -> str:
-        """Return what the flat channels show."""
+        """Describe the constant level of the channels."""
         levels = np.frombuffer(self._row, np.int16)
         at_rail = np.isin(levels, (-32768, 32767)).all()
         return f"all channels are {'at the rail' if at_rail else 'frozen'}"
@@ -68,14 +68,14 @@ class HostStallClock:
     """Adds up the time for which a thread that polls a link was kept from running."""
 
     def __init__(self, poll_s: float, now_s: float) -> None:
-        self._longest_turn_s = 2 * poll_s  # a serial port may wait for its timeout twice
+        self._longest_poll_s = 2 * poll_s  # a serial port may wait for its timeout twice
         self._last = now_s, 0.0
 
     def tick(self, now_s: float) -> None:
-        """Note that the thread has come back from a poll."""
+        """Record that the thread has returned from a poll."""
         self._last = now_s, self.stalled_s(now_s)
 
     def stalled_s(self, now_s: float) -> float:
-        """Return the total, with a stall that is still going on. Any thread may call this."""
+        """Return the total, including a stall in progress. Any thread may call this."""
         tick_s, total_s = self._last
-        return total_s + max(now_s - tick_s - self._longest_turn_s, 0.0)
+        return total_s + max(now_s - tick_s - self._longest_poll_s, 0.0)

@@ -1,4 +1,4 @@
-"""A unit's log as the host keeps it, and the description of a reset."""
+"""The host's copy of a unit's log, and the description of a reset."""
 
 import collections
 import threading
@@ -104,7 +104,7 @@ class UnitLog:
             return iter(list(self._lines))
 
     def follow(self, take: Callable[[LogLine], None]) -> None:
-        """Pass the lines so far to `take`, and then each new one from the thread that reads it."""
+        """Call `take` with each line so far, and then with each new one from the reading thread."""
         with self._lock:
             for line in self._lines:
                 take(line)

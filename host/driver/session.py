@@ -217,7 +217,7 @@ class UnitDriver:
         self._link, self._timeout_s = link, timeout_s
         self._open_session: BlockingSession | None = None
         self._latest_reset: Reset | None = None
-        self.restarts = 0  # that this driver has noticed
+        self.restarts = 0  # the number that this driver has detected
         self._clock_us = 0  # at the latest ping, to notice a unit that resets and keeps its boot_id
         self.log = UnitLog()
 
@@ -262,7 +262,7 @@ class UnitDriver:
         try:
             self._session.request(Reboot(self.hello.boot_id))
         except RefusedError as error:
-            if error.reason != Reason.OUT_OF_RANGE:  # which a repeat gets after the reset
+            if error.reason != Reason.OUT_OF_RANGE:  # the answer to a retry after the reset
                 raise
         except LinkError:  # the reset can overtake the reply
             pass
@@ -287,7 +287,7 @@ class UnitDriver:
         return self.first_hello_s
 
     def detect_reset(self) -> Reset | None:
-        """Return the unit's reset since it was last connected, or None if none shows.
+        """Return the unit's reset since it was last connected, or None if none is detected.
 
         A unit that does not answer is reconnected, if it comes back in time.
         """
@@ -297,7 +297,7 @@ class UnitDriver:
         self._session.saw_restart = False
         with contextlib.suppress(WbsnError):
             self.reconnect()
-        if seen and self._latest_reset is earlier:  # it said Hello, and was gone again
+        if seen and self._latest_reset is earlier:  # it sent Hello, and then disconnected
             self._count(Reset(self.hello.serial))
         return None if self._latest_reset is earlier else self._latest_reset
 
@@ -383,7 +383,7 @@ class UnitDriver:
                 return self._open_session.identify(max(deadline_s - monotonic(), 0.25))
             except LinkError:  # a board that resets as its port opens drops the first connection
                 if monotonic() >= deadline_s:
-                    self._open_session.end()  # It could not tell a reset from an answer.
+                    self._open_session.end()  # Without an identity, it cannot detect a reset.
                     raise
                 time.sleep(0.02)
 

@@ -44,7 +44,7 @@ BACKLOG_BYTES = 1 << 26  # 8 minutes of one unit
 class QueuedFrame(NamedTuple):
     frame: StreamFrame
     arrival_s: float
-    host_stalled_s: float  # how long the reading thread had been kept from running by then, in all
+    host_stalled_s: float  # the reading thread's total stall time when the frame arrived
 
 
 class FrameQueue:
@@ -178,7 +178,7 @@ class Stream:
 
 
 def frame_queue_of(stream: Stream) -> FrameQueue:
-    """Return a stream's frames as they arrive, for a test that must see those out of sequence."""
+    """Return a stream's raw frames, for a step that must see those that are out of sequence."""
     return stream._queue
 
 

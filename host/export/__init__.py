@@ -61,7 +61,7 @@ def write(
     recordings: Recording | Sequence[Recording],
     *,
     overwrite: bool = False,
-    progress: Progress = lambda share: None,
+    progress: Progress = lambda fraction: None,
 ) -> Written:
     """Write `recordings`, calling `progress` with the fraction done.
 
@@ -83,11 +83,11 @@ def write(
     written = Written()
     targets = _targets(path, _writable(path, streams, written.notes))
     written.paths = [name for target in targets for name in (target, *_sidecar(target))]
-    with create_files(written.paths, overwrite) as drafts:
+    with create_files(written.paths, overwrite) as temporary:
         _check_disk_space(path, list(targets.values()))
         for done, (target, stream) in enumerate(targets.items()):
             notes = _write_one(
-                target, stream, drafts, _partial_progress(progress, done, len(targets))
+                target, stream, temporary, _partial_progress(progress, done, len(targets))
             )
             written.notes += [f"{target.name}: {note}" for note in notes]
     return written
@@ -99,7 +99,7 @@ def convert(
     *,
     stream: str | None = None,
     overwrite: bool = False,
-    progress: Progress = lambda share: None,
+    progress: Progress = lambda fraction: None,
     rate_hz: float | None = None,
     unit: str | None = None,
     scale_uv: float | None = None,
@@ -126,19 +126,19 @@ def _rename_source_details(stream: Recording) -> Recording:
 
 
 def _partial_progress(progress: Progress, done: int, parts: int) -> Progress:
-    return lambda share: progress((done + share) / parts)
+    return lambda fraction: progress((done + fraction) / parts)
 
 
 def _write_one(
-    target: Path, stream: Recording, drafts: dict[Path, Path], progress: Progress
+    target: Path, stream: Recording, temporary: dict[Path, Path], progress: Progress
 ) -> list[str]:
     prescan = Prescan(stream, _partial_progress(progress, 0, 4))
-    with drafts[target].open("xb") as file:
+    with temporary[target].open("xb") as file:
         notes = _WRITERS[target.suffix.lower()](file, prescan, lambda s: progress((1 + 3 * s) / 4))
         file.flush()
         os.fsync(file.fileno())
     for sidecar in _sidecar(target):
-        drafts[sidecar].write_text(npz.description(stream), encoding="ascii")
+        temporary[sidecar].write_text(npz.description(stream), encoding="ascii")
     return prescan.notes + notes
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from wbsn.host.recording import Annotator, Recording, iter_blocks
 
-# A common divisor of the values is searched for in steps of one over this.
+# The values are multiplied by this before their greatest common divisor is computed.
 _DIVISOR_RESOLUTION = 1e9
 
 Progress = Callable[[float], None]
@@ -20,7 +20,7 @@ class Prescan:
     `step` is 1 for whole counts, the common divisor of other values, or 0 if they have none.
     """
 
-    def __init__(self, recording: Recording, progress: Progress = lambda share: None) -> None:
+    def __init__(self, recording: Recording, progress: Progress = lambda fraction: None) -> None:
         self.recording, annotator = recording, Annotator(recording)
         width, length = len(recording.channels), recording.length
         self.lowest, self.highest = np.full(width, np.inf), np.full(width, -np.inf)
@@ -45,8 +45,7 @@ class Prescan:
 
     def _find_steps(self, values: NDArray[np.float64]) -> None:
         whole = (values == np.rint(values)).all(axis=0)
-        # The earlier blocks held whole counts, whose divisor was not tracked, so assume that it is
-        # 1.
+        # The earlier blocks held whole counts, whose divisor was not tracked. Assume that it is 1.
         self._divisor[self._whole & ~whole & np.isfinite(self.lowest)] = int(_DIVISOR_RESOLUTION)
         self._whole &= whole
         for column in np.flatnonzero(~self._whole & (self._divisor >= 0)).tolist():

@@ -69,7 +69,7 @@ class ClockMonitor:
         self._late: collections.deque[Tick] = collections.deque(maxlen=_TICKS_PER_END)
 
     def slip(self, tick: Tick) -> int:
-        """Return the samples gained on the unit's clock since the last tick, or 0 if tolerable."""
+        """Return the counter's gain on the clock since the last tick, or 0 if within tolerance."""
         if not self._late:
             return 0
         last = self._late[-1]

@@ -28,7 +28,7 @@ from wbsn.host.lsl import LslPublisher
 from wbsn.host.network import Network, Note, State, UnitStatus
 from wbsn.host.network.connection_manager import MAX_UNITS
 from wbsn.host.recorder.pulses import PulseLog, count_pulses, varied_train
-from wbsn.host.recorder.writer import Recorder, require_writable
+from wbsn.host.recorder.writer import Recorder, require_recording_path
 from wbsn.host.recording import Recording
 
 _LOG_EVERY_S = 60.0  # when the output is not a terminal
@@ -238,13 +238,13 @@ def _validate(options: RecordOptions) -> int:
         if seconds is not None:
             require_seconds(name, seconds)
     varied_train(options.sync_period_s)
-    require_writable(options.out, options.overwrite)
+    require_recording_path(options.out, options.overwrite)
     if options.lsl:
         require("pylsl", "lsl", "publishing to LSL")
     return units
 
 
-def _warn_if_disk_is_short(options: RecordOptions, units: int, console: Console) -> None:
+def _warn_if_disk_space_is_low(options: RecordOptions, units: int, console: Console) -> None:
     room_s = shutil.disk_usage(options.out.parent).free / (units * _BYTES_PER_UNIT_SECOND)
     if room_s < (options.seconds or _BATTERY_LIFE_S):
         _print(console, f"warning: the disk has room for only {room_s / 60:.0f} minutes")
@@ -267,7 +267,7 @@ def _read_markers(network: Network) -> None:
 
 
 def _wait_until_done(network: Network, recorder: Recorder, console: Console) -> None:
-    for _ in range(2):  # the first Ctrl-C stops the units, and a second does not wait for them
+    for _ in range(2):  # the first Ctrl-C stops the units, and a second stops waiting for them
         with contextlib.suppress(KeyboardInterrupt):
             while not network.wait(0.1):
                 recorder.check()
@@ -294,7 +294,7 @@ def record(options: RecordOptions, console: Console) -> RecordingSummary:
         )
         with handle_shutdown(interrupts=math.inf), network, contextlib.ExitStack() as stack:
             _print(console, f"listening on {', '.join(network.urls)}; units to wait for: {units}")
-            _warn_if_disk_is_short(options, units, console)
+            _warn_if_disk_space_is_low(options, units, console)
             stack.enter_context(StatusDisplay(network, console))
             stack.callback(_store_unit_status, summary, network)
             transmitter = None

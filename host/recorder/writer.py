@@ -139,7 +139,7 @@ def _summary(name: str, stream: Began | Recording, samples: int, length: int) ->
     }
 
 
-def require_writable(path: Path, overwrite: bool) -> None:
+def require_recording_path(path: Path, overwrite: bool) -> None:
     """Check that a recording can be created at `path`, without touching an existing file."""
     if path.suffix.lower() != ".wbsn":
         raise InputError(f"record to a file named *.wbsn, not {path}; `wbsn export` converts it")
@@ -153,7 +153,7 @@ class Recorder:
 
     def __init__(self, network: Network, path: str | Path, *, overwrite: bool = False) -> None:
         self.path = Path(path)
-        require_writable(self.path, overwrite)
+        require_recording_path(self.path, overwrite)
         self._file = writer.LogFile(self.path, overwrite=overwrite)
         self._origin_s = monotonic()
         self._chunkers: dict[str, StreamChunker] = {}

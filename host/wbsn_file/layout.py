@@ -1,8 +1,9 @@
 """The byte layout of a `.wbsn` file, shared by its reader and writer."""
 
+import os
 import struct
 import zlib
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,7 @@ COUNT_TYPES = {
 
 _FIELDS = struct.Struct("<4s4sIQIII")
 HEADER_BYTES = _FIELDS.size + 4
+_SEARCH_BYTES = 1 << 16
 
 
 class ChunkHeader(NamedTuple):
@@ -51,3 +53,15 @@ def parse_header(data: bytes) -> ChunkHeader | None:
     header = ChunkHeader(*fields)
     in_range = header.size <= MAX_PAYLOAD_BYTES and header.position <= MAX_POSITION
     return header if marker == MARKER and in_range else None
+
+
+def find_header(file: BinaryIO, start: int) -> int:
+    """Return the offset of the first intact header from `start` on, or else the file's size."""
+    size = file.seek(0, os.SEEK_END)
+    for at in range(start, size, _SEARCH_BYTES):
+        file.seek(at)
+        window, found = file.read(_SEARCH_BYTES + HEADER_BYTES), -1
+        while (found := window.find(MARKER, found + 1)) >= 0:
+            if parse_header(window[found : found + HEADER_BYTES]):
+                return at + found
+    return size

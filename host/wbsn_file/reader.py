@@ -196,7 +196,6 @@ class _StreamIndex:
 
 # A power cut damages the end of a file, so this much of the end is checked on opening.
 CHECKED_TAIL_BYTES = 1 << 28
-_SEARCH_BYTES = 1 << 16
 _JSON_KINDS = (layout.STREAM, layout.GAPS, layout.EVENTS, layout.DETAILS, layout.LISTS)
 
 
@@ -222,7 +221,7 @@ class _ChunkScan:
         self._file.seek(at)
         header = layout.parse_header(self._file.read(layout.HEADER_BYTES))
         if header is None:
-            found = self._next_header(at + 1)
+            found = layout.find_header(self._file, at + 1)
             self._damaged_bytes += found - at
             return found
         end = at + layout.HEADER_BYTES + header.size
@@ -232,15 +231,6 @@ class _ChunkScan:
             except (ValueError, KeyError, RecursionError):
                 self._damaged_bytes += end - at
         return end
-
-    def _next_header(self, at: int) -> int:
-        for start in range(at, self._size, _SEARCH_BYTES):
-            self._file.seek(start)
-            window, found = self._file.read(_SEARCH_BYTES + layout.HEADER_BYTES), -1
-            while (found := window.find(layout.MARKER, found + 1)) >= 0:
-                if layout.parse_header(window[found : found + layout.HEADER_BYTES]):
-                    return start + found
-        return self._size
 
     def _index_chunk(self, header: layout.ChunkHeader, offset: int) -> None:
         self._closed = header.kind == layout.END

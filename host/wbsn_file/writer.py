@@ -145,8 +145,8 @@ def write(path: str | Path, recordings: Iterable[Recording], *, overwrite: bool 
     """Write recordings in chunks. The file is created atomically."""
     path = Path(path)
     with (
-        create_files([path], overwrite) as drafts,
-        contextlib.closing(LogFile(drafts[path])) as file,
+        create_files([path], overwrite) as temporary,
+        contextlib.closing(LogFile(temporary[path])) as file,
     ):
         for stream, recording in enumerate(recordings):
             for chunk in _chunks(stream, recording):

@@ -1,8 +1,8 @@
-"""The errors that every part raises. Each kind tells the caller whose fault it is."""
+"""The exceptions of wbsn. The class tells whether the input, the device or the rig failed."""
 
 
 class WbsnError(Exception):
-    """The root. A message is one or two lines that name the cause and the cure."""
+    """The base class. A message gives the cause and the remedy in one or two lines."""
 
     exit_status = 3
 
@@ -24,11 +24,11 @@ class RigError(WbsnError):
 
 
 class LinkError(RigError):
-    """A link to a unit could not be opened, was lost or fell silent."""
+    """A link to a unit could not be opened, was lost or timed out."""
 
 
 class NoAnswerError(LinkError):
-    """The host's end of a link works, but the unit is silent or has hung up."""
+    """The host's end of a link works, but the unit is silent or has disconnected."""
 
 
 class DeviceResetError(DeviceError):

@@ -1,4 +1,4 @@
-"""The C device library behind a socket or a pty, with faults to order."""
+"""The C device library behind a socket or a pty, with configurable faults."""
 
 import contextlib
 import os

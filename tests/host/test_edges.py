@@ -4,8 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from wbsn.host import edges
-from wbsn.host.edges import Threshold, channel_edges, find_edges
+from wbsn.host.edges import Threshold, channel_edges
 from wbsn.host.recording import Channel, Kind, Recording
+
+
+def edges_of(values, threshold=None):
+    return channel_edges(Recording("r", (Channel("a"),), values[:, None], 1.0), "a", threshold)
 
 
 def one_by_one(values, threshold):
@@ -28,13 +32,12 @@ def one_by_one(values, threshold):
 @given(st.lists(st.sampled_from([0, 0.4, 0.5, 0.6, 1, np.nan]), max_size=40), st.integers(1, 9))
 def test_blocks_of_any_size_follow_the_definition(cells, block):
     values, threshold = np.array(cells, float), Threshold(0.5, 0.2)
-    recording = Recording("r", (Channel("a"),), values[:, None], 1.0)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(edges, "_BLOCK_CELLS", block)
-        found = channel_edges(recording, "a", threshold)
+        found = edges_of(values, threshold)
     rising, falling = one_by_one(values, threshold)
     assert (found.rising_s, found.falling_s) == (pytest.approx(rising), pytest.approx(falling))
-    whole = find_edges(values, np.arange(len(values)), threshold=threshold)
+    whole = edges_of(values, threshold)
     assert (found.untimed, found.gaps_s.tolist()) == (whole.untimed, whole.gaps_s.tolist())
 
 
@@ -49,12 +52,11 @@ def test_a_digital_edge_in_a_gap_has_no_time():
 def test_rare_pulses_are_found_above_the_noise():
     values = np.random.default_rng(0).normal(0, 0.02, 100_000)
     values[np.arange(100_000) % 10_000 // 20 == 100] += 3.3
-    found = find_edges(values, np.arange(100_000))
+    found = edges_of(values)
     assert found.rising_s == pytest.approx(np.arange(10) * 10_000 + 1999.5, abs=0.1)
     assert found.threshold.two_levels
 
 
 def test_noise_has_no_two_levels_and_a_flat_line_no_edges():
-    times_s = np.arange(5000)
-    assert not find_edges(np.random.default_rng(0).normal(size=5000), times_s).threshold.two_levels
-    assert find_edges(np.ones(5000), times_s).rising_s.size == 0
+    assert not edges_of(np.random.default_rng(0).normal(size=5000)).threshold.two_levels
+    assert edges_of(np.ones(5000)).rising_s.size == 0

@@ -110,8 +110,8 @@ def test_it_finds_the_scanners_frames_and_places_every_byte(parts, step):
 def test_a_wbsn_file_and_its_damage(dump):
     note = layout.pack_chunk(layout.EVENTS, 0, b'["\x1b"]')
     samples = layout.pack_chunk(layout.SAMPLES, 1, bytes(8), position=64, rows=2)
-    spoilt = samples[:-1] + b"?"
-    assert dump(layout.PREAMBLE, note, b"junk", samples, spoilt, samples[:-3]) == [
+    damaged = samples[:-1] + b"?"
+    assert dump(layout.PREAMBLE, note, b"junk", samples, damaged, samples[:-3]) == [
         '12 41 EVNT stream=0 ["?"]',
         "53 4 DAMAGED (no chunk header): 6a 75 6e 6b",
         "57 44 SMPL stream=1 position=64 rows=2",

@@ -21,7 +21,7 @@ CHANNELS = (
 
 
 def ramp(start, stop):
-    """Every row tells its position."""
+    """Each row's values encode its position."""
     return (np.arange(start, stop)[:, None] * [1, -1]).astype(np.int16)
 
 
@@ -154,7 +154,7 @@ def test_a_resend_shortens_the_gap_that_was_noted(path):
     )
 
 
-def test_damage_deep_in_a_large_file_is_an_error_with_a_cure(cli, path, monkeypatch):
+def test_damage_deep_in_a_large_file_is_an_error_with_a_remedy(cli, path, monkeypatch):
     monkeypatch.setattr(reader, "CHECKED_TAIL_BYTES", 20)
     data = bytearray(log_of((0, 10), (10, 20), (20, 30)))
     data[len(log_of((0, 10), (10, 20))) - 1] ^= 1

@@ -1,1 +1,1 @@
-"""Helpers that every other part may use. They import nothing of wbsn but its errors."""
+"""Utilities that every other package may use. They import only `wbsn.errors`."""

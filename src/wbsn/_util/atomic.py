@@ -17,10 +17,10 @@ _RETRY_PAUSES_S = (0.001, 0.01, 0.04, 0.1, 0.2, 0.4, 0.75, 1.5)
 
 
 def retry_while_in_use(action: Callable[..., _T], *arguments: object) -> _T:
-    """Call `action`, which renames, removes or opens a file, for up to 3 s until it succeeds.
+    """Call `action`, which renames, removes or opens a file, and retry it for up to 3 s.
 
-    Windows refuses these while another program has the file open, as a virus scanner briefly has
-    each new one.
+    Windows refuses these operations while another program has the file open. Virus scanners
+    briefly open every new file.
     """
     for pause_s in _RETRY_PAUSES_S:
         try:

@@ -1,4 +1,4 @@
-"""Running the commands that users name in their files. No shell ever sees an argument."""
+"""Runs the commands that users configure in their files, without a shell."""
 
 import contextlib
 import re
@@ -75,7 +75,7 @@ def _killer(process: subprocess.Popen[bytes]) -> Iterator[Callable[[], object]]:
     """Yield a function that ends the process.
 
     On Windows it ends the process's children too, because their output pipe cannot be closed
-    while any of them lives.
+    while any of them is running.
     """
     if sys.platform == "win32":
         import ctypes

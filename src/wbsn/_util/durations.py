@@ -1,4 +1,4 @@
-"""Durations as people write them."""
+"""Parsing and formatting of durations such as 90s or 8h."""
 
 import re
 

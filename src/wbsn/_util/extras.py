@@ -23,7 +23,7 @@ def require(module: str, extra: str, needed_by: str = "this") -> ModuleType:
 
 
 def load_plugin(point: "EntryPoint", check: Callable[[Any], None]) -> Any:
-    """Return the driver class that an entry point names. `check` raises for a wrong kind."""
+    """Load the driver class that an entry point names. `check` raises if it is unsuitable."""
     try:
         driver = point.load()
         if missing := sorted(getattr(driver, "__abstractmethods__", ())):

@@ -34,7 +34,7 @@ def handle_shutdown(interrupts: float = 1) -> Iterator[threading.Event]:
             if (number := getattr(signal, name, None)) is None:
                 continue
             # A signal that the parent ignores, as nohup does, stays ignored. A caller that only
-            # waits has no other way to end, so it still takes SIGINT in a background job.
+            # waits has no other way to exit, so it handles SIGINT even in a background job.
             ignored = signal.getsignal(number) == signal.SIG_IGN
             if not ignored or (interrupts == 0 and name != "SIGHUP"):
                 stack.callback(signal.signal, number, signal.signal(number, handle))
@@ -55,5 +55,5 @@ def short_waits(timeout_s: float) -> Iterator[float]:
 
 
 def wait_for(changed: threading.Condition, done: Callable[[], object], timeout_s: float) -> bool:
-    """Act as `Condition.wait_for`, in a way that Ctrl-C ends on Windows too."""
+    """Wait like `Condition.wait_for`, but let Ctrl-C interrupt the wait on Windows too."""
     return any(changed.wait_for(done, wait_s) for wait_s in short_waits(timeout_s))

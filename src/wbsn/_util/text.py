@@ -1,4 +1,7 @@
-"""Reads text files with any byte-order mark or line ending, in UTF-8, UTF-16/32 or a code page."""
+"""Reading text files, and escaping text for terminals and spreadsheets.
+
+A file may have any byte-order mark or line ending, and be in UTF-8, UTF-16/32 or a code page.
+"""
 
 import codecs
 import io

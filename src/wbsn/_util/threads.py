@@ -1,4 +1,4 @@
-"""Waiting for several slow things at once."""
+"""Running blocking calls in parallel."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,7 +8,7 @@ T = TypeVar("T")
 
 
 def call_together(calls: Iterable[Callable[[], T]]) -> list[Future[T]]:
-    """Make each call on a thread of its own, and return their outcomes once all have ended."""
+    """Run each call in its own thread, and return the futures when all have finished."""
     waiting = list(calls)
     with ThreadPoolExecutor(max(len(waiting), 1)) as threads:
         return [threads.submit(call) for call in waiting]

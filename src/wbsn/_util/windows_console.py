@@ -1,7 +1,7 @@
 """Makes Ctrl-Break and the closing of a Windows console act like Ctrl-C.
 
 Python reports both as SIGBREAK, which is not enough: that signal does not end a `time.sleep`, and
-once it has been noted Windows ends a closing process at once, before any clean-up has run.
+Windows ends a closing process as soon as the handler returns, before any clean-up has run.
 """
 
 import atexit

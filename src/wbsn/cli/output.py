@@ -1,4 +1,4 @@
-"""Messages, prompts and run results on the terminal."""
+"""Prints messages, prompts and run results to the terminal."""
 
 import sys
 from pathlib import Path

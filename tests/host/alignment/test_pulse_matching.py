@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 def runs(device, train):
     """For each seed, the error at the worst point and the alignment with its two devices."""
 
-    def each(count, *, known=False, spoil=lambda rng, rises_s: rises_s, rate_hz=2048, lead_s=1.5):
+    def each(count, *, known=False, disturb=lambda rng, rises_s: rises_s, rate_hz=2048, lead_s=1.5):
         for seed in range(count):
             rng = np.random.default_rng(seed)
             sent_s = train(rng)
@@ -23,7 +23,7 @@ def runs(device, train):
                 for rate in (2048, rate_hz)
             )
             seen_s = [sent_s + rng.normal(400e-6, 2e-6, len(sent_s)) for _ in range(2)]
-            trains = one.pulses(seen_s[0]), other.pulses(spoil(rng, seen_s[1]))
+            trains = one.pulses(seen_s[0]), other.pulses(disturb(rng, seen_s[1]))
             alignment = align_pulses(*trains, 1e4 + sent_s * (1 + 20e-6) if known else None)
             yield other.worst_error_s(alignment, one), alignment, one, other
 
@@ -54,23 +54,23 @@ def test_known_pulse_times_give_40_us(runs):
 
 
 def test_missed_and_extra_pulses_and_different_starts_are_survived_and_counted(runs):
-    def spoil(rng, rises_s):
+    def disturb(rng, rises_s):
         missed = rng.choice(np.arange(1, 60), 12, replace=False)
         return np.append(np.delete(rises_s, missed), rises_s[1:60:6] + rng.uniform(0.2, 1.5, 10))
 
-    for error_s, found, *_ in runs(10, spoil=spoil, lead_s=100):
+    for error_s, found, *_ in runs(10, disturb=disturb, lead_s=100):
         assert (found.missed, found.extra) == (12, 10)
         assert error_s < 1.5 * found.worst_error_s < 1e-3
 
 
 def test_jittery_markers_at_a_low_rate_get_a_wider_uncertainty(runs):
-    results = list(runs(15, rate_hz=250, spoil=lambda rng, s: s + rng.normal(0, 4e-3, len(s))))
+    results = list(runs(15, rate_hz=250, disturb=lambda rng, s: s + rng.normal(0, 4e-3, len(s))))
     assert np.mean([error_s <= found.worst_error_s for error_s, found, *_ in results]) >= 0.85
     assert all(1e-3 < found.worst_error_s < 3e-3 for _, found, *_ in results)
 
 
 def test_a_wandering_clock_is_reported_and_widens_the_uncertainty(runs):
-    ((_, found, *_),) = runs(1, spoil=lambda _, s: s + 3e-3 * (s / 120 - 1) ** 2)
+    ((_, found, *_),) = runs(1, disturb=lambda _, s: s + 3e-3 * (s / 120 - 1) ** 2)
     assert found.worst_error_s > 2e-3
     assert "constant rate" in found.warnings[0]
 
@@ -78,14 +78,14 @@ def test_a_wandering_clock_is_reported_and_widens_the_uncertainty(runs):
 @pytest.mark.parametrize(("at_s", "where"), [(180, r"1[78]\d"), (225, r"22\d")])
 def test_samples_lost_without_a_trace_are_refused(runs, at_s, where):
     with pytest.raises(InputError, match=rf"after {where}\.\d s: one of the two lost samples"):
-        next(runs(1, spoil=lambda _, s: s - 32 / 2048 * (s > at_s)))
+        next(runs(1, disturb=lambda _, s: s - 32 / 2048 * (s > at_s)))
 
 
 def test_a_burst_of_interference_is_not_taken_for_that(runs):
-    def spoil(rng, rises_s):
+    def disturb(rng, rises_s):
         return np.append(np.delete(rises_s, range(50, 56)), rng.uniform(*rises_s[[50, 55]], 8))
 
-    ((_, found, *_),) = runs(1, spoil=spoil)
+    ((_, found, *_),) = runs(1, disturb=disturb)
     assert (found.missed, found.extra) == (6, 8)
 
 
@@ -133,7 +133,7 @@ def test_a_periodic_train_seen_from_silence_to_silence_is_not(device):
     assert "varied period" in found.warnings[0]
 
 
-def test_two_missed_pulses_do_not_pass_for_a_landmark(device):
+def test_two_missed_pulses_do_not_make_a_periodic_train_unambiguous(device):
     one, other = device(10.3, 150), device(15.1, 150)
     with pytest.raises(AmbiguousError):
         align_pulses(one.pulses(np.delete(PERIODIC_S, 40)), other.pulses(np.delete(PERIODIC_S, 41)))

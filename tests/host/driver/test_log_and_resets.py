@@ -1,4 +1,4 @@
-"""What the driver makes of a unit's log messages and resets."""
+"""How the driver handles a unit's log messages and resets."""
 
 import pytest
 

@@ -75,12 +75,12 @@ def test_a_capture_has_the_length_asked_across_the_wrap(connect, samples, per_fr
 def test_lost_and_damaged_frames_are_counted_and_then_resent(connect):
     mock, unit = connect()
 
-    def spoil(message):
+    def disturb(message):
         if first_try_of(64)(message):
             return encode(message)[:-9] + encode(message)[-8:]
         return None if first_try_of(0, 96, 992)(message) else message
 
-    mock.outgoing = spoil
+    mock.outgoing = disturb
     recording = unit.capture(1000)
     details = recording.details
     assert (details["lost_first_frames"], details["frames"]) == (4, 32)
@@ -123,10 +123,10 @@ def test_a_lost_frame_and_the_overruns_after_it_keep_their_causes(connect):
     mock, unit = connect(capabilities=Capability(0))
     overruns = {64: Overrun(1, 0, 64, 16), 96: Overrun(1, 0, 80, 48)}
 
-    def spoil(message):
+    def disturb(message):
         return overruns.get(message.first_index) if first_try_of(32, 64, 96)(message) else message
 
-    mock.outgoing = spoil
+    mock.outgoing = disturb
     recording = unit.capture(160)
     assert recording.gaps == (Gap(32, 32, "link"), Gap(64, 64, "overrun"))
     assert [recording.details[key] for key in ("lost_first_frames", "frames")] == [3, 5]
@@ -239,8 +239,8 @@ def test_commands_in_mid_stream_cost_no_samples(connect):
 
 def test_a_stream_says_what_was_lost_and_drops_repeats(connect):
     mock, unit = connect()
-    spoil = {32: lambda m: None, 64: lambda m: 2 * encode(m)}
-    mock.outgoing = lambda m: spoil.get(m.first_index, encode)(m) if isinstance(m, Data) else m
+    disturb = {32: lambda m: None, 64: lambda m: 2 * encode(m)}
+    mock.outgoing = lambda m: disturb.get(m.first_index, encode)(m) if isinstance(m, Data) else m
     with unit.stream() as stream:
         mock.take(128)
         blocks = [next(stream)]

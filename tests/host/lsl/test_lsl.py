@@ -44,11 +44,11 @@ def test_record_publishes_what_it_records(tmp_path):
         assert info.get_channel_labels()[:2] == ["Cz", "2"]
         assert info.get_channel_units()[0] == "microvolts"
 
-        def spoil(m):  # one frame comes late, and one never
+        def disturb(m):  # one frame comes late, and one never
             lost = isinstance(m, Data) and (m.first_index, m.resent) in {(32, 0), (96, 0), (96, 1)}
             return None if lost else m
 
-        mock.outgoing, values, stamps_s = spoil, [], []
+        mock.outgoing, values, stamps_s = disturb, [], []
         mock.take(640)
         while len(values) < 608:
             more = inlet.pull_chunk(30, 608 - len(values))
@@ -130,7 +130,7 @@ def test_another_vendors_stream_is_a_source(tmp_path):
 def test_streams_that_cannot_be_a_source_are_named(tmp_path):
     import pylsl
 
-    infos = [("marks", 0, "string"), ("twin", 100, "int16"), ("twin", 100, "int16")]
+    infos = [("marks", 0, "string"), ("repeated", 100, "int16"), ("repeated", 100, "int16")]
     _outlets = [pylsl.StreamOutlet(pylsl.StreamInfo(n, "", 1, r, f, "")) for n, r, f in infos]
 
     def fails(name, kind, text):
@@ -138,12 +138,12 @@ def test_streams_that_cannot_be_a_source_are_named(tmp_path):
             LslSource.open(f"lsl://{name}", timeout_s=1).close()
         except WbsnError as error:
             return type(error) is kind and text in str(error)
-        return False  # in so short a time, it may have found only one of the twins
+        return False  # in so short a time, it may have found only one of the two
 
     cases = [
         ("marks", InputError, "holds markers"),
         ("x' or '1'='1", LinkError, "found only 'marks'"),
-        ("twin", RigError, "2 LSL streams"),
+        ("repeated", RigError, "2 LSL streams"),
     ]
     with ThreadPoolExecutor() as pool:  # since each listens for a second
         assert all(pool.map(lambda case: until(lambda: fails(*case)), cases))

@@ -185,7 +185,7 @@ def test_a_long_dropout_is_an_exact_gap(lab):
         mock.take(256)
         mock.device.transmit()  # in flight as the link breaks
         mock.drop()
-    mock.take(3 * 65536 + 768)  # with those, whole laps of any narrower counter
+    mock.take(3 * 65536 + 768)  # with those, whole periods of any narrower counter
     mock.online = True
     lab.reach(64 + 3 * 65536 + 1024)
     assert lab.finish()["U1"].gaps == (Gap(64, 3 * 65536, "dropout"),)
@@ -204,7 +204,7 @@ def test_a_counter_that_disagrees_with_the_clock_begins_a_new_stream(lab, freque
     assert (before.received_samples, after.name, after.received_samples) == (64, "U1.2", 64)
 
 
-def test_a_wild_index_cannot_end_a_recording(lab):
+def test_an_implausible_index_cannot_end_a_recording(lab):
     mock = lab.unit()
     lab.start(mock, seconds=100)
     mock.inject(encode(Data.from_arrays(2**30, np.ones((32, 32)), stream=1)))
@@ -283,7 +283,7 @@ def test_a_frame_that_never_gets_through_becomes_a_gap(lab):
     assert lab.finish()["U1"].gaps == (Gap(32, 32, "link"),)
 
 
-def test_many_holes_are_asked_for_together(lab):
+def test_many_gaps_are_requested_together(lab):
     mock, asked = lab.unit(), []
     lab.start(mock)
     mock.outgoing = losing(*range(0, 4096, 64))
@@ -303,7 +303,7 @@ def test_a_slow_subscriber_costs_only_itself(lab):
     assert gap == Gap(8192 - slow.overflow_samples, slow.overflow_samples, "host overflow")
 
 
-def test_a_disk_that_stands_still_leaves_a_gap_that_says_so(make_lab, monkeypatch):
+def test_a_stalled_disk_leaves_a_gap_with_that_cause(make_lab, monkeypatch):
     monkeypatch.setattr(writer, "BACKLOG_BYTES", 20_000)
     moving = threading.Event()
     monkeypatch.setattr(Recorder, "_wait_for_batch", lambda _: moving.wait(30))
@@ -441,7 +441,7 @@ def test_a_network_reopens_on_its_port_and_starts_empty(make_lab):
     assert (stream.details["first_index"], stream.length) == (1000, 64)
 
 
-def test_a_unit_that_does_not_read_back_its_band_is_turned_away(make_lab):
+def test_a_unit_that_does_not_read_back_its_band_is_rejected(make_lab):
     lab = make_lab(band="eeg")
     mock = MockSensor(lab.network.url)
     mock.outgoing = altering(Settings, band=Band.EMG)
@@ -514,17 +514,21 @@ def test_a_duplicate_serial_cannot_take_a_units_place(lab, monkeypatch, boot_id)
     monkeypatch.setattr(connection_manager, "_REJECT_DELAY_S", 0.02)
     mock = lab.unit()
     lab.start(mock)
-    twin = lab.unit(boot_id=boot_id)
+    duplicate = lab.unit(boot_id=boot_id)
     until(lambda: lab.network.turned_away.get("duplicates"))
     lab.take(mock, 64)
     mock.drop()
-    calls = twin.calls
-    until(lambda: twin.calls > calls + 2)
-    twin.unplug()
+    calls = duplicate.calls
+    until(lambda: duplicate.calls > calls + 2)
+    duplicate.unplug()
     mock.online = True
     lab.take(mock, 64)
     [stream] = lab.finish().values()
-    assert (stream.received_samples, stream.details["reboots"], twin.device.stream) == (128, 0, 0)
+    assert (stream.received_samples, stream.details["reboots"], duplicate.device.stream) == (
+        128,
+        0,
+        0,
+    )
 
 
 def test_the_reset_reason_and_the_firmwares_warnings_become_events(lab):

@@ -184,7 +184,7 @@ def test_a_transmitter_that_never_connects_still_gives_json(cli, out):
     assert (status, json.loads(text)["verdict"], out.exists()) == (3, "error", False)
 
 
-def test_a_transmitter_that_restarts_is_set_going_again(out, monkeypatch):
+def test_a_transmitter_that_restarts_is_started_again(out, monkeypatch):
     monkeypatch.setattr(pulses, "_POLL_S", 0.01)
     with contextlib.ExitStack() as stack:
         network, mock = stack.enter_context(Network()), stack.enter_context(MockSync())
@@ -330,12 +330,12 @@ def test_a_dead_chip_is_noted_where_it_began(cli, url, out, dead, status, count)
 
 @pytest.mark.parametrize("damage", [False, True])
 def test_debug_text_is_counted_and_a_damaged_frame_is_not_taken_for_it(cli, url, out, damage):
-    def spoil(message):
+    def corrupt(message):
         frame = encode(message)
         return frame[:100] + b"?" + frame[100:] if damage else b"adc ok\r\n" + frame
 
     mock = FailingSensor(url)
-    mock.outgoing = once(lambda m: isinstance(m, Data) and m.first_index > 2000, spoil)
+    mock.outgoing = once(lambda m: isinstance(m, Data) and m.first_index > 2000, corrupt)
     with mock:
         status, text, _ = cli("record", "--listen", url, "--out", out, "--units", 1, "--seconds", 2)
     assert status == 0
