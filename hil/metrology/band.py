@@ -45,8 +45,8 @@ def band_limited(
     inside = np.flatnonzero((frequencies_hz >= band_hz[0]) & (frequencies_hz <= band_hz[1]))
     if len(inside) < _FEWEST_BINS:
         raise InputError(
-            f"{len(row) / rate_hz:.3g} s at {rate_hz:g} samples a second hold too little of the"
-            f" band {band_hz[0]:g} to {band_hz[1]:g} Hz; widen it or record for longer"
+            f"{len(row) / rate_hz:.3g} s at {rate_hz:g} samples a second is too short for the"
+            f" band {band_hz[0]:g} to {band_hz[1]:g} Hz; widen the band or record for longer"
         )
     if not row.any():
         return BandLimited(row)

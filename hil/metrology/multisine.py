@@ -86,7 +86,9 @@ def _nearest_clear(
     for choice in choices[np.argsort(np.abs(choices - target), kind="stable")].tolist():
         if not np.isin([*cycles, choice], _products([*cycles, choice], length)).any():
             return int(choice)
-    raise InputError(f"only {len(cycles)} tones fit clear of their products; lengthen the period")
+    raise InputError(
+        f"only {len(cycles)} tones can avoid each other's distortion products; lengthen the period"
+    )
 
 
 def _products(cycles: list[int], length: int) -> Floats:

@@ -226,7 +226,7 @@ def whole_cycles(frequency_hz: float, bin_hz: float) -> float:
     cycles = positive("the frequency", frequency_hz) / bin_hz
     if cycles < 1 - 1e-9:
         raise InputError(
-            f"{1 / bin_hz:.3g} s hold only {cycles:.2g} of a cycle of {frequency_hz:g} Hz;"
+            f"{1 / bin_hz:.3g} s is only {cycles:.2g} of a cycle of {frequency_hz:g} Hz;"
             f" at least {1 / frequency_hz:.3g} s are needed"
         )
     return cycles

@@ -126,7 +126,9 @@ def with_duration(plan: Plan, duration_s: float) -> Plan:
     """Return the plan with each soak step lasting this long."""
     source = plan._source
     if source is None or not any(isinstance(step, SoakStep) for _, step in source.steps):
-        raise InputError(f"a duration is for the step soak, which {plan.identity.name} lacks")
+        raise InputError(
+            f"a duration applies only to the step soak, which {plan.identity.name} does not have"
+        )
     if not SHORTEST_S <= duration_s <= LONGEST_S:
         raise InputError(
             f"a soak test lasts from {SHORTEST_S:g} s to {LONGEST_S / 86400:g} days, "
@@ -239,7 +241,7 @@ def step_named(kind: str, where: str) -> type[Step]:
     if measuring := [name for name, step in STEPS.items() if kind in step.measures]:
         hint = f"it is measured by the step {' or '.join(map(repr, measuring))}"
     elif ":" in kind or kind.endswith(".py"):
-        hint = 'name your own by its file and class, as in "offset_step.py:Offset"'
+        hint = 'name a custom step by its file and class, as in "offset_step.py:Offset"'
     else:
         hint = expected(kind, STEPS)
     raise InputError(f"{where}: unknown step {kind!r}; {hint}")
@@ -251,7 +253,7 @@ def _require_measured(limits: tuple[Limit, ...], known: set[str], name: str) -> 
         if limit.name not in known:
             hint = expected(limit.name, sorted(known))
             if limit.name in STEPS:
-                hint = f"the step of that name gives {', '.join(STEPS[limit.name].measures)}"
+                hint = f"that is a step, whose measurements are {', '.join(STEPS[limit.name].measures)}"
             raise InputError(
                 f"{name}: limits[{number}].name: nothing measures {limit.name!r}; {hint}"
             )
@@ -278,7 +280,7 @@ class _StepLoader:
         kind = settings.pop("step", None)
         where = f"{self._name}: {at}.step"
         if not isinstance(kind, str):
-            raise InputError(f'{where} is missing; write step = "noise", for one')
+            raise InputError(f'{where} is missing; for example, write step = "noise"')
         if ".py:" in kind:
             file, kind = kind.rsplit(":", 1)
             model = self._own(self._folder / file, kind, where)

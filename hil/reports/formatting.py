@@ -30,7 +30,7 @@ _FLAGS = {
     "on_mains": "a harmonic lies on the mains",
     "on_nyquist": "a harmonic lies on Nyquist",
     "too_few": "too little data",
-    "pulse_times": "by the transmitter's pulse times",
+    "pulse_times": "based on the transmitter's pulse times",
 }
 
 

@@ -126,11 +126,11 @@ _OF_DEVICE = {
     "data_loss": "the link loses data: check the antenna, and for other radios nearby",
     "trigger_offset": "triggers are out of step with the samples: check the digital input's path",
     "triggers_wrong": "triggers are missing or doubled: check the digital input and its receiver",
-    "evoked_amplitude_error": "the evoked response has the wrong size: run production, for gain",
-    "ckc_error": "a movement-locked signal has the wrong coherence: run production, for noise",
+    "evoked_amplitude_error": "the evoked response has the wrong size: check the gain with production",
+    "ckc_error": "a movement-locked signal has the wrong coherence: check the noise with production",
     "coupling_coherence": "the two units do not record the same signal: run production on each",
-    "beta_amplitude_error": "the beta response has the wrong size: run production, for gain",
-    "gain_mean": "the gain is off on the whole: check the chip's reference voltage or, "
+    "beta_amplitude_error": "the beta response has the wrong size: check the gain with production",
+    "gain_mean": "the mean gain is wrong: check the chip's reference voltage or, "
     "if other boards agree, the bench's attenuator",
     "gain_spread": "the channels' gains differ too much: the chip is probably bad",
 }

@@ -90,7 +90,7 @@ class Limit(ConfigModel):
 
 
 # These hold in every plan that does not replace them, including one that predates them.
-_ANOMALIES = Limit(name="anomalies", high=0, source="ours: a pass is a claim about every sample")
+_ANOMALIES = Limit(name="anomalies", high=0, source="ours: a good board shows nothing unexplained")
 _FIRMWARE = Limit(name="wrong_firmware", high=0, source="the plan")
 _WEAK_CHANNEL = Limit(name="gain_relative", low=-50, source="ours: no good channel is this weak")
 
@@ -149,7 +149,7 @@ def _within_reach(
     if row.verdict == "skipped":
         return row
     if UNKNOWN_LEVEL in row.flags and any(each.input_vpp and each.has_value for each in in_force):
-        return row.skipped("its limit holds at one level, and the sound card's is unknown")
+        return row.skipped("its limit applies at one level, and the sound card's level is unknown")
     if low is None or high is None or row.judged(low, high).verdict == "fail":
         return row
     if row.bench_uncertainty and row.bench_uncertainty >= (high - low) / 2:

@@ -45,14 +45,14 @@ class Consequence(Enum):
 # Every flag that a step can raise, with what it does to the verdict of a value that has limits.
 FLAGS: dict[str, tuple[Consequence, str]] = {
     "clipped": (Consequence.FAIL, "it clips inside its specified range"),
-    "heavily_clipped": (Consequence.FAIL, "most of its samples lie on a rail"),
+    "heavily_clipped": (Consequence.FAIL, "most of its samples are clipped"),
     "flat": (Consequence.FAIL, "its samples never change"),
     "unsteady": (Consequence.REPEAT, "the signal was not steady"),
     "misfit": (Consequence.REPEAT, "its response is not that of the profile's filters"),
     "outliers": (Consequence.REPEAT, "some pulses were out of step with the others"),
     "not_swept": (Consequence.REPEAT, "the pulses were locked to the sample clock"),
     "extra_pulses": (Consequence.REPEAT, "it gave pulses that were never sent"),
-    "ambiguous": (Consequence.REPEAT, "its pulses could belong to the next ones sent"),
+    "ambiguous": (Consequence.REPEAT, "its pulses are nearer to the next ones that were sent"),
     "irregular": (Consequence.REPEAT, "the pulses had no steady period"),
     "inconsistent": (Consequence.REPEAT, "the pings contradict the unit's clock"),
     "unequal_tones": (Consequence.REPEAT, "the two tones were not equal"),

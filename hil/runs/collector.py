@@ -123,7 +123,9 @@ class ResultCollector:
     def withdraw_failures(self) -> bool:
         """Withdraw what a faulty bench could have failed, and return whether a failure is left."""
         self.measurements = [
-            row.skipped("the bench proved faulty afterwards") if _could_be_the_bench(row) else row
+            row.skipped("the bench failed its check after the run")
+            if _could_be_the_bench(row)
+            else row
             for row in self.measurements
         ]
         return any(row.verdict == "fail" for row in self.measurements + self._anomaly_rows())
@@ -218,7 +220,7 @@ class ResultCollector:
             in_band = [row for row in rows if limit.band in (None, row.conditions.get("band"))]
             judged = any(row.verdict for row in rows)
             if (in_band or not judged) and not any(map(limit.applies_to, rows)):
-                yield f"{UNUSED_LIMIT} {where}: no row has its channel and conditions"
+                yield f"{UNUSED_LIMIT} {where}: no measurement matches its conditions"
         measured = {row.name.lower() for row in self.measurements}
         limited = (each.name for each in self.criteria.own if each.has_value)
         if absent := [name for name in dict.fromkeys(limited) if name not in measured]:

@@ -65,7 +65,8 @@ class InputRangeStep(SineStep):
             raise Unsupported("the sound card's level is unknown; run wbsn calibrate")
         if (own := rig.stimulus.spec.thd_percent) > self.thd_percent / 2:
             raise Unsupported(
-                f"the generator's own THD of {own:g} % hides the {self.thd_percent:g} %"
+                f"the generator's own THD of {own:g} % is too high "
+                f"to detect a THD of {self.thd_percent:g} %"
             )
         return rig.configure(self.band)
 

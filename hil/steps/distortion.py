@@ -106,8 +106,8 @@ class DistortionStep(ModeStep):
             # Distortion grows with the level or with its square, so this is the least it can be.
             ratio = float(worst.conditions["input_vpp"]) / level_vpp
             proven = own.towards(-1) * min(ratio, ratio**2) > (worst.high or 0) and own.is_value
-            advice = "all channels show it, but the chip's own test current does not prove it"
-        reason = f"{advice}. Check the generator's distortion and noise, as with a known good board"
+            advice = "all channels show it, but the chip's own test current does not confirm it"
+        reason = f"{advice}. Check the generator's distortion and noise with a known good board"
         return [
             row.undecided(reason) if row in shared and not (proven and row.name == "thd") else row
             for row in rows

@@ -180,7 +180,9 @@ class SyncInputStep(ModeStep):
         timing = Measurement(name="sync_input_delay", value=None, unit="us")
         missed = max(notes.sent - notes.heard, 0)
         if not notes.heard:
-            yield from (row.skipped(f"{notes.receiver} heard no pulses") for row in (state, timing))
+            yield from (
+                row.skipped(f"{notes.receiver} received no pulses") for row in (state, timing)
+            )
             return
         faults = [self._fault(each, missed) for each in captures]
         if notes.stray:

@@ -314,7 +314,7 @@ class SampleRateStep(Step):
         ):
             yield row
         else:
-            yield row.skipped("the samples arrive too unevenly; lengthen the step's seconds")
+            yield row.skipped("the samples arrive too unevenly; increase seconds for this step")
 
 
 def _promptest_arrivals(nominal_s: Floats, host_s: Floats) -> tuple[Floats, Floats]:

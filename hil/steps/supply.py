@@ -48,7 +48,9 @@ class SupplyStep(Step):
     @model_validator(mode="after")
     def _only_the_sensor_meanwhile(self) -> Self:
         if self.meanwhile and self.sync_units:
-            raise ValueError("meanwhile needs sync_units = false, since their pulses would intrude")
+            raise ValueError(
+                "meanwhile needs sync_units = false, since sync pulses would disturb the capture"
+            )
         return self
 
     def begin(self, rig: Rig) -> None:

@@ -108,7 +108,7 @@ class SyncStep(Step):
             yield from self._receiver(role, receiver, notes)
         for role in notes.unprobed:
             unseen = Measurement(name="sync_latency_max", channel=role, value=None, unit="us")
-            yield unseen.skipped("it is on no probe of the scope")
+            yield unseen.skipped("no scope probe is connected to it")
         if len(pulses.receivers) > 1:
             budget = [bench_term("scope channel skew", notes.skew_us * LIMIT_TO_EXPANDED)]
             widest = pulses.skew_s.scaled(_US)

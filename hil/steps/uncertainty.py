@@ -87,7 +87,7 @@ def allow_for_sound_card(row: Measurement, captures: Sequence[Capture]) -> Measu
     elif row.name == "cutoff_low":
         reason = "a sound card's own AC coupling hides the low cutoff"
     elif row.name in _OF_DISTORTION and coupling_percent > _MOST_COUPLING_PERCENT:
-        reason = "the sound card's AC coupling may weaken so low a tone; give its coupling_hz"
+        reason = "the sound card's AC coupling may attenuate this tone; set its coupling_hz"
     else:
         return row.model_copy(update={"flags": flags})
     withheld = {"value": None, "uncertainty": None, "bound": None, "budget": (), "flags": flags}

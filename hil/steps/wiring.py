@@ -55,7 +55,7 @@ class WiringStep(ModeStep):
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
         if rig.resources.fixture and rig.resources.fixture.by_hand:
-            raise Unsupported("coded patterns need relays, and the fixture is manual")
+            raise Unsupported("the wiring test needs relays, and the fixture is manual")
         mode = rig.configure(self.band)
         patterns, (sine, least_s) = [], probe(mode, self.input_vpp)
         floor = FixtureNotes.of(rig)
@@ -174,5 +174,5 @@ def _crossed(index: int, seen: list[frozenset[int]], labels: list[str]) -> tuple
     if len(joined) > 1:
         return "short", f"{channels_text(joined)} are shorted"
     if code < codes[index]:
-        return "dead", f"channel {labels[index]} comes and goes: look for a loose contact"
+        return "dead", f"channel {labels[index]} is intermittent: look for a loose contact"
     return "short", f"channel {labels[index]} picks up other inputs"

@@ -33,7 +33,7 @@ _SUSPECTS = {
     "skipped_samples": "suspect masked interrupts, or a race between the sampling and the ring",
     "counter_slips": "suspect masked interrupts, or a timer that overflows",
     "stalls": "suspect a blocking call in the firmware, or the radio link",
-    "overruns": "the firmware or the link is too slow for the ring",
+    "overruns": "the firmware or the link is too slow, so the ring buffer overflows",
     "dropouts": "suspect a hang in the firmware, the radio link or the battery",
     "stray_bytes": "send debug text as log messages, or to another port",
     "damaged_frames": "check the cable, and for debug text written during a frame",
@@ -178,7 +178,7 @@ def _row(name: str, reading: Reading, scale: float, unit: str, **given: Conditio
     row = Measurement(
         name=name, value=value, unit=unit, uncertainty=uncertainty, conditions=conditions
     )
-    return row if reading else row.skipped("too little of the stream was seen undisturbed")
+    return row if reading else row.skipped("too little of the stream arrived without a disturbance")
 
 
 def _growth_event(found: SoakFindings) -> SoakEvent | None:
@@ -227,7 +227,7 @@ def _latency_figure(found: SoakFindings) -> Figure:
         y_label="latency (ms)",
         series=[
             Series(label=label, x=x, y=[round(value_s * 1e3, 3) for value_s in values_s])
-            for label, values_s in (("least in each window", least_s), ("most", most_s))
+            for label, values_s in (("minimum per window", least_s), ("maximum", most_s))
         ],
         measurement="latency_growth",
     )

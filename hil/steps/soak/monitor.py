@@ -72,7 +72,8 @@ class SoakMonitor:
         self.clock.add(readings.sent_s, readings.clock_s, now_s)
         if slip := self.counter.add(readings.clock_s, readings.position):
             text = (
-                f"the counter {'gained' if slip > 0 else 'lost'} {abs(slip)} samples on the clock"
+                f"the counter {'gained' if slip > 0 else 'lost'} {abs(slip)} samples "
+                "against the unit's clock"
             )
             self.note("counter_slips", now_s, text)
         if missed := readings.missed_scans:

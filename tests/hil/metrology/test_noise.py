@@ -58,7 +58,7 @@ def test_trouble_is_flagged(rng):
 
 
 def test_a_band_that_the_record_lacks_is_refused(rng):
-    with pytest.raises(InputError, match="too little of the band"):
+    with pytest.raises(InputError, match="too short for the band"):
         measure_noise(rng.normal(size=100), RATE, band_hz=(2000, 3000))
 
 

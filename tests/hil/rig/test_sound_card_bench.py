@@ -92,7 +92,7 @@ def test_a_slow_amplifier_gets_a_verdict_though_the_card_weakens_its_tones(
     card.coupling_hz = 20
     record = run_plan("quick", bench("gain:3=23", amplifier=ADS1299), profile="ads1299").record
     assert {each for each in failures(record) if each[1]} == {("gain_relative", "3")}
-    assert "give its coupling_hz" in skipped(record)["thd"]
+    assert "set its coupling_hz" in skipped(record)["thd"]
     assert "as wide as the limits" in skipped(record)["cutoff_high"]
     assert rows(record, "clock_error")[0].verdict == "pass"
 
@@ -106,7 +106,7 @@ def test_a_plan_that_needs_absolute_gain_cannot_pass_without_a_level(bench, tmp_
     record = run_plan(write_plan(tmp_path, GAIN, thd, limits=limits), bench()).record
     assert (record.verdict, record.cause) == ("error", "incomplete")
     assert "level is unknown; run wbsn calibrate" in record.error
-    assert "holds at one level" in skipped(record)["thd"]
+    assert "applies at one level" in skipped(record)["thd"]
 
 
 def test_a_typed_reading_gives_absolute_gain_until_the_volume_changes(

@@ -33,7 +33,7 @@ def test_round_trips_of_a_run_and_of_a_second_board(stack, tmp_path):
     assert round_trips(alone) <= 200
     assert all(step.wall_seconds is not None for step in run.record.steps)
     assert run.record.setup_wall_seconds > 0
-    assert "Where the time went" in run.report_path.read_text("utf-8")
+    assert "Time per step" in run.report_path.read_text("utf-8")
     assert recompute(run.folder).record.steps == run.record.steps
 
     assert line.test("production").verdict == "pass"

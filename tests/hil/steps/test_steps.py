@@ -115,7 +115,7 @@ def test_a_receiver_on_no_probe_cannot_pass(tmp_path):
         bench = Bench.parse(bench_text(simulated).replace(", rx3 = 4", ""))
         record = run_plan(write_plan(tmp_path, SYNC), bench).record
     assert record.exit_status == 3
-    assert "rx3" in record.error and "no probe" in record.error
+    assert "rx3" in record.error and "no scope probe" in record.error
 
 
 @pytest.mark.parametrize("delay_us", [0, 300])
