@@ -33,7 +33,7 @@ class BandLimited:
 
     row: Floats  # 0 where there is no sample
     kept: float = 1.0  # the share of the band's noise power that the row is expected to hold
-    doubt: float = 0.0  # the standard uncertainty that gaps add to that power
+    gap_error: float = 0.0  # the standard uncertainty that gaps add to that power
     flags: tuple[str, ...] = ()
 
 
@@ -55,8 +55,10 @@ def band_limited(
         joined, weights = np.zeros(len(row)), [valid[each].sum() for each in pieces]
         for each, part in zip(pieces, parts, strict=True):
             joined[each] = part.row
-        kept, doubt = np.average([(part.kept, part.doubt) for part in parts], 0, weights).tolist()
-        return BandLimited(joined, kept, doubt, max(part.flags for part in parts))
+        kept, gap_error = np.average(
+            [(part.kept, part.gap_error) for part in parts], 0, weights
+        ).tolist()
+        return BandLimited(joined, kept, gap_error, max(part.flags for part in parts))
     from scipy import fft  # imported late, because it is slow to load
 
     whole, innovation, predicted = (row, 0.0, True) if valid.all() else _bridged(row, valid)
@@ -64,14 +66,14 @@ def band_limited(
     band = slice(max(int(inside[0]), 1), int(inside[-1]) + 1)
     passed = np.zeros(len(row))
     passed[band], removed = _without_leakage(spectrum, band)
-    kept, doubt = 1 - removed / len(inside), 0.0
+    kept, gap_error = 1 - removed / len(inside), 0.0
     if innovation:
         # A prediction lacks the unpredictable part of the noise, and so do the samples near it.
         lacking, level = _share_from_gaps(valid, band), float(np.mean(passed[band] ** 2))
         kept *= 1 - predicted * lacking * innovation / max(level, innovation)
-        doubt = lacking * innovation * len(inside) / len(row)
+        gap_error = lacking * innovation * len(inside) / len(row)
     flags = ("band_edge",) * _straddles_an_edge(spectrum, passed, band)
-    return BandLimited(fft.idct(passed, norm="ortho") * valid, kept, doubt, flags)
+    return BandLimited(fft.idct(passed, norm="ortho") * valid, kept, gap_error, flags)
 
 
 def _pieces(valid: Mask, bins: int) -> list[slice]:

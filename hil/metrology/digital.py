@@ -206,7 +206,7 @@ def _repeated_rows(
 
 
 def _copied_channels(values: Floats, equal: Floats, chance: float) -> Iterator[Detection]:
-    """Find channels that have the very same samples as another, for a stretch or throughout."""
+    """Find channels that have the same samples as another, for part or all of the capture."""
     width = 16
     blocks = values[:, : values.shape[1] // width * width].reshape(len(values), -1, width)
     keys = (blocks * np.sqrt(np.arange(width) + np.pi)).sum(axis=2)

@@ -1,4 +1,4 @@
-"""Finds the samples that a recorder made up for lost ones: zeros, or the last value held."""
+"""Finds the samples that a recorder filled in for lost ones, as zeros or as the last value."""
 
 import math
 

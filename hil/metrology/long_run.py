@@ -137,7 +137,7 @@ class LatencyGrowth(NamedTuple):
 
 
 class LatencyTracker:
-    """Keeps the distribution of a latency, its course, and the largest rise of its floor.
+    """Keeps a latency's distribution, its curve over time, and the largest rise of its floor.
 
     The floor is the least latency in a window. A busy host or a retry delays some frames, but
     only a queue that fills up delays them all.

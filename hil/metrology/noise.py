@@ -98,7 +98,7 @@ def _channel_noise(
     bins, hum, hum_spread = _without_hum(row, valid, mains)
     # A bin's power is exponential, so its square averages twice the variance that it adds.
     coloured = float(bins @ bins) / 2
-    spread = coloured + hum_spread + _kurtosis_variance(kept, power) + part.doubt**2
+    spread = coloured + hum_spread + _kurtosis_variance(kept, power) + part.gap_error**2
     dof = max(float((bins @ bins) ** 2 / np.sum(np.square(bins * bins))), 1) + 3
     flags += ("mains",) * (hum > _HUM_SHARE * power) + ("unsteady",) * _is_unsteady(kept, coloured)
     scatter = _range_scatter(row, len(kept)) * math.sqrt(max(power - hum, 0))

@@ -80,7 +80,7 @@ def rms(rows: Floats) -> Floats:
 
 
 def rank(values: Floats, share: float, axis: int = 0) -> Floats:
-    """Return the value that `share` of the way up the sorted values has. It is a quick quantile."""
+    """Return the quantile `share` of the values, without interpolation, which is quicker."""
     index = min(int(share * values.shape[axis]), values.shape[axis] - 1)
     return np.asarray(np.sort(values, axis=axis).take(index, axis=axis))
 

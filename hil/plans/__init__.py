@@ -253,7 +253,7 @@ def _require_measured(limits: tuple[Limit, ...], known: set[str], name: str) -> 
         if limit.name not in known:
             hint = expected(limit.name, sorted(known))
             if limit.name in STEPS:
-                hint = f"that is a step, whose measurements are {', '.join(STEPS[limit.name].measures)}"
+                hint = f"that is a step, which measures {', '.join(STEPS[limit.name].measures)}"
             raise InputError(
                 f"{name}: limits[{number}].name: nothing measures {limit.name!r}; {hint}"
             )

@@ -89,7 +89,7 @@ def result_text(rows: Sequence[Measurement], *, unit: bool = True) -> str:
     return with_unit(text, rows[0].unit) if unit else text
 
 
-def duration_text(seconds: float) -> str:
+def signal_time_text(seconds: float) -> str:
     """Format a length of signal to a tenth of a second, or to two digits if it is shorter."""
     return f"{seconds:.1f} s" if seconds >= 1 or not seconds else f"{Decimal(f'{seconds:.2g}'):f} s"
 

@@ -87,7 +87,7 @@ def _headline(screen: Screen, record: Record) -> None:
     cause = f" ({record.cause.replace('_', ' ')})" if record.cause else ""
     about = [record.plan.name if record.plan else None, record.serial, record.source]
     if record.signal_seconds is not None:
-        about.append(f"{formatting.duration_text(record.signal_seconds)} of signal")
+        about.append(f"{formatting.signal_time_text(record.signal_seconds)} of signal")
     screen.line(
         screen.text(verdict.upper() + cause, f"bold reverse {STYLES.get(verdict, '')}"),
         screen.text("SIMULATED" if record.simulated else "", "bold reverse"),

@@ -4,12 +4,12 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from wbsn.hil.config.parsing import ConfigModel
-from wbsn.hil.results.record import Anomaly, Measurement, channels_text
+from wbsn.hil.results.record import Anomaly, Measurement, channel_list_text
 
 Rows = Sequence[Measurement]
 
 _DEAD_PERCENT = 5  # a channel that shows less of the test signal is dead
-_MOST = 0.75  # when this share of the channels fails alike, the cause is one that they share
+_COMMON_CAUSE = 0.75  # if this fraction of the channels fails alike, they share the cause
 
 # For each measurement: the symptom below its limits, the symptom above, and where to look.
 _OF_CHANNELS = {
@@ -100,7 +100,7 @@ _FOLLOWS_FROM = {
     "crosstalk": {"noise_rms"},
     "cmrr": {"noise_rms"},
 }
-# These are exact enough to stand beside an anomaly, which may spoil any other measurement.
+# An anomaly can explain any analog failure but these, so they are still named beside one.
 _BESIDE_ANOMALY = {"input_offset", "input_range", "leakage", "stuck_bits"}
 _OF_ANALOG = {"gain_mean", "gain_spread", "clock_error", "sync_input_delay"}
 _OF_RECEIVERS = {
@@ -126,10 +126,10 @@ _OF_DEVICE = {
     "data_loss": "the link loses data: check the antenna, and for other radios nearby",
     "trigger_offset": "triggers are out of step with the samples: check the digital input's path",
     "triggers_wrong": "triggers are missing or doubled: check the digital input and its receiver",
-    "evoked_amplitude_error": "the evoked response has the wrong size: check the gain with production",
-    "ckc_error": "a movement-locked signal has the wrong coherence: check the noise with production",
+    "evoked_amplitude_error": "the evoked response has the wrong size: run the production plan",
+    "ckc_error": "a movement-locked signal has the wrong coherence: run the production plan",
     "coupling_coherence": "the two units do not record the same signal: run production on each",
-    "beta_amplitude_error": "the beta response has the wrong size: check the gain with production",
+    "beta_amplitude_error": "the beta response has the wrong size: run the production plan",
     "gain_mean": "the mean gain is wrong: check the chip's reference voltage or, "
     "if other boards agree, the bench's attenuator",
     "gain_spread": "the channels' gains differ too much: the chip is probably bad",
@@ -161,14 +161,14 @@ def diagnose(
     of_board = [each for each in anomalies if counted and each.origin == "board"]
     of_board = [a for a in of_board if not (a.channels and miswired.issuperset(a.channels))]
     rest = [row for row in failed if row.channel is None or row.channel not in miswired]
-    rest = [row for row in rest if not _follows(row, failed, of_board)]
+    rest = [row for row in rest if not _is_explained(row, failed, of_board)]
     silent = [row.channel or "" for row in wiring if {"open", "dead"} & set(row.flags)]
     sentences = [
         row.reason or "" for row in wiring if len(silent) <= 4 or row.channel not in silent
     ]
     if len(silent) > 4:
         sentences.append(
-            f"{channels_text(silent)} show no signal: check the connector and the chip"
+            f"{channel_list_text(silent)} show no signal: check the connector and the chip"
         )
     # A stuck bit can look like spikes on a channel, so it is named before them.
     sentences += (_of_device(r, hints.get(r.name, Hint())) for r in rest if r.name == "stuck_bits")
@@ -184,7 +184,7 @@ def diagnose(
     return tuple(dict.fromkeys(filter(None, sentences)))
 
 
-def _follows(row: Measurement, failed: Rows, anomalies: Sequence[Anomaly]) -> bool:
+def _is_explained(row: Measurement, failed: Rows, anomalies: Sequence[Anomaly]) -> bool:
     """Return whether another failure or an anomaly explains this one."""
     of_one = any(each.name in ("gain", "gain_relative") for each in failed)
     if row.name in ("gain_mean", "gain_spread") and of_one:
@@ -207,7 +207,7 @@ def _of_anomalies(anomalies: Sequence[Anomaly], total: int) -> Iterator[str]:
         alike = {
             label for other in anomalies if other.kind == each.kind for label in other.channels
         }
-        if each.channels and total > 4 and len(alike) >= _MOST * total:
+        if each.channels and total > 4 and len(alike) >= _COMMON_CAUSE * total:
             named.add(None)
             _, verb, rest = each.text.partition(" show")
             yield f"{len(alike)} of {total} channels{verb}{rest.removeprefix('s')}"
@@ -234,13 +234,13 @@ def _of_channels(failed: Rows, measurements: Rows, hints: Mapping[str, Hint]) ->
             )
             symptoms.setdefault(symptom, {})[row.channel or ""] = None
         for symptom, labels in symptoms.items():
-            if total > 4 and len(labels) >= _MOST * total:
+            if total > 4 and len(labels) >= _COMMON_CAUSE * total:
                 cause = hint.all or _SHARED_CAUSES.get(name, suspect)
                 yield f"{len(labels)} of {total} channels have {symptom}: suspect {cause}"
             else:
                 have = "has" if len(labels) == 1 else "have"
                 cause = "a dead amplifier" if symptom == "no usable signal" else suspect
-                yield f"{channels_text(list(labels))} {have} {symptom}: suspect {cause}"
+                yield f"{channel_list_text(list(labels))} {have} {symptom}: suspect {cause}"
 
 
 def _band_text(row: Measurement, failed: Rows, measurements: Rows) -> str:

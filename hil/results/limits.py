@@ -89,7 +89,7 @@ class Limit(ConfigModel):
         )
 
 
-# These hold in every plan that does not replace them, including one that predates them.
+# These apply in every plan that does not override them, including plans from earlier releases.
 _ANOMALIES = Limit(name="anomalies", high=0, source="ours: a good board shows nothing unexplained")
 _FIRMWARE = Limit(name="wrong_firmware", high=0, source="the plan")
 _WEAK_CHANNEL = Limit(name="gain_relative", low=-50, source="ours: no good channel is this weak")
@@ -135,14 +135,14 @@ def judge(measurement: Measurement, limits: Sequence[Limit]) -> Measurement:
         reason = f"its limits contradict each other: low is {low:g} and high is {high:g}"
         measurement = measurement.undecided(reason)
     if SOUND_CARD in measurement.flags:
-        measurement = _within_reach(measurement, in_force, low, high)
+        measurement = _skip_if_unmeasurable(measurement, in_force, low, high)
         skipped = measurement.verdict == "skipped" and INCONCLUSIVE not in measurement.flags
         if skipped and any(each.if_measurable for each in in_force):
             return measurement
     return measurement.judged(low, high)
 
 
-def _within_reach(
+def _skip_if_unmeasurable(
     row: Measurement, in_force: Sequence[Limit], low: float | None, high: float | None
 ) -> Measurement:
     """Return the row, skipped if its sound card could never show that it meets these limits."""

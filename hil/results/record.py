@@ -18,8 +18,8 @@ Condition = str | int | float | bool
 
 RECORD_FILE = "record.json"
 INCONCLUSIVE = "inconclusive"
-SOUND_CARD = "sound_card"  # the flag of a value whose stimulus came from one
-UNKNOWN_LEVEL = "unknown_level"  # and of one whose stimulus was never measured
+SOUND_CARD = "sound_card"  # flags a value whose stimulus came from a sound card
+UNKNOWN_LEVEL = "unknown_level"  # flags a value whose stimulus level was never measured
 _EXIT_STATUS = {None: 0, "pass": 0, "marginal": 0, "fail": 1, "error": 3}
 
 
@@ -114,7 +114,7 @@ class Measurement(_Frozen):
         return row.model_copy(update={"flags": (*row.flags, INCONCLUSIVE)})
 
     def unjudged(self) -> Self:
-        """Return the row as its step gave it. One that the step itself skipped stays so."""
+        """Return the row without limits or verdict. A row that its step skipped stays skipped."""
         if self.verdict == "skipped" and INCONCLUSIVE not in self.flags:
             return self
         row = self._with_reason(None if INCONCLUSIVE in self.flags else self.reason)
@@ -148,7 +148,7 @@ class Measurement(_Frozen):
         above_low = math.inf if self.low is None else self.value - self.low
         below_high = math.inf if self.high is None else self.high - self.value
         if self.bound is not None:
-            # A bound already holds its uncertainty, and says nothing about its open side.
+            # A bound already includes its uncertainty, and says nothing about its open side.
             proven, open_side = (
                 (below_high, above_low) if self.bound == "upper" else (above_low, below_high)
             )
@@ -294,7 +294,7 @@ class Record(_Frozen):
         verdicts = {measurement.verdict for measurement in self.measurements}
         error, cause = self.error, (self.cause or "rig") if self.error else None
         if error is None and "fail" not in verdicts:
-            # What leaves the test unfinished comes before what leaves the board undecided.
+            # An incomplete test takes precedence over an undecided board.
             reasons = sorted(_blocking_reasons(self), key=lambda each: each[0] == "undecided")
             cause, error = reasons[0] if reasons else (None, None)
         worst = next((each for each in ("fail", "marginal", "pass") if each in verdicts), None)
@@ -303,7 +303,10 @@ class Record(_Frozen):
 
 
 def _blocking_reasons(record: Record) -> Iterable[tuple[ErrorCause, str]]:
-    """Yield each reason why a run with no failure still cannot pass."""
+    """Yield each reason why a run with no failure still cannot pass.
+
+    Keep this wording, because `recompute` compares it with the error of a stored record.
+    """
     for step in record.steps:
         if step.status == "error" or (step.required and step.status != "done"):
             reason = f"the plan requires the step {step.name}, which was not done: {step.reason}"
@@ -319,7 +322,7 @@ def _blocking_reasons(record: Record) -> Iterable[tuple[ErrorCause, str]]:
             yield "undecided" if undecided else "incomplete", reason
 
 
-def channels_text(labels: Sequence[str]) -> str:
+def channel_list_text(labels: Sequence[str]) -> str:
     """Return the labels as words, such as "channels 7 and 8"."""
     if len(labels) == 1:
         return f"channel {labels[0]}"

@@ -1,4 +1,4 @@
-"""The rules that go beyond one value and its limits: flags, peers, and a repeated step."""
+"""The verdict rules that depend on flags, on the other channels, or on a repeated step."""
 
 import math
 import statistics
@@ -16,7 +16,7 @@ from wbsn.hil.results.record import (
 
 Rows = Sequence[Measurement]
 
-MOST = 0.5  # of the channels: what more than this share shows, they have in common
+MAJORITY = 0.5  # an effect on more than this fraction of the channels is common to them
 _FEWEST_PEERS = 3
 # No fault of the stimulus path or of the scope can make these fail.
 OF_THE_BOARD_ALONE = {
@@ -107,8 +107,9 @@ def is_suspect(row: Measurement) -> bool:
 def apply_flags(rows: Rows, *, repeated: bool) -> list[Measurement]:
     """Return one step's judged rows with the verdicts that their flags and their peers give.
 
-    A flag that outlasts a repeat fails a channel whose peers are sound, and leaves the board
-    undecided if they share it. Where nothing could be repeated, it makes a pass marginal.
+    A row's peers are the same measurement on all channels. A flag that remains after a repeat
+    fails the channel if few peers have it, and otherwise leaves the board undecided. If no repeat
+    was possible, the flag makes a pass marginal.
     """
     groups: dict[Hashable, list[Measurement]] = defaultdict(list)
     for row in rows:
@@ -127,7 +128,7 @@ def _final(row: Measurement, peers: Rows, repeated: bool) -> Measurement:
             marginal = {"verdict": "marginal", "reason": reason}
             return row.model_copy(update=marginal) if row.verdict == "pass" else row
         alike = sum(doubts[0] in each.flags for each in peers)
-        few = len(peers) > _FEWEST_PEERS and alike <= MOST * len(peers)
+        few = len(peers) > _FEWEST_PEERS and alike <= MAJORITY * len(peers)
         # Hum that comes and goes makes the most exposed channels unsteady, so that flag alone
         # proves nothing. A channel that is unsteady by itself has an anomaly.
         weak = doubts[0] == "unsteady"
@@ -142,11 +143,11 @@ def _final(row: Measurement, peers: Rows, repeated: bool) -> Measurement:
 
 
 def _is_unlike(row: Measurement, peers: Rows) -> bool:
-    """Return whether an undecided row is too far from its sound peers to blame the bench."""
-    sound = [each.value for each in peers if each.verdict == "pass" and each.value is not None]
-    if row.value is None or len(sound) < max(_FEWEST_PEERS, MOST * len(peers)):
+    """Return whether an undecided row is too far from its passing peers to blame the bench."""
+    passing = [each.value for each in peers if each.verdict == "pass" and each.value is not None]
+    if row.value is None or len(passing) < max(_FEWEST_PEERS, MAJORITY * len(peers)):
         return False
-    usual = statistics.median(sound)
+    usual = statistics.median(passing)
     limit = row.high if row.value > usual else row.low
     return limit is not None and abs(row.value - usual) > 2 * abs(limit - usual)
 
@@ -169,9 +170,9 @@ def combine_attempts(
 ) -> list[Measurement]:
     """Return one row for each that two attempts at a step gave.
 
-    `disturbed` tells, for each attempt, whether the bench disturbed a row; the other attempt then
-    stands alone. Values that agree are pooled. Otherwise the worse one stands, so that a board
-    never passes on its luckier attempt.
+    `disturbed` tells, for each attempt, whether the bench disturbed a row; only the other
+    attempt is then used. Values that agree are averaged. Otherwise a failure in either attempt is
+    kept, so that a board cannot pass by chance.
     """
     earlier = {(_quantity(row), row.channel): row for row in first}
     combined = []
@@ -206,8 +207,8 @@ def _pooled(first: Measurement, second: Measurement) -> Measurement:
     source = next((line.source for line in second.budget if not line.bench), "scatter")
     budget = [Contribution(source=f"{source}, over two attempts", uncertainty=own)]
     budget += [line for line in second.budget if line.bench]
-    passing = set(flagged(first, Consequence.REPEAT)) ^ set(flagged(second, Consequence.REPEAT))
-    flags = _unique(flag for flag in (*first.flags, *second.flags) if flag not in passing)
+    transient = set(flagged(first, Consequence.REPEAT)) ^ set(flagged(second, Consequence.REPEAT))
+    flags = _unique(flag for flag in (*first.flags, *second.flags) if flag not in transient)
     pooled = {
         "value": (first.value + second.value) / 2,
         "uncertainty": math.hypot(*(line.uncertainty for line in budget)),

@@ -12,7 +12,7 @@ from wbsn.hil.dut import DeviceCapability
 from wbsn.hil.instruments import Routing, Sine, Unsupported
 from wbsn.hil.instruments.interfaces import ALL_INPUTS
 from wbsn.hil.metrology import Estimate
-from wbsn.hil.results.record import channels_text
+from wbsn.hil.results.record import channel_list_text
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.rig.fixture_check import check_ground, check_pickup, require_unclipped
 from wbsn.hil.rig.impedance_test import drive_input, impedance_of, is_open
@@ -294,5 +294,7 @@ def _median(estimates: list[Estimate]) -> float:
 
 def _inputs_text(numbers: list[int]) -> str:
     return (
-        channels_text([str(n) for n in numbers]) if len(numbers) < 9 else f"{len(numbers)} inputs"
+        channel_list_text([str(n) for n in numbers])
+        if len(numbers) < 9
+        else f"{len(numbers)} inputs"
     )

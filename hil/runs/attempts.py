@@ -1,11 +1,11 @@
-"""Confirmation: what a step's result is, given its first attempt and perhaps a second."""
+"""Combines a step's first attempt and its optional repeat into one result."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 
-from wbsn.hil.results.record import Anomaly, Figure, Measurement, channels_text
+from wbsn.hil.results.record import Anomaly, Figure, Measurement, channel_list_text
 from wbsn.hil.results.verdict import (
-    MOST,
+    MAJORITY,
     OF_THE_BOARD_ALONE,
     Consequence,
     apply_flags,
@@ -14,8 +14,8 @@ from wbsn.hil.results.verdict import (
     is_suspect,
 )
 
-_MISROUTED = {"no_tone", "open", "dead", "short", "swap"}  # as a relay that did not move leaves it
-_OF_ROUTING = {"wiring", "leakage", "crosstalk", "cmrr"}  # which any one relay can spoil
+_MISROUTED = {"no_tone", "open", "dead", "short", "swap"}  # flags that a stuck relay can cause
+_OF_ROUTING = {"wiring", "leakage", "crosstalk", "cmrr"}  # one stuck relay can affect these
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Attempt:
     transients: list[str] = field(default_factory=list)  # what went away when it was repeated
 
     def needs_repeat(self, failed: Collection[str]) -> bool:
-        """Return whether anything is in doubt, besides on channels that have already failed."""
+        """Return whether anything needs confirming, apart from channels that already failed."""
         of_board = [each for each in self.anomalies if each.origin == "board"]
         known = {*failed, *(label for each in of_board for label in each.channels)}
         doubted: list[Collection[str | None]] = [[r.channel] for r in self.rows if is_suspect(r)]
@@ -54,7 +54,7 @@ def confirmed(
     *,
     cumulative: bool,
 ) -> Attempt:
-    """Return a step's result. A bench's transient goes away in a repeat, and a fault stays."""
+    """Return a step's result. A repeat removes a transient of the bench, but not a fault."""
     if second is None or second.error:
         error = first.error or (second.error if second else None)
         rows = apply_flags(first.rows, repeated=True)
@@ -63,14 +63,14 @@ def confirmed(
     explained = _explained_by_bench(first, second)
     disturbed = (lambda row: cumulative or explained(row)), second.disturbed
     rows = apply_flags(combine_attempts(first.rows, second.rows, disturbed, judge), repeated=True)
-    # An anomaly of the board stands even if it did not recur. Any other must be in both attempts.
+    # An anomaly of the board counts even if it did not recur. Any other must be in both attempts.
     lasting = [each for each in second.anomalies if each.origin != "board" and _recurs(each, first)]
     of_board = [each for each in first.anomalies + second.anomalies if each.origin == "board"]
     for index, row in enumerate(rows):
         reasons = [
             each.text for each in lasting if not each.channels or row.channel in each.channels
         ]
-        if reasons and row.verdict == "fail" and not _is_the_boards(row, rows):
+        if reasons and row.verdict == "fail" and not _is_board_fault(row, rows):
             rows[index] = row.undecided(reasons[0])
     anomalies = of_board + lasting
     failed = any(row.verdict == "fail" for row in rows)
@@ -99,7 +99,7 @@ def _explained_by_bench(first: Attempt, second: Attempt) -> Callable[[Measuremen
         and not flagged(row, Consequence.FAIL)
     }
     channels = {row.channel for row in first.rows if row.channel}
-    shared = len(channels) > 3 and len({row.channel for row in suspects}) > MOST * len(channels)
+    shared = len(channels) > 3 and len({row.channel for row in suspects}) > MAJORITY * len(channels)
     return lambda row: (
         shared
         or first.disturbed(row)
@@ -115,12 +115,12 @@ def _recurs(anomaly: Anomaly, first: Attempt) -> bool:
     )
 
 
-def _is_the_boards(row: Measurement, rows: list[Measurement]) -> bool:
+def _is_board_fault(row: Measurement, rows: list[Measurement]) -> bool:
     """Return whether no bench could cause a failure, or most channels pass on the same stimulus."""
     if row.name in OF_THE_BOARD_ALONE:
         return True
     peers = [each for each in rows if (each.name, each.conditions) == (row.name, row.conditions)]
-    return sum(each.verdict == "pass" for each in peers) > MOST * len(peers)
+    return sum(each.verdict == "pass" for each in peers) > MAJORITY * len(peers)
 
 
 def _transients(first: Attempt, suspects: list[Measurement], rows: list[Measurement]) -> list[str]:
@@ -132,7 +132,7 @@ def _transients(first: Attempt, suspects: list[Measurement], rows: list[Measurem
     if not gone:
         return []
     labels = list(dict.fromkeys(row.channel for row in gone if row.channel))
-    where = f" on {channels_text(labels)}" if 0 < len(labels) < 9 else ""
+    where = f" on {channel_list_text(labels)}" if 0 < len(labels) < 9 else ""
     return [
         f"{gone[0].name} failed once{where}, and passed when the step was repeated with longer "
         "settling; if this recurs, check the relays and settling_s in the bench file"

@@ -16,7 +16,7 @@ from wbsn.hil.steps import Earlier, Step
 from wbsn.hil.steps.integrity import SignalMonitor
 from wbsn.hil.steps.uncertainty import allow_for_sound_card
 
-UNUSED_LIMIT = "nothing was judged by"
+UNUSED_LIMIT = "nothing was judged by"  # `recompute` finds these warnings in stored records by it
 
 
 @dataclass
@@ -101,7 +101,7 @@ class ResultCollector:
         return {channel for channel in of_rows if channel} | of_anomalies
 
     def has_shared_fault(self) -> bool:
-        """Return whether the board has an anomaly on all channels, which spoils any check."""
+        """Return whether the board has an anomaly on all channels, which affects any check."""
         return any(not each.channels for each in self._of_the_board())
 
     def add_unfinished(

@@ -125,7 +125,7 @@ def load_run(path: str | Path) -> Run:
 
 
 def _read_log(path: Path) -> tuple[str, ...]:
-    """Return a log's lines. No verdict rests on it, so damage does not keep a run from opening."""
+    """Return a log's lines. No verdict depends on it, so a damaged log is not an error."""
     try:
         data = path.read_bytes() if path.is_file() else b""
     except OSError as error:

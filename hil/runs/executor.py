@@ -75,8 +75,8 @@ class StepExecutor:
         """Keep a step's results. One that is in doubt is repeated once, with longer settling."""
         rig, results, step = self._rig, self._results, acquired.step
         began_s = monotonic()
-        settled = self.keep_if_settled(acquired, began_s)
-        if settled or (first := acquired.first) is None:
+        kept = self.keep_if_conclusive(acquired, began_s)
+        if kept or (first := acquired.first) is None:
             return
         acquired.wall_s += monotonic() - began_s
         with self._on_bench(acquired):
@@ -93,7 +93,7 @@ class StepExecutor:
         else:
             self._keep(acquired, result, evidence)
 
-    def keep_if_settled(self, acquired: AcquiredStep, began_s: float | None = None) -> bool:
+    def keep_if_conclusive(self, acquired: AcquiredStep, began_s: float | None = None) -> bool:
         """Analyse a step, and keep it unless something is in doubt. This never uses the bench.
 
         With `began_s`, the run has been waiting since then, which counts as the step's wall time.
@@ -111,7 +111,7 @@ class StepExecutor:
 
     def keep_unconfirmed(self, acquired: AcquiredStep) -> None:
         """Keep a step's first attempt, in a run that has ended before it could be repeated."""
-        if not self.keep_if_settled(acquired) and acquired.first:
+        if not self.keep_if_conclusive(acquired) and acquired.first:
             self._keep(acquired, self._results.combine(acquired.step, acquired.first, None), [])
 
     def confirm_failures(self, first: int = 0) -> None:

@@ -47,6 +47,6 @@ class OverlappedSteps:
     def _analyse_next(self) -> None:
         if not self._paused:
             self._paused = True  # an exception leaves it paused too
-            if self._executor.keep_if_settled(self._waiting[0]):
+            if self._executor.keep_if_conclusive(self._waiting[0]):
                 self._waiting.popleft()
                 self._paused = False

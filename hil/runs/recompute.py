@@ -55,7 +55,7 @@ def recompute(path: str | Path, *, limits: str | Path | None = None) -> Run:
     write_text(folder / directory.PLAN, text)
     if record.profile:
         write_text(folder / directory.PROFILE, profile.text)
-    # What the old results alone implied is decided again; what happened on the bench stands.
+    # An error that came from the old results is decided again. An error of the bench is kept.
     implied = record.model_copy(update={"error": None, "cause": None}).concluded().error
     of_bench = record.error if record.error != implied else None
     note = f"recomputed from {record.run_id}, whose verdict was {record.verdict}"

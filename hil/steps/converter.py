@@ -20,7 +20,7 @@ from wbsn.hil.steps.uncertainty import tones_of
 from wbsn.host.recording import MICROVOLTS_PER_UNIT
 
 _MOST_LEVELS = 200
-_OVER_SPECIFIED = 1.02  # so that the level's own uncertainty does not leave it unproven
+_OVER_SPECIFIED = 1.02  # leaves room for the uncertainty of the level
 _USUAL_RANGE_VPP = 0.01276  # the span that the default levels suit
 _FEWEST_SAMPLES = 300  # to exercise every bit
 
@@ -132,7 +132,7 @@ class StuckBitsStep(ModeStep):
         mode = rig.configure(self.band)
         if mode.bits is None:
             raise Unsupported("the profile does not give the converter's bits")
-        rig.play(Sine(0.925 * mode.tone_hz, self.input_vpp))  # its samples fall on ever new levels
+        rig.play(Sine(0.925 * mode.tone_hz, self.input_vpp))  # avoids repeating the same codes
         yield rig.capture(self.seconds)
 
     def analyse(self, captures: Sequence[Capture], earlier: Earlier) -> Results:

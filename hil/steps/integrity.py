@@ -1,4 +1,4 @@
-"""The test of every capture for what its stimulus, the profile and the noise do not explain."""
+"""Tests every capture of a run for anomalies."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

@@ -31,7 +31,7 @@ _PERIODS_SAMPLES = (19.381966, 26.618034)
 _LONGEST_DELAY_PERIODS = 8
 _CUTOFF_SPREAD = 0.1  # of a high cutoff that no step has measured
 _WHOLE_WITHIN = 0.15  # of a sample, for the cutoffs' spread and for a pin's place in the scan
-_TRIGGERING = Routing(driven=ALL_INPUTS, sync=True)
+TRIGGERING = Routing(driven=ALL_INPUTS, sync=True)
 
 
 @dataclass(frozen=True)
@@ -137,7 +137,8 @@ class _RelayNotes(BaseModel):
     stray: int = 0  # pulses on the input while the receivers were off
 
 
-def _feeding_receiver(rig: Rig) -> str:
+def feeding_receiver(rig: Rig) -> str:
+    """Return the role of the receiver on the device's trigger input, or raise Unsupported."""
     rig.dut.require(DeviceCapability.TRIGGER_INPUT)
     for role, entry in rig.bench.sync_units.items():
         if entry.feeds_unit:
@@ -155,13 +156,13 @@ class SyncInputStep(ModeStep):
     radio_us: NonNegative = 400.0  # the receiver's latency, unless a step has measured it
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
-        receiver, mode = _feeding_receiver(rig), rig.configure(self.band)
-        input_vpp, captures = rig.stimulus.input_vpp(self.logic_v, _TRIGGERING), []
-        rig.stimulus.check(Pulses(0.01, 0.003, input_vpp), _TRIGGERING)
+        receiver, mode = feeding_receiver(rig), rig.configure(self.band)
+        input_vpp, captures = rig.stimulus.input_vpp(self.logic_v, TRIGGERING), []
+        rig.stimulus.check(Pulses(0.01, 0.003, input_vpp), TRIGGERING)
         rig.sync.relay()
         for samples in _PERIODS_SAMPLES:
             period_s = samples / mode.rate_hz
-            rig.play(Pulses(period_s, _DUTY * period_s, input_vpp), _TRIGGERING)
+            rig.play(Pulses(period_s, _DUTY * period_s, input_vpp), TRIGGERING)
             captures.append(rig.capture(self.pulses * period_s))
         rig.stimulus.off()
         sent, heard = rig.sync.pulse_counts(receiver)
@@ -279,11 +280,11 @@ class TriggerOffsetStep(ModeStep):
     logic_v: Positive = 3.3  # at the generator
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
-        _feeding_receiver(rig)
+        feeding_receiver(rig)
         rate_hz = rig.configure(self.band).rate_hz
-        input_vpp = rig.stimulus.input_vpp(self.logic_v, _TRIGGERING)
+        input_vpp = rig.stimulus.input_vpp(self.logic_v, TRIGGERING)
         pulses = Pulses(_PERIOD_SAMPLES / rate_hz, _WIDTH_SAMPLES / rate_hz, input_vpp)
-        rig.play(pulses, _TRIGGERING)
+        rig.play(pulses, TRIGGERING)
         rig.sync.relay()
         capture = rig.capture(self.pulses * pulses.period_s)
         rig.sync.stop()

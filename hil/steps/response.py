@@ -154,7 +154,7 @@ def _upper_sweep_hz(mode: Mode) -> list[float]:
 def _sweep_hz(mode: Mode) -> list[float]:
     """Return the frequencies of a sweep.
 
-    The usual tone comes first, since the meter's reading of it stands for those that are too low.
+    The usual tone comes first, since its meter reading is reused for tones too low to read.
     """
 
     def around(cutoff_hz: float, usual_hz: float) -> list[float]:
@@ -192,15 +192,15 @@ def _within(corners: Corners, lowest_hz: float, highest_hz: float) -> Corners:
 
 def _rows(label: str, corners: Corners, capture: Capture) -> Results:
     low_sensitivity, high_sensitivity = capture.setup.chain.cutoff_sensitivities()
-    for name, corner, lever in (
+    for name, cutoff, sensitivity in (
         ("cutoff_low", corners.low_hz, low_sensitivity),
         ("cutoff_high", corners.high_hz, high_sensitivity),
     ):
-        flatness = corner.value * lever * capture.played.flatness_percent / 100
+        flatness = cutoff.value * sensitivity * capture.played.flatness_percent / 100
         budget = [
             bench_term("generator flatness", flatness),
-            bench_term("generator time base", corner.value * capture.played.timebase_ppm / 1e6),
+            bench_term("generator time base", cutoff.value * capture.played.timebase_ppm / 1e6),
         ]
         yield Measurement.from_estimate(
-            name, label, corner, "Hz", {"band": capture.setup.band}, budget
+            name, label, cutoff, "Hz", {"band": capture.setup.band}, budget
         )

@@ -50,7 +50,7 @@ class ShortedNoiseStep(NoiseStep):
     inputs_shorted: bool = False  # true: do not ask
 
     def begin(self, rig: Rig) -> None:
-        """Ask the user now, so that the rest of the run needs nobody."""
+        """Ask the user now, so that the rest of the run can be unattended."""
         self._shorts_itself(rig)
 
     def acquire(self, rig: Rig) -> Iterator[Capture]:
@@ -125,7 +125,7 @@ def _square_wave_pp(microvolts: Floats, mode: Mode, frequency_hz: float) -> list
     values, turns = microvolts[received], received * frequency_hz / mode.rate_hz
     carrier = np.exp(2j * np.pi * turns)
     phasors = carrier.conj() @ (values - values.mean(axis=0))
-    # Each channel has one vote on the phase, so that a wild one cannot set it.
+    # Each channel has one vote on the phase, so that a faulty one cannot set it.
     phase = np.angle(np.exp(1j * np.angle(phasors)).sum())
     wave = (carrier * np.exp(1j * phase)).real
     flat = np.abs(wave) > math.cos(math.pi / 2 * _FLAT_SHARE)
@@ -298,7 +298,7 @@ class SampleRateStep(Step):
         nominal_s = np.array(notes.samples) / captures[0].setup.rate_hz
         host_s = np.array(notes.seconds)
         if notes.one_stream:
-            nominal_s, host_s = _promptest_arrivals(nominal_s, host_s)
+            nominal_s, host_s = _least_delayed_arrivals(nominal_s, host_s)
         error = _rate_error_percent(nominal_s, host_s)
         host = [bench_term("host's clock", HOST_CLOCK_PERCENT)]
         row = Measurement.from_estimate(
@@ -317,7 +317,7 @@ class SampleRateStep(Step):
             yield row.skipped("the samples arrive too unevenly; increase seconds for this step")
 
 
-def _promptest_arrivals(nominal_s: Floats, host_s: Floats) -> tuple[Floats, Floats]:
+def _least_delayed_arrivals(nominal_s: Floats, host_s: Floats) -> tuple[Floats, Floats]:
     """Return the least delayed arrival in each segment, since a delay can only add time."""
     if len(host_s) <= _RATE_SEGMENTS:
         return nominal_s, host_s

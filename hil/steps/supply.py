@@ -21,7 +21,7 @@ from wbsn.hil.steps.base import Earlier, Results, Step
 from wbsn.hil.steps.uncertainty import bench_term
 
 _SENSOR = "sensor"
-_ROOM_S = 0.8  # twice what a meter takes for one reading
+_READING_S = 0.8  # twice what a meter takes for one reading
 _SCATTER = "scatter of the readings"
 
 
@@ -35,7 +35,7 @@ class _RailNotes(BaseModel):
 
 
 class SupplyStep(Step):
-    """The sensor unit streams and the transmitter pulses meanwhile, in real time."""
+    """Reads the rails in real time, while the sensor unit streams and the transmitter pulses."""
 
     measures = ("supply_current", "supply_power", "battery_life")
 
@@ -56,7 +56,7 @@ class SupplyStep(Step):
     def begin(self, rig: Rig) -> None:
         if self.meanwhile:
             rails = self._rails(rig)
-            rig.schedule(repr(self), lambda: self._read(rig, rails), _ROOM_S * self.readings)
+            rig.schedule(repr(self), lambda: self._read(rig, rails), _READING_S * self.readings)
 
     def acquire(self, rig: Rig) -> list[Capture]:
         return rig.result_of(repr(self), lambda: self._read_streaming(rig))
@@ -146,7 +146,7 @@ class _StatusNotes(BaseModel):
 
 
 class StatusStep(Step):
-    """Reads what the device says about itself."""
+    """Reads the status that the device reports."""
 
     measures = ("battery_voltage", "signal_strength", "chip_id", "wrong_firmware")
 

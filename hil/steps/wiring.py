@@ -19,7 +19,7 @@ from wbsn.hil.config.parsing import Positive
 from wbsn.hil.dut import Mode
 from wbsn.hil.instruments import Routing, Unsupported
 from wbsn.hil.metrology import Estimate
-from wbsn.hil.results.record import Measurement, channels_text
+from wbsn.hil.results.record import Measurement, channel_list_text
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.rig.impedance_test import drive_input, driven_column, impedance_of, is_open
@@ -28,7 +28,7 @@ from wbsn.hil.rig.self_check import SILENT
 from wbsn.hil.steps.base import Earlier, ModeStep, Results, Seconds
 from wbsn.hil.steps.uncertainty import bench_term, conditions_of, decibels_over_floor
 
-_SELF_TESTS = 4  # of silent inputs; more would only make a failed run long
+_SELF_TESTS = 4  # silent inputs that get the test current; more would only prolong a failed run
 
 
 class FixtureNotes(BaseModel):
@@ -169,10 +169,10 @@ def _crossed(index: int, seen: list[frozenset[int]], labels: list[str]) -> tuple
         if seen[other] != codes[index]:
             return "swap", f"channel {labels[index]} is wired to input {other + 1}"
         pair = [labels[each] for each in sorted((index, other))]
-        return "swap", f"{channels_text(pair)} are swapped"
+        return "swap", f"{channel_list_text(pair)} are swapped"
     joined = [labels[each] for each, theirs in enumerate(seen) if theirs == code]
     if len(joined) > 1:
-        return "short", f"{channels_text(joined)} are shorted"
+        return "short", f"{channel_list_text(joined)} are shorted"
     if code < codes[index]:
         return "dead", f"channel {labels[index]} is intermittent: look for a loose contact"
     return "short", f"channel {labels[index]} picks up other inputs"

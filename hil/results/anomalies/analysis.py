@@ -26,12 +26,12 @@ from wbsn.hil.metrology.signal_model import (
 )
 from wbsn.hil.metrology.sine_model import MAINS_HZ
 from wbsn.hil.results.anomalies.codes import at_rails, rail_detections
-from wbsn.hil.results.anomalies.locks import is_mains, lock_of_events, lock_of_line
+from wbsn.hil.results.anomalies.locks import is_low_mains_harmonic, lock_of_events, lock_of_line
 from wbsn.hil.results.anomalies.observation import Attributed, Observation, Origin
 
 _FEWEST_SAMPLES = 48
 _MODEL_TOLERANCE = 3e-4  # of the signal; three times that for several tones
-UNLOCKED_MARGIN = 2.0  # over its floor, at which something shared could spoil a measurement
+UNLOCKED_MARGIN = 2.0  # a shared effect this far over its floor could affect a measurement
 _RELAY_NOISE = 30.0  # a lone event under this many times the white noise is not a relay's
 _SIDEBAND_HZ = 3.0  # hum that changes in level spreads this far from each harmonic
 _STOPBAND_GAIN = 0.25  # a low-pass that passes more near the Nyquist frequency proves nothing
@@ -153,11 +153,12 @@ class Analysis:
         alike = (shares > 0.15) & (shares * rms(own) > 0.7 * rms(window))
         return bool(alike.sum() >= FEWEST_PEERS)
 
-    def _is_near_mains(self, line_hz: float, reach_hz: float = _SIDEBAND_HZ) -> bool:
+    def _is_in_hum_sideband(self, line_hz: float) -> bool:
+        """Return whether varying hum could reach a line, from any harmonic of the mains."""
         assert self.fit
         mains_hz = self.fit.model.mains_hz
         return any(
-            line_hz > each / 2 and abs(math.remainder(line_hz, each)) < reach_hz
+            line_hz > each / 2 and abs(math.remainder(line_hz, each)) < _SIDEBAND_HZ
             for each in ((mains_hz,) if mains_hz else MAINS_HZ)
         )
 
@@ -168,7 +169,7 @@ class Analysis:
         if self.fit.hum_outlier[found.channel]:
             return False
         if found.kind == "line":
-            return bool(found.size < hum_rms) and self._is_near_mains(found.frequency_hz or 0)
+            return bool(found.size < hum_rms) and self._is_in_hum_sideband(found.frequency_hz or 0)
         if found.kind not in EVENTS or found.size > 4 * hum_rms or not self.fit.model.mains_hz:
             return False
         # An event must be no larger than the hum, and lie at its frequency on most channels.
@@ -186,7 +187,7 @@ class Analysis:
         power = periodogram(residual)
         apart = np.abs(np.arange(len(power)) - line_hz * len(residual) / self.seen.model.rate_hz)
         narrow = power[apart <= 2.5].sum() > power[(apart > 2.5) & (apart <= 8)].sum()
-        clear = not self._is_near_mains(line_hz)
+        clear = not self._is_in_hum_sideband(line_hz)
         return lock_of_line(line, self.seen) if narrow and clear else None
 
     def is_early(self, found: Detection) -> bool:
@@ -226,7 +227,7 @@ class Analysis:
                     replace(found, kind="slip", start=at, stop=at + 1, times=(), other=slip),
                     "board",
                 )
-        on_mains = is_mains(found.frequency_hz or 0, len(residual) / rate_hz)
+        on_mains = is_low_mains_harmonic(found.frequency_hz or 0, len(residual) / rate_hz)
         if found.kind == "line" and on_mains and len(seen.model.lines_hz) < 2:
             size = math.hypot(found.size, self.fit.hum_rms[channel])  # the fit took most of it
             found = replace(found, kind="hum", size=size)

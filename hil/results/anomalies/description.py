@@ -6,7 +6,7 @@ from wbsn.hil.metrology.residual import (
     FEWEST_PEERS,
 )
 from wbsn.hil.results.anomalies.observation import DIGITAL_KINDS, Attributed, Observation
-from wbsn.hil.results.record import Anomaly, channels_text
+from wbsn.hil.results.record import Anomaly, channel_list_text
 
 _DATA_PATH = "suspect the firmware's buffers, or the data line from the converter"
 # For each kind: what was seen, and where to look if the board is the cause.
@@ -55,8 +55,8 @@ _LOCKS = {
 }
 
 
-def subject_text(labels: Sequence[str]) -> str:
-    return channels_text(labels) if labels else "all channels"
+def affected_channels_text(labels: Sequence[str]) -> str:
+    return channel_list_text(labels) if labels else "all channels"
 
 
 def describe(seen: Observation, group: list[Attributed]) -> Anomaly:
@@ -99,17 +99,18 @@ def describe(seen: Observation, group: list[Attributed]) -> Anomaly:
     elif first.origin == "either":
         source = "interference near the bench" if seen.is_quiet else "the generator and its cable"
         if found.shared:
-            verb = "look for" if seen.is_quiet else "check"
-            advice = f"{verb} {source}, then check the board's supply and reference"
+            action = "look for" if seen.is_quiet else "check"
+            advice = f"{action} {source}, then check the board's supply and reference"
         elif len(labels) > 1:
             advice = "check those inputs' cable and connector, then the board's inputs"
         else:
             advice = "check that input's relay and cable, then the board's input"
+    verb = "shows" if len(labels) == 1 else "show"
     return Anomaly(
         kind=found.kind,
         origin=first.origin,
         channels=labels,
-        text=f"{subject_text(labels)} {'shows' if len(labels) == 1 else 'show'} {what}: {advice}",
+        text=f"{affected_channels_text(labels)} {verb} {what}: {advice}",
         time_s=time_s if found.stop else None,
         frequency_hz=found.frequency_hz,
         size_uv=abs(found.size) or None,

@@ -18,7 +18,7 @@ from wbsn.hil.metrology.signal_model import (
 )
 from wbsn.hil.results.anomalies.analysis import UNLOCKED_MARGIN, Analysis
 from wbsn.hil.results.anomalies.codes import digital_faults
-from wbsn.hil.results.anomalies.description import describe, subject_text
+from wbsn.hil.results.anomalies.description import affected_channels_text, describe
 from wbsn.hil.results.anomalies.evidence import evidence_figure
 from wbsn.hil.results.anomalies.locks import is_periodic, lock_of_events
 from wbsn.hil.results.anomalies.observation import Attributed, Observation
@@ -40,7 +40,7 @@ class Examination:
 
 
 class AnomalyFinder:
-    """Examines observations in order, and keeps what each teaches about the next."""
+    """Examines observations in order, and carries the noise, mains and clock estimates forward."""
 
     def __init__(self) -> None:
         self._count = self._figures = 0
@@ -90,24 +90,26 @@ class AnomalyFinder:
         minor = [each for each in found if analysis.is_minor(each.detection)]
         found = [each for each in found if each not in minor]
         # What a channel does after it has proved faulty says nothing against the bench.
-        self._faulty |= {each.subject for each in found if each.origin == "board"}
+        self._faulty |= {each.own_channel for each in found if each.origin == "board"}
         found = [
             each
             for each in found
-            if each.origin == "board" or not self._faulty & {None, each.subject}
+            if each.origin == "board" or not self._faulty & {None, each.own_channel}
         ]
         if fit:  # subtracting anything from a flat top would hide it from the steps' own fits
             fit.interference[~analysis.usable] = 0
             for each in found:
                 if each.detection.kind == "clipping":
-                    fit.interference[slice(None) if each.subject is None else each.subject] = 0
+                    fit.interference[
+                        slice(None) if each.own_channel is None else each.own_channel
+                    ] = 0
         result = Examination(True, analysis.fit)
         result.warnings = [describe(seen, [each]).text for each in minor]
         for group in _grouped(found, len(values)):
             self._figures += 1
             anomaly = describe(seen, group)
             name = anomaly.kind.replace("_", " ")
-            title = f"Anomaly {self._figures}: {name} on {subject_text(anomaly.channels)}"
+            title = f"Anomaly {self._figures}: {name} on {affected_channels_text(anomaly.channels)}"
             result.anomalies.append(anomaly.model_copy(update={"figure": title}))
             result.figures.append(evidence_figure(title, seen, values, analysis.fit, group, found))
         return result
@@ -126,13 +128,13 @@ class AnomalyFinder:
                 each.alone and each.margin < UNLOCKED_MARGIN
             ):
                 own.setdefault(each.channel, each)
-        if verdict := self._of_shared(analysis, shared):
-            yield verdict
+        if common := self._of_shared(analysis, shared):
+            yield common
             # The channels differ in how much of it they get, so one must be far beyond the rest.
             sizes = np.abs(fit.residual).max(axis=1)
-            usual = sizes[verdict.detection.channel]
+            usual = sizes[common.detection.channel]
             own = {channel: each for channel, each in own.items() if sizes[channel] > 3 * usual}
-            if verdict.origin == "board" and (event := verdict.detection).stop:
+            if common.origin == "board" and (event := common.detection).stop:
                 own = {
                     channel: each
                     for channel, each in own.items()
@@ -183,7 +185,7 @@ def _grouped(found: list[Attributed], channels: int) -> list[list[Attributed]]:
     for each in sorted(found, key=lambda each: -abs(each.detection.size)):
         kind = "event" if each.detection.kind in EVENTS else each.detection.kind
         groups.setdefault((kind, each.origin, each.detection.shared), []).append(each)
-    if len(found) > 0.75 * channels >= FEWEST_PEERS:  # one fault, though it has many looks
+    if len(found) > 0.75 * channels >= FEWEST_PEERS:  # one fault with several symptoms
         return [[each for group in groups.values() for each in group]]
     result: list[list[Attributed]] = []
     for group in groups.values():  # a few channels may each have a fault of their own

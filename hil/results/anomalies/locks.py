@@ -69,7 +69,8 @@ def lock_of_line(line: Detection, seen: Observation) -> str | None:
     return None
 
 
-def is_mains(line_hz: float, seconds: float) -> bool:
+def is_low_mains_harmonic(line_hz: float, seconds: float) -> bool:
+    """Return whether a line could be harmonic 1, 2 or 3 of 50 or 60 Hz, and so is named hum."""
     return any(
         abs(line_hz - harmonic * mains_hz) < harmonic * MAINS_RANGE_HZ / 2 + 0.5 / seconds
         for mains_hz in MAINS_HZ

@@ -1,4 +1,4 @@
-"""What is examined for anomalies, and a detection with its origin."""
+"""The input of the anomaly tests, and a detection with its origin."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -53,6 +53,6 @@ class Attributed:
     unfiltered: bool = False  # it is too sharp to have come through the inputs
 
     @property
-    def subject(self) -> int | None:
+    def own_channel(self) -> int | None:
         """The channel, or None if the channels share it."""
         return None if self.detection.shared else self.detection.channel

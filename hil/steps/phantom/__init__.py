@@ -7,16 +7,14 @@ from pydantic import Field
 
 from wbsn.errors import RigError
 from wbsn.hil.config.parsing import NonNegative, Positive
-from wbsn.hil.dut import DeviceCapability
-from wbsn.hil.instruments import Arbitrary, Routing, Unsupported
+from wbsn.hil.instruments import Arbitrary
 from wbsn.hil.rig import Rig
 from wbsn.hil.rig.captures import Capture
-from wbsn.hil.rig.stimulus import ALL_DRIVEN
 from wbsn.hil.steps.base import Earlier, Results, Step
 from wbsn.hil.steps.phantom import waveforms
+from wbsn.hil.steps.pulses import TRIGGERING, feeding_receiver
 from wbsn.hil.validation.signals import mne
 
-_TRIGGERING = Routing(driven=ALL_DRIVEN.driven, sync=True)
 _EPOCH_S, _OVERLAP_S = 2.0, 1.75  # a loop holds a whole number of hops
 
 
@@ -28,9 +26,7 @@ class _Phantom(Step):
 
     def _prepare(self, rig: Rig) -> float:
         """Put the device in its first mode, and return its sample rate."""
-        rig.dut.require(DeviceCapability.TRIGGER_INPUT)
-        if not any(entry.feeds_unit for entry in rig.bench.sync_units.values()):
-            raise Unsupported("no sync receiver feeds the unit (feeds_unit = true)")
+        feeding_receiver(rig)
         return rig.configure(rig.dut.profile.first_mode.name).rate_hz
 
 
@@ -38,10 +34,10 @@ class _Triggered(_Phantom):
     logic_v: Positive = 3.3  # of the trigger pulses, at the generator
 
     def _pulse_uv(self, rig: Rig) -> float:
-        return 1e6 * rig.stimulus.input_vpp(self.logic_v, _TRIGGERING)
+        return 1e6 * rig.stimulus.input_vpp(self.logic_v, TRIGGERING)
 
     def _record(self, rig: Rig, loop: waveforms.PhantomWaveform, seconds: float) -> Capture:
-        rig.play(_waveform(loop), _TRIGGERING)
+        rig.play(_waveform(loop), TRIGGERING)
         rig.sync.relay()
         capture = rig.capture(seconds).noted(waveforms.TrialNotes(trial_s=loop.trial_s))
         with rig.sync.using() as transmitter:
@@ -111,7 +107,7 @@ class PhantomBeta(_Triggered):
 
 
 class PhantomCoupling(_Phantom):
-    """The bench's partner is the EMG unit. Both units hear the transmitter's own train."""
+    """The bench's partner is the EMG unit. Both units receive the transmitter's own pulses."""
 
     measures = ("coupling_lag", "coupling_coherence", "clock_drift")
 

@@ -18,7 +18,7 @@ _FIRST_PHASE_S, _LONGEST_PHASE_S = 30.0, 4 * 3600.0
 _SMALL_FRAME = 8
 _PING_S = 0.1
 _WINDOWS, _SHORTEST_WINDOW_S, _LONGEST_WINDOW_S = 48, 0.25, 5.0
-_HOST_PATIENCE_S = 60.0  # or the test's duration, if that is longer
+_LONGEST_HOST_STALL_S = 60.0  # or the test's duration, if that is longer
 
 
 def phase_lengths_s(duration_s: float) -> Iterator[float]:
@@ -146,7 +146,7 @@ class SoakSession:
     def _count_time(self, now_s: float, host_stalled_s: float) -> None:
         self._phases[-1].end_s = now_s - self._began_s
         self.watched_s = now_s - self._began_s - host_stalled_s
-        if host_stalled_s > max(self._duration_s, _HOST_PATIENCE_S):
+        if host_stalled_s > max(self._duration_s, _LONGEST_HOST_STALL_S):
             raise RigError(
                 f"this computer was stalled for {host_stalled_s:.0f} s of the test, so it cannot "
                 "watch the unit; close other programs"
@@ -168,7 +168,7 @@ class SoakSession:
         if reset:
             monitor.note("reset", monotonic(), reset, for_s=away_s)
         elif not (back or isinstance(error, NoAnswerError)) or (of_host and not back):
-            raise error  # The host's own port has gone, or the host drove the unit away.
+            raise error  # The host's own port has gone, or its stall made the unit disconnect.
         elif not of_host:
             kind, what = (
                 ("stalls", "no samples came") if connected else ("dropouts", "the link was down")

@@ -22,7 +22,7 @@ def test_any_tone_is_found_in_any_unit(frequency_hz, decades, told):
 
 
 @pytest.mark.parametrize("frequency_hz", [40, None])
-def test_bad_channels_spoil_no_other(sines, rng, frequency_hz):
+def test_bad_channels_affect_no_other(sines, rng, frequency_hz):
     samples = sines((40.01, 1000), (120.03, 3), channels=9)
     (alone,) = fit_tone(samples[:, 0], RATE, 40)
     samples[:, 4], samples[:, 5] = 0, np.nan

@@ -45,7 +45,7 @@ def test_a_plan_reads_as_windows_saves_it(tmp_path, encoding):
         (STEP + "seconds = nan", r"steps\[1\].seconds: expected a finite number"),
         (STEP + "seconds = true", "seconds cannot be true or false"),
         (STEP + 'band = "ecg"', r"steps\[1\].band: expected 'eeg' or 'emg', not 'ecg'"),
-        (STEP + '[[limits]]\nname = "noise"', r"limits\[1\].name: .* gives noise_rms, noise_pp"),
+        (STEP + '[[limits]]\nname = "noise"', r"limits\[1\].name: .* measures noise_rms, noise_pp"),
         (STEP + '[[limits]]\nname = "thdd"', "nothing measures 'thdd'; did you mean 'thd'"),
         ('[[steps]]\nstep = "thd"', "measured by the step 'distortion'"),
         ('[[steps]]\nstep = "own.py"', "by its file and class"),

@@ -55,7 +55,7 @@ def board_rows():
     for index, receiver in enumerate(("rx1", "rx2", "rx3")):
         yield row("sync_latency", 400.0 + index, "us", 0.1, receiver, high=488, pulses=200 - index)
     yield row("clock_error", 99.0, "ppm", 2.0, None, -100, 100)
-    yield row("cmrr", None, "dB", None, 8).skipped("spoilt by channel 7").judged(75, None)
+    yield row("cmrr", None, "dB", None, 8).skipped("affected by channel 7").judged(75, None)
 
 
 @pytest.fixture(scope="session")

@@ -47,7 +47,7 @@ def test_a_healthy_board_passes_in_ten_seconds(seed):
     assert (loss.bound, loss.verdict) == ("upper", None)
 
 
-# Faults that spoil no measurement of each other's share a board. The sweep takes each alone.
+# Faults that do not affect each other's measurements share a board. The sweep tests each alone.
 BOARDS = [
     ("noise", "gain", "distortion", "low-corner", "high-corner", "cmrr"),
     ("open", "short", "swap", "sync-delay"),

@@ -40,7 +40,7 @@ def test_wiring_faults_are_named_once_in_a_technicians_words(tmp_path, faults, d
     assert list(record.diagnosis) == diagnosis
 
 
-def test_what_an_open_input_spoils_on_its_neighbours_is_skipped(tmp_path):
+def test_measurements_that_an_open_neighbour_affects_are_skipped(tmp_path):
     steps = WIRING, GAIN, {"step": "cmrr", "seconds": 0.4}, {"step": "crosstalk", "seconds": 0.1}
     record = simulate(write_plan(tmp_path, *steps), faults=["open:7"]).record
     assert {channel for _, channel in failures(record)} == {"7"}
@@ -66,7 +66,7 @@ def test_emg_gain_is_corrected_by_the_measured_corner(tmp_path):
     assert abs(gain.value - 192) < gain.uncertainty < 1
 
 
-def test_a_wrong_clock_does_not_spoil_the_corners(tmp_path):
+def test_a_wrong_clock_does_not_affect_the_cutoffs(tmp_path):
     record = simulate(write_plan(tmp_path, GAIN, {"step": "corners"}), faults=["clock=9000"]).record
     assert failures(record) == {("clock_error", None)}
 

@@ -118,7 +118,7 @@ static void write_crc(uint8_t *frame, size_t size) {
 }
 
 /* Returns the number of samples in these frames, after putting the bug into them. */
-static unsigned spoil_frames(uint8_t *frame, const uint8_t *end) {
+static unsigned corrupt_frames(uint8_t *frame, const uint8_t *end) {
     static uint64_t frames, rows;
     static uint8_t last_row[ROW_BYTES];
     unsigned samples = 0;
@@ -127,14 +127,14 @@ static unsigned spoil_frames(uint8_t *frame, const uint8_t *end) {
         if (frame[3] != WBSN_TYPE_DATA) continue;
         uint8_t *payload = frame + WBSN_HEADER_SIZE, *first = payload + WBSN_SIZE_DATA;
         unsigned count = (unsigned)(size - WBSN_HEADER_SIZE - WBSN_SIZE_DATA) / ROW_BYTES;
-        bool spoilt = each_nth("bit-flip", frames) || each_nth("index-flip", frames);
-        if (spoilt && has("bit-flip")) first[rand() % (count * ROW_BYTES)] ^= 1 << rand() % 8;
-        if (spoilt && has("index-flip")) payload[rand() % 4] ^= 1 << rand() % 8;
+        bool corrupted = each_nth("bit-flip", frames) || each_nth("index-flip", frames);
+        if (corrupted && has("bit-flip")) first[rand() % (count * ROW_BYTES)] ^= 1 << rand() % 8;
+        if (corrupted && has("index-flip")) payload[rand() % 4] ^= 1 << rand() % 8;
         for (uint8_t *row = first; row < first + count * ROW_BYTES; row += ROW_BYTES) {
-            if (each_nth("repeated-in-ring", rows++)) spoilt = memcpy(row, last_row, ROW_BYTES);
+            if (each_nth("repeated-in-ring", rows++)) corrupted = memcpy(row, last_row, ROW_BYTES);
             memcpy(last_row, row, ROW_BYTES);
         }
-        if (spoilt) write_crc(frame, size);
+        if (corrupted) write_crc(frame, size);
         frames++;
         samples += count;
     }
@@ -195,7 +195,7 @@ static void serve(int fd) {
         if (!send_bytes(fd, out, size)) return;
         if (now_us < next_frame_us) continue;
         size = wbsn_sensor_stream(&unit, out, sizeof out);
-        unsigned samples = spoil_frames(out, out + size);
+        unsigned samples = corrupt_frames(out, out + size);
         if (samples && !streaming_since_us) next_frame_us = streaming_since_us = now_us;
         /* With "slow-sender", the samples of each second take `amount` ms longer to send. */
         if (has("slow-sender")) next_frame_us += samples * (1e6 + amount * 1000) / RATE_HZ;

@@ -51,7 +51,7 @@ def test_a_simulated_unit_that_stalls_is_undecided_only_on_an_overloaded_host(
     [
         *(("soak", each, "is not a duration") for each in ("", "8 hours", "-5s", "nan", "1.2.3")),
         *(("soak", each, "from 2 s to 30 days") for each in ("0", "31d", "9" * 400)),
-        ("selftest", "90s", "which selftest lacks"),
+        ("selftest", "90s", "which selftest does not have"),
     ],
 )
 def test_a_wrong_duration_is_refused(cli, tmp_path, plan, duration, words):
