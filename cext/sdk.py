@@ -29,8 +29,8 @@ def copy_sdk(folder: Path, *, force: bool = False) -> list[Path]:
         if not force and (conflicts := [path for path in changed if path.exists()]):
             others = f" and {len(conflicts) - 1} more" if conflicts[1:] else ""
             raise InputError(
-                f"this would replace {conflicts[0]}{others}, edited or from another version; "
-                "give --force to do so"
+                f"nothing was written, because files that were edited or are from another version "
+                f"would be replaced ({conflicts[0]}{others}); give --force to replace them"
             )
         for path, content in changed.items():
             path.parent.mkdir(parents=True, exist_ok=True)

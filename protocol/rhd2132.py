@@ -113,7 +113,7 @@ def startup_registers(band: Band, dsp_cutoff: int = 0) -> bytes:
     return bytes(registers)
 
 
-def corners_hz(registers: Sequence[int]) -> tuple[float, float]:
+def cutoffs_hz(registers: Sequence[int]) -> tuple[float, float]:
     """Return the (low, high) cutoff frequencies that a chip's registers select.
 
     `registers` starts at register 0.

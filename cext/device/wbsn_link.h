@@ -1,10 +1,11 @@
-/* What sensor units and sync units share: the port, framing, and answering commands.
+/* The code that sensor units and sync units share: the port, framing and command handling.
  *
- * The library waits only in callbacks, and never sends. It is handed the bytes that arrived, and
- * writes whole frames into buffers that the firmware then sends, in order. Functions marked
- * INTERRUPT may be called from an interrupt, each from one only. On a concurrent unit (see
- * wbsn_options) they may also be called from another task or core. All others belong to one main
- * loop or task. */
+ * The library does no I/O, and blocks only inside the port's callbacks. The firmware passes in the
+ * received bytes. The library writes whole frames to buffers, which the firmware sends in order.
+ *
+ * A function marked INTERRUPT may be called from an interrupt, but always from the same one. On a
+ * concurrent unit (see wbsn_options) it may instead be called from another task or core. Call all
+ * other functions from one main loop or task. See porting.md in wbsn's manual. */
 #ifndef WBSN_LINK_H
 #define WBSN_LINK_H
 
@@ -44,7 +45,7 @@ typedef struct {
     void (*unlock)(void *context);
 } wbsn_port;
 
-/* The values of the RHD2132's registers 1 and 2. A value of 0 stands for the default. */
+/* The values of the RHD2132's registers 1 and 2. A value of 0 selects the default. */
 typedef struct {
     uint8_t adc_buffer, mux;
 } wbsn_bias;
@@ -53,7 +54,7 @@ typedef struct {
  * first, because 0 is each member's default and later versions may add members. */
 typedef struct {
     /* Set this for an RTOS, two cores or DMA. The INTERRUPT functions then take the lock
-     * themselves, and every callback but clock_us runs without it, so it may block. */
+     * themselves, and every callback except clock_us runs without the lock and may block. */
     bool concurrent;
     /* These are reported by a unit with WBSN_CAPABILITY_DIAGNOSTICS. */
     uint8_t reset_reason;
@@ -86,17 +87,17 @@ typedef struct {
     size_t log_start, log_used;
 } wbsn_link;
 
-/* INTERRUPT. Queues bytes from the host, split anywhere, and returns how many fitted. Offer the
- * rest again after the next answer call. */
+/* INTERRUPT. Queues bytes from the host, split anywhere, and returns how many it accepted.
+ * Pass the rest again after the next call of wbsn_sensor_answer or wbsn_sync_answer. */
 size_t wbsn_receive(wbsn_link *link, const uint8_t *bytes, size_t size);
 
 /* Call this for each new connection. It drops unread input, and makes Hello the next frame. */
 void wbsn_connected(wbsn_link *link);
 
-/* Adds a message to the log, with a WBSN_LOG_LEVEL. The text is cut at WBSN_MAX_LOG_TEXT bytes, and
- * loses any line ending. Returns false if the message was dropped for lack of room. This takes the
- * lock, so do not call it with the lock held, nor from an interrupt unless the unit is concurrent.
- * Any number of tasks may log on a concurrent unit. */
+/* Adds a message to the log, with a WBSN_LOG_LEVEL. The text is truncated to WBSN_MAX_LOG_TEXT
+ * bytes, and any line ending is removed. Returns false if the message was dropped because the
+ * buffer is full. This function takes the lock, so do not call it with the lock held. On a
+ * concurrent unit, any task or interrupt may call it. Otherwise, only the main loop may. */
 bool wbsn_log_text(wbsn_link *link, uint8_t level, const char *text);
 
 /* Returns true once a unit with WBSN_CAPABILITY_REBOOT has accepted Reboot. The library then writes

@@ -1,4 +1,4 @@
-/* The Intan RHD2132 on SPI, after the RHD2000 data sheet of 8 December 2023, pages 15-23.
+/* The SPI driver for the Intan RHD2132. See the RHD2000 data sheet of 8 December 2023, pages 15-23.
  *
  * The chip's reply to word n arrives during word n + 2. Each function and each scan ends with two
  * further words, so no result is left behind for the next. The last of them reads the chip id. */
@@ -19,8 +19,8 @@ WBSN_BEGIN_C
 
 typedef struct {
     void *context;
-    /* Exchanges one word: mode 0, MSB first, at least 950 ns a word, CS high for 154 ns after it.
-     */
+    /* Exchanges one word in SPI mode 0, MSB first. A word must take at least 950 ns, and chip
+     * select must go high for at least 154 ns after it. */
     uint16_t (*transfer)(void *context, uint16_t word);
     void (*delay_us)(void *context, uint32_t us);
 } wbsn_rhd;
@@ -41,7 +41,7 @@ void wbsn_rhd_write(const wbsn_rhd *chip, uint8_t address, uint8_t value);
 void wbsn_rhd_sample(const wbsn_rhd *chip, wbsn_sensor *unit, bool level);
 
 /* Scans by DMA, in blocks of any length. The unit must be concurrent. While blocks are running,
- * register commands travel in a spare word of a scan, so the sampling never pauses for them. Call
+ * register commands are sent in a spare word of a scan, so the sampling never pauses for them. Call
  * wbsn_rhd_dma_prepare and wbsn_rhd_dma_unpack from the same interrupt or task. */
 typedef struct {
     const wbsn_rhd *chip;
@@ -61,13 +61,13 @@ void wbsn_rhd_dma_prepare(wbsn_rhd_dma *dma, uint16_t *words, size_t scans);
 void wbsn_rhd_dma_unpack(wbsn_rhd_dma *dma, const uint16_t *replies, const uint8_t *levels,
                          size_t scans);
 
-/* Call this after stopping the DMA and its interrupt. It forgets the blocks that were prepared and
+/* Call this after stopping the DMA and its interrupt. It discards the blocks that were prepared but
  * not unpacked. The next call of wbsn_rhd_dma_prepare starts again. */
 void wbsn_rhd_dma_stop(wbsn_rhd_dma *dma);
 
 /* These are the port's register callbacks, with the wbsn_rhd_dma as their context. Until the first
- * block is prepared, they use the chip's `transfer`. After that they wait for a block, by its
- * `delay_us`. If none comes within 250 ms, a write is dropped and a read gives 0xFF. */
+ * block is prepared, they use the chip's `transfer`. After that they call `delay_us` to wait for a
+ * block. If no block completes within 250 ms, a write is dropped and a read returns 0xFF. */
 uint8_t wbsn_rhd_dma_read(void *dma, uint8_t address);
 void wbsn_rhd_dma_write(void *dma, uint8_t address, uint8_t value);
 

@@ -9,8 +9,8 @@ WBSN_BEGIN_C
 typedef struct {
     wbsn_port common;
     /* These access the front end's registers. They are called with the lock held, so never in the
-     * middle of a scan. On a concurrent unit they are called without it, and must themselves wait
-     * for their turn on the bus. */
+     * middle of a scan. On a concurrent unit they are called without it, and the port must keep
+     * them from overlapping a scan. */
     uint8_t (*read_register)(void *context, uint8_t address);
     void (*write_register)(void *context, uint8_t address, uint8_t value);
     /* Fills in the battery voltage and signal strength, where known. It may be NULL. */
@@ -40,7 +40,7 @@ WBSN_MUST_CHECK bool wbsn_sensor_init_with(wbsn_sensor *unit, const wbsn_sensor_
 
 /* INTERRUPT. Call this with every sample, whether or not a stream is running. counts is samples x
  * channels, and levels has the digital input for each sample, or is NULL. Unless the unit is
- * concurrent, only wbsn_receive may use it from an interrupt during this call. */
+ * concurrent, an interrupt that preempts this call may call only wbsn_receive. */
 void wbsn_sensor_push(wbsn_sensor *unit, const int16_t *counts, const uint8_t *levels,
                       size_t samples);
 
@@ -49,8 +49,8 @@ void wbsn_sensor_push(wbsn_sensor *unit, const int16_t *counts, const uint8_t *l
 bool wbsn_sensor_next_dac(const wbsn_sensor *unit, uint8_t *code);
 
 /* INTERRUPT. Like wbsn_sensor_next_dac, for a scan that is set up ahead of time. Call it once for
- * each scan, in order, and later push every one. A stream begins with the first scan that is
- * prepared after Start, and the reply to Start waits until the earlier ones have been pushed. */
+ * each scan, in order, and later push every prepared scan. A stream begins with the first scan that
+ * is prepared after Start. The reply to Start is delayed until all earlier scans are pushed. */
 bool wbsn_sensor_prepare_scan(wbsn_sensor *unit, uint8_t *code);
 
 /* INTERRUPT. These add to the counters of Diagnostics, if the unit has the counter's capability.
@@ -62,13 +62,13 @@ void wbsn_sensor_count_chip_faults(wbsn_sensor *unit, uint32_t scans);
  * if a stream is running. */
 WBSN_MUST_CHECK bool wbsn_sensor_skip(wbsn_sensor *unit, uint32_t samples);
 
-/* Carries out the commands received, while WBSN_ANSWER_ROOM is left in `out`. Returns the size of
- * the replies written there. */
+/* Executes the received commands for as long as `out` has WBSN_ANSWER_ROOM bytes free. Returns the
+ * number of bytes of replies that it wrote to `out`. */
 WBSN_MUST_CHECK size_t wbsn_sensor_answer(wbsn_sensor *unit, uint8_t *out, size_t room);
 
-/* Writes the stream's frames that are due, while WBSN_STREAM_ROOM is left in `out`, and returns
- * their size. If none is left to send, it adds one log message. Do not call it while the link is
- * down: the samples then wait in the ring. */
+/* Writes the stream's pending frames for as long as `out` has WBSN_STREAM_ROOM bytes free, and
+ * returns the number of bytes written. If no stream frame remains, it adds one log message. Do not
+ * call it while the link is down, so that the samples stay in the ring. */
 WBSN_MUST_CHECK size_t wbsn_sensor_stream(wbsn_sensor *unit, uint8_t *out, size_t room);
 
 /* Internal. Returns the port's value for a bias register, and `value` for any other. */

@@ -33,7 +33,7 @@ WBSN_MUST_CHECK bool wbsn_sync_init(wbsn_sync *unit, const wbsn_sync_port *port,
                                     const wbsn_hello *hello, uint64_t *times_us,
                                     uint32_t times_count);
 
-/* Like wbsn_sync_init, with the further conditions of wbsn_sensor_init_with. */
+/* Like wbsn_sync_init. It also returns false for invalid options, as wbsn_sensor_init_with does. */
 WBSN_MUST_CHECK bool wbsn_sync_init_with(wbsn_sync *unit, const wbsn_sync_port *port,
                                          const wbsn_hello *hello, uint64_t *times_us,
                                          uint32_t times_count, const wbsn_options *options);
@@ -44,7 +44,7 @@ WBSN_MUST_CHECK size_t wbsn_sync_answer(wbsn_sync *unit, uint8_t *out, size_t ro
 /* INTERRUPT. Gets the time of the next automatic pulse. Returns false if there is none. */
 WBSN_MUST_CHECK bool wbsn_sync_next_rise(const wbsn_sync *unit, uint64_t *rise_us);
 
-/* INTERRUPT. Reports that the timer went off. If an automatic pulse is due, this counts it and
+/* INTERRUPT. Reports that the timer fired. If an automatic pulse is due, this counts it and
  * returns the width to broadcast. It returns 0 otherwise, as after a change of settings. */
 WBSN_MUST_CHECK uint32_t wbsn_sync_alarm(wbsn_sync *unit, uint64_t now_us);
 
@@ -57,7 +57,7 @@ bool wbsn_sync_trigger(wbsn_sync *unit, uint64_t rise_us);
  * same lock. */
 bool wbsn_sync_send(wbsn_sync *unit, uint64_t rise_us);
 
-/* INTERRUPT. Reports a radio pulse. Returns true, and counts it, if it must be repeated. */
+/* INTERRUPT. Reports a radio pulse. Returns true, and counts it, if the unit must output it. */
 bool wbsn_sync_hear(wbsn_sync *unit);
 
 WBSN_END_C

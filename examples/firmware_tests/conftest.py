@@ -18,7 +18,7 @@ QEMU = ["qemu-system-arm", "-M", "mps2-an386", "-display", "none", "-semihosting
 
 @pytest.fixture(scope="session")
 def firmware_image():
-    """The firmware, linked with the shim. This builds wbsn's reference; build your own here."""
+    """The firmware, linked with the shim. Replace this reference build with your own."""
     sdk = Path(__file__).parent / "build" / "wbsn"
     subprocess.run([sys.executable, "-m", "wbsn", "sdk", "--force", sdk], check=True)
     subprocess.run(["make", "--silent", "-C", sdk / "shim", "qemu"], check=True)
@@ -37,7 +37,7 @@ def start_qemu(firmware_image):
 
 @pytest.fixture(scope="session")
 def wbsn_bench(request):
-    """The bench of wbsn's own fixtures. It is QEMU's, unless an option names another."""
+    """The bench that wbsn's fixtures use. It runs QEMU unless an option selects another bench."""
     if request.config.getoption("wbsn_bench") or request.config.getoption("wbsn_sim"):
         yield request.getfixturevalue("wbsn_bench")
     else:

@@ -1,4 +1,4 @@
-"""Tests as they might stand in a firmware's repository.
+"""Example tests for a firmware's repository.
 
 pytest --wbsn-sim
 pytest --wbsn-bench bench.toml --wbsn-firmware build/sensor.elf --junitxml results.xml
@@ -10,11 +10,11 @@ import pytest
 from wbsn.protocol import pattern_counts
 
 
-def test_it_keeps_to_the_protocol(wbsn_conform):
+def test_it_follows_the_protocol(wbsn_conform):
     wbsn_conform()
 
 
-def test_the_pattern_arrives_to_the_bit_across_the_counters_wrap(wbsn_unit):
+def test_the_pattern_arrives_bit_for_bit_across_the_counters_wrap(wbsn_unit):
     wbsn_unit.configure(test_pattern=True)
     first = 2**32 - 100
     recording = wbsn_unit.capture(samples=200, first_index=first)

@@ -174,7 +174,7 @@ def _verdict_change(
     """Return the outcome that a lost value, or a changed verdict under the same limits, implies."""
     before, after = old and old.verdict, new and new.verdict
     if old and new and _is_usable(old) and new.value is None and after != "skipped":
-        return {"outcome": "worse", "reason": "it has lost its value"}
+        return {"outcome": "worse", "reason": "the new run could not measure it"}
     if old and new and (old.low, old.high) != (new.low, new.high):
         return None
     if after == "fail" and (before == "pass" or (before != "fail" and outcome == "unknown")):
@@ -293,16 +293,16 @@ def _warnings(old: Record, new: Record, same_bench: bool) -> Iterator[str]:
     if old.run_id and old.run_id == new.run_id:
         yield "these are two records of one run"
     if old.serial != new.serial:
-        yield f"the units differ ({old.serial}, {new.serial}), and no two boards measure alike"
+        yield f"the units differ ({old.serial}, {new.serial}), so a change may be due to the board"
     if old.plan and new.plan and old.plan.sha256 != new.plan.sha256:
         yield "the plans differ; only measurements under the same conditions are compared"
     if not same_bench:
-        yield "the benches differ, so their errors count and smaller changes go unseen"
+        yield "the benches differ, so the thresholds include their errors and are wider"
     if (
         old.started_at
         and new.started_at
         and new.started_at.timestamp() < old.started_at.timestamp()
     ):
-        yield "the new run is the earlier one; are the two in the right order?"
+        yield "the new run started before the old one; check the order of the arguments"
     if old.verdict == new.verdict == "fail":
         yield "the unit fails its limits in both runs"

@@ -95,7 +95,7 @@ def write_view(comparison: Comparison, path: Path) -> Path:
             raise InputError(f"--out needs an .html file, not {path}")
         write_text(path, render_html(comparison))
     except (RigError, OSError) as error:
-        raise InputError(f"{error}; choose another place with --out") from error
+        raise InputError(f"{error}; choose another path with --out") from error
     return path
 
 
@@ -166,11 +166,11 @@ def threshold_text(change: Change) -> str:
 
 def _change_line(group: ChangeGroup) -> str:
     change = group.largest
-    subject = f"{change.name} {group.where}".rstrip()
+    label = f"{change.name} {group.where}".rstrip()
     values = f"{value_text(change, change.old)} → {value_text(change, change.new)}"
     allowed = threshold_text(change) and f"repeats stay within {threshold_text(change)}"
     parts = ", ".join(filter(None, [values, difference_text(change)]))
-    return "; ".join(filter(None, [f"{subject}: {parts}", allowed, group.about]))
+    return "; ".join(filter(None, [f"{label}: {parts}", allowed, group.about]))
 
 
 _MARKS = {

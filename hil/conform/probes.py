@@ -70,7 +70,7 @@ class Probe(ABC):
     def __init__(self, client: RawClient, opening: Message | None, fresh: bool) -> None:
         self.client, self.ask = client, client.ask
         self.sent_hello_first = isinstance(opening, Hello) and not opening.token
-        # A UART's unit sends that Hello only after a reset.
+        # On a serial link, a unit sends that Hello only after a reset.
         self.fresh = fresh or (self.sent_hello_first and not client.unit_connects)
         self.earlier_boot_id: int | None = None  # from before the bench's reset command
 
@@ -100,7 +100,7 @@ class Probe(ABC):
 
     def require_fresh(self) -> None:
         if not self.fresh:
-            raise NotCheckable("needs a unit that was just reset; reset it and give --fresh")
+            raise NotCheckable("to check this, reset the unit and give --fresh")
 
     def pause(self, seconds: float) -> None:
         self.client.pause(seconds)
@@ -165,7 +165,7 @@ class SensorProbe(Probe):
     settings: Settings
 
     @property
-    def shows_registers(self) -> bool:
+    def has_rhd_registers(self) -> bool:
         return self.can(ReadRegister(0)) and self.hello.chip_id == rhd2132.CHIP_ID
 
     def register(self, address: int) -> int:
@@ -190,7 +190,7 @@ class SensorProbe(Probe):
 
     def capture(self, samples: int, first_index: int | None = LOW_INDEX) -> StreamMonitor:
         stream = self.start(samples, first_index)
-        self.client.wait(stream.remaining, "the rest of the stream, with End,", "bounded-stream")
+        self.client.wait(stream.remaining, "the rest of the stream and its End", "bounded-stream")
         return stream
 
     def inputs(self, samples: int, first_index: int = LOW_INDEX) -> NDArray[np.int16]:
@@ -211,7 +211,7 @@ class SensorProbe(Probe):
     def snapshot(self) -> Snapshot:
         found = self._fields_of(GetSettings())
         found["stream"] = self._fields_of(GetStatus())["stream"]
-        for address in range(rhd2132.RAM_REGISTERS) if self.shows_registers else ():
+        for address in range(rhd2132.RAM_REGISTERS) if self.has_rhd_registers else ():
             found[f"register {address}"] = self._fields_of(ReadRegister(address))["value"]
         return found
 
@@ -250,7 +250,7 @@ class SyncProbe(Probe):
 
     def start_simulated_clock(self) -> None:
         if self.clock_is_paused():
-            raise NotCheckable("its simulated clock runs only with a sensor unit; use --bench")
+            raise NotCheckable("a simulated sync unit's clock needs a sensor unit; use --bench")
 
     def status(self) -> SyncStatus:
         return self.ask(GetSyncStatus())

@@ -15,7 +15,7 @@ from typing import Any, TypeVar, cast
 from wbsn._util.clock import monotonic
 from wbsn.errors import LinkError
 from wbsn.hil.conform.log_monitor import LogMonitor
-from wbsn.hil.conform.rules import Transmission, UnaskedHello, Violation, require, require_equal
+from wbsn.hil.conform.rules import Transmission, UnsolicitedHello, Violation, require, require_equal
 from wbsn.hil.conform.stream_monitor import StreamMonitor
 from wbsn.host.driver.log import Reset
 from wbsn.host.frame_dump import (
@@ -84,7 +84,7 @@ def _problems(message: Message, frame: Frame, hello: Hello) -> Iterator[str]:
         and message.revision < 2
         and message.capabilities >= Capability.LOG
     ):
-        yield f"has capabilities of revision 2, and revision {message.revision}"
+        yield f"has capabilities of revision 2, but its revision is {message.revision}"
     if isinstance(message, PulseTimes) and len(message.times_us) > MAX_PULSE_TIMES:
         yield f"has {len(message.times_us)} times, over {MAX_PULSE_TIMES}"
     if hello.kind == UnitKind.SYNC and (last := _SENSOR_ONLY.get(type(message))):
@@ -170,7 +170,7 @@ class RawClient:
             pass
         token = int.from_bytes(frame.payload[:2], "little")
         found = f"{type(reply).__name__} with token {reply.token}"
-        problem = f"{found} came where the reply to {name} with token {token} was due"
+        problem = f"expected the reply to {name} with token {token}, but received {found}"
         require(reply.token == token, problem, "one-reply")
         if isinstance(reply, Refusal):
             require_equal("Refusal.command", reply.command, frame.type, "one-reply")
@@ -199,7 +199,7 @@ class RawClient:
 
     def wait(self, left: Callable[[], int], what: str, rule: str | None = None) -> None:
         """Receive frames until `left` returns 0. The deadline restarts whenever it decreases."""
-        late = Violation(f"{what} did not come in {self.timeout_s:g} s", rule)
+        late = Violation(f"{what} did not arrive in {self.timeout_s:g} s", rule)
         least, deadline = math.inf, 0.0
         while (now := left()) > 0:
             if now < least:
@@ -214,7 +214,7 @@ class RawClient:
 
     def _receive_unsolicited(self, deadline: float, late: Violation | None) -> None:
         reply = self._receive(deadline, late)
-        require(not reply, f"a {type(reply).__name__} came that matches no command", "one-reply")
+        require(not reply, f"a {type(reply).__name__} reply matches no command", "one-reply")
 
     def identify(self) -> Message | None:
         """Send Identify until the unit answers, in any state. Return the first message it sent."""
@@ -288,7 +288,7 @@ class RawClient:
         if outage_s:  # an open port would accept the unit's connection and buffer its stream
             self.link.close()
             try:
-                self._wait_out_outage(outage_s)
+                self._wait_for_outage(outage_s)
             finally:
                 self.link = make_link(self.link.url)
         self.link.connect(self.timeout_s)
@@ -300,7 +300,7 @@ class RawClient:
         if self.stream:
             self.stream.link_broke = True
 
-    def _wait_out_outage(self, outage_s: float) -> None:
+    def _wait_for_outage(self, outage_s: float) -> None:
         end_s = monotonic() + outage_s
         self.during_outage()
         time.sleep(max(end_s - monotonic(), 0))
@@ -323,7 +323,7 @@ class RawClient:
                 "check the unit's power, firmware and baud rate"
             )
         self._parse(segments[-1])
-        return Violation("no Hello with the token of Identify came", "one-reply")
+        return Violation("Identify got no Hello with a matching token", "one-reply")
 
     def _receive(self, deadline: float, late: Violation | None) -> Reply | None:
         segment = self._next_segment(deadline, late is not None)
@@ -338,7 +338,7 @@ class RawClient:
         message = self._parse(segment)
         if isinstance(message, Hello) and not message.token:
             self.hello, self._clock_before_break_us = message, self._clock_us
-            raise UnaskedHello("the unit sent Hello unasked")
+            raise UnsolicitedHello("the unit sent an unsolicited Hello")
         if isinstance(message, Pong):
             self._clock_us = message.clock_us
         if isinstance(message, Diagnostics):
@@ -370,7 +370,9 @@ class RawClient:
         )
         if segment.frame is None:
             cause = describe_damage(segment.data)
-            raise Violation(f"{segment.size} bytes are in no whole frame: {cause}", "frame-format")
+            raise Violation(
+                f"{segment.size} bytes are outside any intact frame: {cause}", "frame-format"
+            )
         if segment.frame.type <= LAST_COMMAND_TYPE or segment.frame.type not in MESSAGES:
             return None
         message = message_in(segment.frame)

@@ -95,7 +95,7 @@ def _hex_rows(text: str) -> Iterator[str]:
     rows = wrap(short, 3 * _ROW_BYTES)
     yield from rows[:_SHOWN_ROWS]
     if len(rows) > _SHOWN_ROWS:
-        yield f"... {len(text) // 3 + 1} bytes in all; --json has them"
+        yield f"... {len(text) // 3 + 1} bytes in total; use --json to see them all"
 
 
 def _remarks(report: Conformance, every_rule: bool) -> dict[tuple[str, str | None], str]:

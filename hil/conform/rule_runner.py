@@ -66,7 +66,7 @@ class RuleRunner:
         if blockers:
             self._block(check.rule, self._blocked[blockers[0]])
         elif check.needs not in self._unit.hello.capabilities:
-            self._record(check.rule, "skipped", f"the unit has no capability {check.needs.name}")
+            self._record(check.rule, "skipped", f"the unit lacks the capability {check.needs.name}")
         else:
             self._attempt(check)
 
@@ -102,7 +102,7 @@ class RuleRunner:
             raise link_error
 
     def _find_unit(self) -> LinkError | None:
-        """Get in step with the unit again, and return the error if it is gone."""
+        """Resynchronise with the unit. Return the error if it does not answer."""
         try:
             with suppress(Violation):
                 self._unit.client.find_unit()
@@ -126,7 +126,7 @@ class RuleRunner:
         unit.client.stream = None
         if check.after:  # checks without dependencies see the unit as it was found
             unit.reset_state()
-            if unit.can(SetLogging(True)):  # for what it says before a crash
+            if unit.can(SetLogging(True)):  # to record its last messages if it crashes
                 unit.client.exchange(SetLogging(True))
         unit.client.clear_log()
 

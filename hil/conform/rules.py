@@ -38,7 +38,7 @@ class Violation(DeviceError):
         self.rule, self.lines = rule, tuple(lines)
 
 
-class UnaskedHello(Violation):
+class UnsolicitedHello(Violation):
     """A `Hello` with token 0 came in the middle of a connection, as it does after a reset."""
 
 

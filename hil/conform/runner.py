@@ -94,14 +94,14 @@ class UnitRun:
             return
         client.boot_id = client.hello.boot_id
         if self.reset_unit:
-            self._start_afresh(self._unit, self.reset_unit)
+            self._reset_first(self._unit, self.reset_unit)
         runner = RuleRunner(self.role or "unit", self._unit, only, self.reset_unit)
         runner.run(progress)
         self.results += runner.results.values()
         self.errors += runner.errors
 
     @staticmethod
-    def _start_afresh(unit: Probe, reset_unit: Callable[[], None]) -> None:
+    def _reset_first(unit: Probe, reset_unit: Callable[[], None]) -> None:
         """Reset the unit, so that its defaults and its next boot_id can be checked."""
         unit.earlier_boot_id = unit.hello.boot_id
         with suppress(Violation):  # The checks report it.
@@ -162,7 +162,7 @@ def conform(
     """Check the unit at a link's URL, or every unit of a bench.
 
     `rules` limits the run to those and their dependencies. `fresh` says that the units were just
-    reset. `timeout_s` is the longest wait for a connection or a reply.
+    reset. `timeout_s` is the timeout for a connection or a reply.
     """
     _check_options(rules, timeout_s)
     runs, started_at = _unit_runs(target, timeout_s), datetime.now(UTC)
@@ -181,7 +181,7 @@ def conform(
         if first:
             if resources and resources.bench.unit and resources.bench.unit.reset:
                 first.reset_unit = resources.reset_unit
-            first.during_outage = run_others  # its ring takes seconds to fill
+            first.during_outage = run_others  # the sensor unit's ring takes seconds to fill
             stack.enter_context(first.connected(rules, fresh, progress))
         run_others(first)
     return _report(target, rules, runs, started_at, log)

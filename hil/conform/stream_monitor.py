@@ -96,18 +96,18 @@ class StreamMonitor:
             self.overruns.append(range(at, self.position))
         too_many = 0 < self.length < self.position
         require(
-            not too_many, f"the stream goes on past its {self.length} samples", "bounded-stream"
+            not too_many, f"the stream continues past its {self.length} samples", "bounded-stream"
         )
 
     def _take_resent(self, message: Data | Overrun) -> None:
-        require(self.pending_resends, "samples were resent that no Resending announced", "resend")
+        require(self.pending_resends, "samples were resent without a Resending reply", "resend")
         pending = self.pending_resends.popleft()
         require_equal("the resent index", message.first_index, self.index(pending.start), "resend")
         require(message.count <= len(pending), "more was resent than Resending announced", "resend")
         if rest := pending[message.count :]:
             self.pending_resends.appendleft(rest)
         if isinstance(message, Overrun):
-            require(not self.ended, "Overrun came for samples that nothing overwrites", "resend")
+            require(not self.ended, "a resent range overran after the stream had ended", "resend")
         elif self.frames and not (self.overruns or self.missed):
             rows = slice(pending.start, pending.start + message.count)
             levels = np.concatenate([frame.levels for frame in self.frames])
@@ -142,7 +142,7 @@ def _check_pattern(data: Data) -> None:
         row, channel = np.argwhere(counts != expected)[0]
         found, wanted = (each[row, channel].astype("<i2").tobytes() for each in (counts, expected))
         rule, cause = _likely_cause(counts, expected)
-        where = f"index {(data.first_index + int(row)) % INDEX_MODULUS}, place {channel}"
+        where = f"index {(data.first_index + int(row)) % INDEX_MODULUS}, channel {channel}"
         raise Violation(f"{where} has {found.hex(' ')}, expected {wanted.hex(' ')}: {cause}", rule)
     levels = pattern_levels(data.first_index, data.count)
     digital = np.packbits(levels, bitorder="little").tobytes().hex(" ")
@@ -156,5 +156,5 @@ def _likely_cause(counts: NDArray[np.int16], expected: NDArray[np.int16]) -> tup
     if np.array_equal(counts ^ np.int16(-0x8000), expected):
         return "byte-order", "the values are in offset binary"
     if np.array_equal(np.sort(counts, axis=None), np.sort(expected, axis=None)):
-        return "channel-order", "the values are right, but in the wrong places"
+        return "channel-order", "the values are right, but in the wrong order"
     return "test-pattern", "this is not the test pattern"

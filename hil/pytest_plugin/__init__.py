@@ -1,6 +1,6 @@
-"""The bench in a firmware's own tests. See docs/pytest.md.
+"""The pytest plugin, which gives a firmware's own tests access to a bench. See docs/pytest.md.
 
-pytest loads this in every project, so until an option asks for it, it imports nothing more.
+pytest loads this module in every project, so the rest of wbsn is imported only when a test uses it.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,15 +30,30 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add = parser.getgroup("wbsn", "hardware in the loop").addoption
     add("--wbsn-bench", metavar="FILE", type=Path, help="Run wbsn tests on this bench.")
     add("--wbsn-sim", action="store_true", help="Run wbsn tests on the simulated bench.")
-    add("--wbsn-seed", metavar="N", type=int, help="With --wbsn-sim: the noise, and the board.")
+    add(
+        "--wbsn-seed",
+        metavar="N",
+        type=int,
+        help="With --wbsn-sim: seed for the noise and the board's parameters.",
+    )
     add(
         "--wbsn-fault",
         metavar="SPEC",
         action="append",
-        help="With --wbsn-sim: a fault, as in noise:7=4.5.",
+        help="With --wbsn-sim: inject a fault, such as noise:7=4.5. May be repeated.",
     )
-    add("--wbsn-firmware", metavar="IMAGE", type=Path, help="Flash this before the first test.")
-    add("--wbsn-limits", metavar="PLAN", default="characterize", help="Judge steps by this plan.")
+    add(
+        "--wbsn-firmware",
+        metavar="IMAGE",
+        type=Path,
+        help="With --wbsn-bench: flash this image before the first test.",
+    )
+    add(
+        "--wbsn-limits",
+        metavar="PLAN",
+        default="characterize",
+        help="Judge steps by this plan's limits. Default: characterize.",
+    )
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -46,7 +61,7 @@ def pytest_configure(config: pytest.Config) -> None:
         "markers", "wbsn_needs(*parts): skip unless the wbsn bench has these, such as 'scope'"
     )
     if config.getoption("wbsn_bench") and config.getoption("wbsn_sim"):
-        raise pytest.UsageError("give either --wbsn-bench FILE or --wbsn-sim")
+        raise pytest.UsageError("give either --wbsn-bench FILE or --wbsn-sim, not both")
     for name in ("--wbsn-seed", "--wbsn-fault"):
         if config.getoption(name) is not None and not config.getoption("wbsn_sim"):
             raise pytest.UsageError(f"{name} goes with --wbsn-sim")
@@ -142,10 +157,11 @@ def wbsn_rig(_wbsn_session: "BenchSession") -> Iterator["Rig"]:
 def wbsn_conform(
     request: pytest.FixtureRequest, _wbsn_session: "BenchSession"
 ) -> Callable[..., "Conformance"]:
-    """Call it to check the bench's units against the protocol. A broken rule fails the test."""
+    """A function that runs the conformance test. A broken rule fails the calling test."""
     if "wbsn_rig" in request.fixturenames:
         pytest.fail(
-            "wbsn_conform takes the units' links, so give it a test of its own", pytrace=False
+            "wbsn_conform needs exclusive use of the units' links; call it in a separate test",
+            pytrace=False,
         )
     return _wbsn_session.conform
 
@@ -181,7 +197,7 @@ def _wbsn_limits(pytestconfig: pytest.Config, wbsn_bench: "Bench") -> "Criteria"
 def wbsn_step(
     request: pytest.FixtureRequest, _wbsn_limits: "Criteria", wbsn_rig: "Rig"
 ) -> "StepRunner":
-    """Call it with a step's name and settings. It fails the test if a limit is not met."""
+    """A function that runs a step by name. It fails the test if a limit is not met."""
     from wbsn.hil.pytest_plugin.fixtures import StepRunner
 
     return StepRunner(wbsn_rig, _wbsn_limits, request.node.user_properties)

@@ -89,7 +89,7 @@ class BenchSession:
         __tracebackhide__ = True
         if self._unflashed:
             self.rig()
-        self.close()  # the checks speak raw frames, on links of their own
+        self.close()  # The conformance test opens the units' links itself.
         report = conform(self._bench, rules=rules)
         self._identify(report.units, report.simulated)
         if report.verdict == "error":
@@ -112,11 +112,11 @@ def _where(error: BaseException | None) -> str:
     """Return a line that says where in the user's own code an error arose, or nothing."""
     frames = traceback.extract_tb(error.__traceback__) if error else []
     own = [frame for frame in frames if frame.name.startswith("test")]
-    return "".join(f"\nIt was noticed at {f.filename}:{f.lineno}: {f.line}" for f in own[:1])
+    return "".join(f"\nIt was detected at {f.filename}:{f.lineno}: {f.line}" for f in own[:1])
 
 
 class StepRunner:
-    """The steps of one test. A later one can use what an earlier one measured."""
+    """Runs the steps of one test. A later step can use an earlier step's measurements."""
 
     def __init__(
         self, rig: Rig, criteria: Criteria, properties: MutableSequence[tuple[str, object]]
@@ -154,7 +154,7 @@ class StepRunner:
         )
         own.measurements += results.measurements[first:]
         own.anomalies += results.anomalies[anomalies:]
-        # Only a channel with an anomaly gets that row, so a test sees the step's own otherwise.
+        # Without an anomaly, leave out the `anomalies` rows and return only the step's own.
         own.monitored = results.monitored if own.anomalies else {}
         record = own.conclude(Record(units=tuple(self._rig.resources.units)))
         self._properties.extend(map(_property, record.measurements))

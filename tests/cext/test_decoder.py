@@ -146,9 +146,9 @@ def test_the_crc_is_zlibs_at_every_length_and_alignment(kernels):
 def test_no_flipped_bit_gets_through(kernels):
     frame, decoder = data_frame(0, samples=8), Decoder(kernels=kernels)
     for bit in range(8 * len(frame)):
-        spoilt = bytearray(frame)
-        spoilt[bit // 8] ^= 1 << bit % 8
-        assert decoder.feed(spoilt) + decoder.flush() == []
+        damaged = bytearray(frame)
+        damaged[bit // 8] ^= 1 << bit % 8
+        assert decoder.feed(damaged) + decoder.flush() == []
     assert (decoder.counters.bad_header, decoder.counters.bad_crc) == (48, 8 * (len(frame) - 8))
 
 

@@ -106,14 +106,14 @@ ADVICE = [
         "calibrate --bench no_meter.toml",
         "... --meter {meter}",
     ),
-    ("--fault goes with --sim", "conform --rule busy", "... {unit}"),
-    ("--fault goes with --sim", "conform --rule busy", "... --bench bench.toml"),
+    ("give exactly one of a unit's URL", "conform --rule busy", "... {unit}"),
+    ("give exactly one of a unit's URL", "conform --rule busy", "... --bench bench.toml"),
     (
         "--fault goes with --sim",
         "conform {unit} --fault open:3",
         "conform --rule busy --sim --fault open:3",
     ),
-    ("give --force to do so", "sdk edited", "... --force"),
+    ("give --force to replace them", "sdk edited", "... --force"),
     ("or --example DIR alone", "validate", "... --example study"),
     ("give either --listen URL or --sim", f"view {ANY_PORT}", "... --listen {host}"),
     (
@@ -140,7 +140,7 @@ ADVICE = [
     ),
     ("--out needs an .html file", "compare old old --out page.txt", "... --out page.html"),
     (
-        "choose another place with --out",
+        "choose another path with --out",
         "compare old old --out image.hex/a.html",
         "... --out a.html",
     ),
@@ -375,7 +375,7 @@ def test_a_simulator_at_real_speed_has_a_sample_rate(cli):
         assert "rate_error" in out and ("--speed 1" in out) == (speed != 1)
 
 
-@follows("reset it and give --fresh", "runs only with a sensor unit; use --bench")
+@follows("reset the unit and give --fresh", "needs a sensor unit; use --bench")
 def test_a_rule_that_was_skipped_is_checked_with_the_advised_flag(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with SimulatedBench() as simulated:
@@ -386,7 +386,7 @@ def test_a_rule_that_was_skipped_is_checked_with_the_advised_flag(cli, tmp_path,
         follow(cli, "use --bench", alone, "conform --bench bench.toml --rule sync-counts")
 
 
-@follows("bytes in all; --json has them")
+@follows("bytes in total; use --json to see them all")
 @pytest.mark.usefixtures("places")
 def test_json_has_the_bytes_that_the_terminal_leaves_out(cli, monkeypatch):
     command, sent = (
@@ -398,7 +398,7 @@ def test_json_has_the_bytes_that_the_terminal_leaves_out(cli, monkeypatch):
     failure = RuleResult(unit="unit", rule="busy", verdict="fail", evidence=(evidence,))
     failed = report.model_copy(update={"rules": (failure,)})
     monkeypatch.setattr(sys.modules["wbsn.hil.conform"], "conform", lambda *_, **__: failed)
-    assert "256 bytes in all; --json has them" in cli(*command)[1]
+    assert "256 bytes in total; use --json to see them all" in cli(*command)[1]
     assert sent in cli(*command, "--json")[1]
 
 

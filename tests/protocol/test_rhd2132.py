@@ -27,23 +27,23 @@ LOWER = {
 
 
 def actual_hz(low_hz, high_hz):
-    return rhd2132.corners_hz(bytes(8) + rhd2132.band_registers(low_hz, high_hz))
+    return rhd2132.cutoffs_hz(bytes(8) + rhd2132.band_registers(low_hz, high_hz))
 
 
 @pytest.mark.parametrize(("hz", "codes"), UPPER.items())
-def test_upper_corners_match_the_data_sheet(hz, codes):
+def test_upper_cutoffs_match_the_data_sheet(hz, codes):
     assert tuple(rhd2132.band_registers(10, hz)[:4]) == codes
     assert actual_hz(10, hz)[1] == pytest.approx(hz, rel=0.002)
 
 
 @pytest.mark.parametrize(("hz", "codes"), LOWER.items())
-def test_lower_corners_match_the_data_sheet(hz, codes):
+def test_lower_cutoffs_match_the_data_sheet(hz, codes):
     fine, rest = rhd2132.band_registers(hz, 500)[4:]
     assert (fine, rest & 0x3F, rest >> 6) == codes
     assert actual_hz(hz, 500)[0] == pytest.approx(hz, rel=0.1)
 
 
-def test_a_real_header_has_the_corners_that_the_model_gives(public_data):
+def test_a_real_header_has_the_cutoffs_that_the_model_gives(public_data):
     header = (public_data / "recordings" / "example_intan_file.rhd").read_bytes()[:38]
     magic, _, _, rate_hz, _, dsp_hz, low_hz, high_hz, _, *desired = struct.unpack(
         "<Ihhfh6f", header
@@ -62,7 +62,7 @@ def test_every_band_fits_the_registers_fields():
         assert registers[5] >> 6 == (low_hz < 0.15)
 
 
-def test_a_corner_in_the_ladders_hole_takes_the_end_of_the_ladder():
+def test_a_cutoff_that_the_ladder_cannot_produce_takes_the_end_of_the_ladder():
     assert rhd2132.band_registers(0.16, 500)[4:] == bytes([127, 63])
 
 

@@ -1,6 +1,6 @@
 /* Connects a firmware to the simulated bench. See docs/firmware-bench.md.
  *
- * The shim stands in for the SPI bus, the sync input, the sampling timer and the link to the host.
+ * The shim replaces the SPI bus, the sync input, the sampling timer and the link to the host.
  * All four run on the bench's time, so a result does not depend on how fast the firmware runs. It
  * needs nothing from the device library. Call it from one thread, and never from an interrupt. */
 #ifndef WBSN_SHIM_H
@@ -21,7 +21,7 @@ typedef struct {
     uint32_t word_ns;      /* from the start of one SPI word to the start of the next */
 } wbsn_shim_timing;
 
-/* What the bench knows about this boot. */
+/* The bench's information about this boot. */
 typedef struct {
     uint32_t random;       /* differs after each reset, for the boot id */
     uint32_t reset_reason; /* the protocol's code: power-on, fault or software */
@@ -39,11 +39,11 @@ uint16_t wbsn_shim_spi(uint16_t word);
 /* Reads the sync input. Within a scan, that happens after the words that were sent so far. */
 bool wbsn_shim_sync_input(void);
 
-/* Returns the time since reset. Code takes no time, but a loop that polls this clock moves it. */
+/* Returns the time since reset. Code takes no time, but polling this clock advances it. */
 uint64_t wbsn_shim_clock_us(void);
 void wbsn_shim_delay_us(uint32_t us);
 
-/* These do not block. They return how many bytes they took from the link, or gave to it. */
+/* These do not block. They return the number of bytes that were read or written. */
 size_t wbsn_shim_read(uint8_t *bytes, size_t size);
 size_t wbsn_shim_write(const uint8_t *bytes, size_t size);
 /* A firmware with a TCP link needs these. The second is true once for each connection. Between two
@@ -54,7 +54,7 @@ bool wbsn_shim_link_is_new(void);
 uint16_t wbsn_shim_battery_mv(void);
 int8_t wbsn_shim_rssi_dbm(void);
 
-/* Sends what was written, and has the bench start the firmware again. It does not return. */
+/* Sends what was written, and makes the bench restart the firmware. It does not return. */
 void wbsn_shim_reset(void);
 
 /* The shim's connection to the bench, which wbsn_shim_posix.c or wbsn_shim_semihosting.c provides.

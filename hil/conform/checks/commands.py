@@ -72,7 +72,7 @@ def sync_defaults(unit: SyncProbe) -> None:
     unit.require_fresh()
     settings = unit.ask(GetSyncSettings())
     require_fields(settings, **vars(ConfigureSync(Role.RECEIVER, token=settings.token)))
-    require_fields(unit.status(), running=False, pulses_sent=0)  # it may have heard others
+    require_fields(unit.status(), running=False, pulses_sent=0)  # it may have received pulses
 
 
 @startup_checks.of("identity", BOTH)
@@ -80,13 +80,15 @@ def identity(unit: Probe) -> None:
     hello = unit.hello
     again = unit.ask(Identify())
     require_fields(again, **vars(replace(hello, token=again.token)))
-    require(hello.serial, "the serial is empty")
+    require(hello.serial, "Hello.serial is empty")
     if hello.kind == UnitKind.SENSOR:
-        require(hello.rate_hz and hello.adc_span_uv and hello.gain, "rate, span or gain is 0")
+        for name in ("rate_hz", "adc_span_uv", "gain"):
+            require(getattr(hello, name), f"Hello.{name} is 0")
         too_small = f"a ring of {hello.ring_samples} samples cannot hold the longest frame"
         require(hello.ring_samples >= MAX_SAMPLES_PER_FRAME, too_small)
         scan_ns = (hello.channels - 1) * hello.slot_ns
-        require(scan_ns * hello.rate_hz < 10**9, f"conversions take {scan_ns} ns, over a sample")
+        too_slow = f"by Hello.slot_ns, the conversions take {scan_ns} ns, a sample period or more"
+        require(scan_ns * hello.rate_hz < 10**9, too_slow)
 
 
 @startup_checks.of("one-reply", BOTH)
@@ -96,7 +98,7 @@ def one_reply(unit: Probe) -> None:
         unit.client.exchange(request)
         return monotonic() - start_s <= _REPLY_S
 
-    for command in unit.examples:  # three tries, because the host too may be held up
+    for command in unit.examples:  # three attempts, because the host may also be delayed
         prompt = any(in_time(command) for _ in range(3))
         require(prompt, f"three replies to {name_of(command)} each took over {_REPLY_S:g} s")
     for token in (0x00FF, 0x8000, 0xFFFF):
@@ -118,14 +120,17 @@ def message_format(unit: Probe) -> str | None:
     frame_format(unit)
     if (revision := unit.hello.revision) <= REVISION:
         return None
-    return f"not checked: listed values, since it claims revision {revision}; wbsn knows {REVISION}"
+    return (
+        f"not checked: that values are listed ones, since the unit has revision {revision} "
+        f"and wbsn knows only revision {REVISION}"
+    )
 
 
 @startup_checks.of("hello-first", BOTH, "one-reply")
 def hello_first(unit: Probe) -> None:
     if not (unit.client.unit_connects or unit.sent_hello_first):
         raise NotCheckable(
-            "on a serial link, only a unit that starts while the port is open shows it"
+            "on a serial link, this can be checked only if the unit starts while the port is open"
         )
     unit.client.reconnect()
     require(unit.sent_hello_first, "the first connection did not begin with Hello, token 0")
@@ -134,10 +139,10 @@ def hello_first(unit: Probe) -> None:
 @startup_checks.of("boot-id", BOTH, "one-reply")
 def boot_id(unit: Probe) -> str | None:
     require_fields(unit.ask(Ping()), boot_id=unit.ask(Identify()).boot_id)
-    require(unit.hello.boot_id != unit.earlier_boot_id, "boot_id is as before the reset command")
+    require(unit.hello.boot_id != unit.earlier_boot_id, "boot_id did not change on a reset")
     if unit.earlier_boot_id is not None or unit.can(Reboot(0)):  # The rule `reboot` checks it.
         return None
-    return "not checked: a new one after a reset"
+    return "not checked: that boot_id changes on a reset, since the test cannot reset this unit"
 
 
 command_checks = CheckList()
@@ -251,7 +256,7 @@ def refusal_changes_nothing(unit: Probe) -> None:
         try:
             _refuse_all(unit, prepare, requests)
         except Violation:
-            for request in requests:  # again, one by one, to show which it was
+            for request in requests:  # Repeat them one by one to find the cause.
                 unit.reset_state()
                 _refuse_all(unit, prepare, [request])
             raise

@@ -11,7 +11,7 @@ from wbsn.hil.conform.rules import (
     SENSOR,
     CheckList,
     NotCheckable,
-    UnaskedHello,
+    UnsolicitedHello,
     require,
     require_fields,
 )
@@ -41,7 +41,7 @@ _LATE_REPLIES = 5  # in a row, so that a unit whose main loop was held up once d
 def frame_deadline(unit: SensorProbe) -> None:
     """Look for a frame that stays unsent while the replies show that the link takes bytes."""
     if not unit.has_revision_2:
-        raise NotCheckable("it binds only units of revision 2")
+        raise NotCheckable("the rule applies only to units of revision 2")
     rate_hz, stream = unit.hello.rate_hz, unit.start()
     most = unit.settings.samples_per_frame + rate_hz * FRAME_DEADLINE_MS / 1000
     late_replies, sent_index = 0, None
@@ -100,14 +100,14 @@ def missed_scans(unit: SensorProbe) -> str:
 )
 def chip_faults(unit: SensorProbe) -> str:
     counted, samples = _rise_over_stream(unit, "chip_faults")
-    if unit.shows_registers and unit.register(rhd2132.REG_CHIP_ID) == unit.hello.chip_id:
+    if unit.has_rhd_registers and unit.register(rhd2132.REG_CHIP_ID) == unit.hello.chip_id:
         problem = f"chip_faults rose by {counted} in {samples} samples, and register 63 is right"
         require(counted <= samples / 2, problem)
     return _not_provoked("chip fault", counted, samples)
 
 
 def _not_provoked(fault: str, counted: int, samples: int) -> str:
-    seen = f"; it counted {counted} of its own in {samples} samples" * bool(counted)
+    seen = f"; the unit counted {counted} in {samples} samples" * bool(counted)
     return f"not checked: that each {fault} is counted, since the host cannot cause one{seen}"
 
 
@@ -119,10 +119,10 @@ def reboot(unit: Probe) -> None:
     if isinstance(unit, SensorProbe):
         unit.start()
     client.stream = None
-    with suppress(LinkError, UnaskedHello):  # The reset may overtake the reply.
+    with suppress(LinkError, UnsolicitedHello):  # The unit may reset before it replies.
         unit.ask(command)
     reset = client.wait_for_restart("Reboot")
-    require(unit.hello.boot_id != command.boot_id, "boot_id is as before the reset")
+    require(unit.hello.boot_id != command.boot_id, "boot_id did not change on Reboot")
     known = reset.reason in (ResetReason.SOFTWARE, ResetReason.UNKNOWN)
     require(known, f"after Reboot, reset_reason is {reset.reason.name}, expected SOFTWARE")
     client.require_refusal(command, Reason.OUT_OF_RANGE)
@@ -146,4 +146,4 @@ def log(unit: Probe) -> str | None:
         if isinstance(reply := unit.ask(stop), Logging):
             require_fields(reply, on=False)
         unit.pause(10 * POLL_S)
-    return None if unit.client.log.messages else "not checked: messages, since it logged none"
+    return None if unit.client.log.messages else "not checked: Log, since the unit logged nothing"

@@ -37,7 +37,7 @@ from wbsn.protocol import (
 from wbsn.protocol.sequences import DAC_MIDDLE
 
 settings_checks = CheckList()
-NO_REGISTERS = "it does not show the registers of an RHD2132"
+NO_REGISTERS = "the unit has no readable RHD2132 registers"
 _CONFIGURATIONS = (
     Configure(Band.EEG, 0, 1, True),
     Configure(Band.EMG, 15, 64, False),
@@ -82,7 +82,7 @@ def read_back(unit: SensorProbe) -> None:
 @settings_checks.of("registers", SENSOR, "one-reply", needs=Capability.REGISTERS)
 def registers(unit: SensorProbe) -> str | None:
     require_register(unit, rhd2132.REG_CHIP_ID, unit.hello.chip_id)
-    if not unit.shows_registers:
+    if not unit.has_rhd_registers:
         return "not checked: writing, since the chip is not an RHD2132"
     for address, value in rhd2132.ROM.items():
         require_register(unit, address, value)
@@ -98,7 +98,7 @@ def registers(unit: SensorProbe) -> str | None:
 
 @settings_checks.of("settings-applied", SENSOR, "read-back", "registers")
 def settings_applied(unit: SensorProbe) -> str | None:
-    for command in _CONFIGURATIONS if unit.shows_registers else ():
+    for command in _CONFIGURATIONS if unit.has_rhd_registers else ():
         unit.ask(command)
         for address, value in enumerate(
             rhd2132.startup_registers(command.band, command.dsp_cutoff)
@@ -110,12 +110,12 @@ def settings_applied(unit: SensorProbe) -> str | None:
     counts = unit.inputs(32)
     stuck = np.array_equal(counts, pattern_counts(LOW_INDEX, *counts.shape))
     require(not stuck, "the test pattern is still sent after it was turned off")
-    return None if unit.shows_registers else f"not checked: band and DSP, since {NO_REGISTERS}"
+    return None if unit.has_rhd_registers else f"not checked: band and DSP, since {NO_REGISTERS}"
 
 
 @settings_checks.of("fast-settle", SENSOR, "registers", needs=Capability.FAST_SETTLE)
 def fast_settle(unit: SensorProbe) -> None:
-    if not unit.shows_registers:
+    if not unit.has_rhd_registers:
         raise NotCheckable(NO_REGISTERS)
     usual = unit.register(rhd2132.REG_ADC) & ~rhd2132.FAST_SETTLE
     for others in (usual, usual ^ 0x04):  # a bit of the comparator's bias
@@ -129,7 +129,9 @@ signal_checks = CheckList()
 _PERIOD = 8
 _SETTLING, _SHORT, _LONG = 32, 64, 512  # samples, in whole periods
 _MIN_SNR = 8.0  # times the noise in one bin, which noise alone almost never reaches
-_NO_TONE = "the impedance test shows on no channel; put 1 kΩ or more from each input to reference"
+_NO_TONE = (
+    "the impedance test gives no signal; connect 1 kΩ or more from each input to the reference"
+)
 
 
 def coding_problem(counts: NDArray[np.int16]) -> str | None:
@@ -173,7 +175,7 @@ def _phasors(
 
 
 def _responding_positions(unit: SensorProbe, channel: int, samples: int) -> list[int]:
-    """Drive a channel, and return the positions where it shows. Shorted inputs show together."""
+    """Drive a channel, and return the positions that respond. Shorted inputs respond together."""
     unit.ask(ImpedanceTest(True, channel, Capacitor.PF_10, _PERIOD))
     phasors, clear = _phasors(unit, samples)
     sizes = np.abs(phasors) * clear
@@ -209,20 +211,20 @@ def _dac_moves(unit: SensorProbe) -> bool:
 
 @signal_checks.of("impedance-test", SENSOR, "registers", "byte-order", needs=Capability.IMPEDANCE)
 def impedance_test(unit: SensorProbe) -> str | None:
-    if unit.shows_registers:
+    if unit.has_rhd_registers:
         _check_test_registers(unit)
     channel = unit.hello.channels // 2
     if not (places := _responding_positions(unit, channel, _LONG)):
-        if not unit.shows_registers:
+        if not unit.has_rhd_registers:
             raise NotCheckable(f"{NO_REGISTERS}, and {_NO_TONE}")
-        require(_dac_moves(unit), "the DAC rests at its middle while the test is on")
+        require(_dac_moves(unit), "the DAC stays at mid-scale while the impedance test is on")
         return f"not checked: the sine's period and phase, since {_NO_TONE}"
     unit.ask(ImpedanceTest(True, channel, Capacitor.PF_10, 16))
     runs = [_phasors(unit, _LONG // 2, 16, LOW_INDEX + shift) for shift in (0, 5, 11)]
-    require(all(clear[places[0]] for _, clear in runs), "no sine of the period asked for shows")
+    require(all(clear[places[0]] for _, clear in runs), "no sine of the requested period appears")
     turns = np.angle([run[places[0]] / runs[0][0][places[0]] for run, _ in runs], deg=True)
     require(np.abs(turns).max() < 45, "the sine's phase does not follow the sample's index")
-    return None if unit.shows_registers else f"not checked: registers, since {NO_REGISTERS}"
+    return None if unit.has_rhd_registers else f"not checked: registers, since {NO_REGISTERS}"
 
 
 @signal_checks.of("channel-order", SENSOR, "byte-order", "impedance-test")
@@ -236,8 +238,8 @@ def channel_order(unit: SensorProbe) -> str | None:
         places = _responding_positions(unit, channel, _LONG)
         if places and channel not in places:
             _responding_positions(unit, channel, _SHORT)  # so that these frames are the ones shown
-            raise Violation(f"a current into channel {channel} shows in place {places[0]}")
+            raise Violation(f"a current into channel {channel} appears in channel {places[0]}")
         silent += [channel] * (not places)
         if len(silent) == channel + 1 == min(4, unit.hello.channels):
             return f"checked in the test pattern only, since {_NO_TONE}"
-    return f"not checked: channels {silent}, where the impedance test is silent" if silent else None
+    return f"not checked: channels {silent}, where the test gives no signal" if silent else None

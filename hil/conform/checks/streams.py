@@ -83,7 +83,7 @@ def start(unit: SensorProbe) -> None:
     first_index = unit.ask(Start(1, False, LOW_INDEX // 2)).first_index
     after = unit.ask(Ping())
     taken = index_distance(before.counter, first_index), index_distance(first_index, after.counter)
-    problem = f"the stream begins at {first_index}, not from {before.counter} to {after.counter}"
+    problem = f"the stream begins at {first_index}, expected {before.counter} to {after.counter}"
     require(min(taken) >= 0, problem)
     unit.ask(Stop())
     for later in range(2, 258):  # a full cycle, so that the stream number wraps
@@ -109,7 +109,7 @@ def mid_stream(unit: SensorProbe) -> None:
     commands = unit.supported(
         *(Ping(), GetStatus(), GetSettings(), Identify(), ReadRegister(63)),
         *(FastSettle(True), FastSettle(False), ImpedanceTest(True), ImpedanceTest(False)),
-        *([WriteRegister(17, 0xFF)] if unit.shows_registers else []),
+        *([WriteRegister(17, 0xFF)] if unit.has_rhd_registers else []),
     )
     unit.configure(test_pattern=True)
     stream = unit.start()
@@ -134,7 +134,7 @@ def stop(unit: SensorProbe) -> None:
         status = unit.ask(Stop())
         require(status.state != StreamState.RUNNING, "the stream is RUNNING after Stop")
         stream.length = stream.position_of(status.end_index)
-        unit.client.wait(stream.remaining, "the rest of the stream, with End,")
+        unit.client.wait(stream.remaining, "the rest of the stream and its End")
         require_equal("End.end_index", stream.index(stream.position), status.end_index)
         require_fields(unit.ask(Stop()), state=StreamState.ENDED, end_index=status.end_index)
         unit.pause(0.02)
@@ -171,7 +171,10 @@ def status(unit: SensorProbe) -> None:
             stream.position_of, (now.oldest_index, now.sent_index, now.end_index, pong.end_index)
         )
         ordered = 0 <= oldest <= taken and arrived <= sent <= taken <= later
-        require(ordered, f"indices are out of order; up to {stream.index(arrived)} had arrived")
+        problem = (
+            f"the indices are out of order; the host has received up to {stream.index(arrived)}"
+        )
+        require(ordered, problem)
 
 
 @stream_checks.of("repeated-command", SENSOR, "continuity")
@@ -268,7 +271,7 @@ def resend_refusals(unit: SensorProbe) -> None:
         if isinstance(reply := client.reply_to(frame), Resending):
             _expect(stream, asked, reply)
         elif isinstance(reply, Refusal):
-            require(queued >= _MIN_QUEUE, f"range {queued + 1} of a queue was refused")
+            require(queued >= _MIN_QUEUE, f"the Resend queue took only {queued} ranges")
             require_fields(reply, reason=Reason.BUSY)
     _receive_resends(unit, stream)
 
@@ -308,7 +311,7 @@ def _require_full_ring(unit: SensorProbe, stream: StreamMonitor, oldest: int) ->
 def overrun(unit: SensorProbe) -> str | None:
     ring, ring_s = unit.hello.ring_samples, unit.hello.ring_samples / unit.hello.rate_hz
     if ring_s > _LONGEST_RING_S:
-        raise NotCheckable(f"its ring takes {ring_s:.0f} s to fill")
+        raise NotCheckable(f"the ring takes too long to fill ({ring_s:.0f} s)")
     unit.configure(test_pattern=True, samples_per_frame=64)
     stream = unit.start()
     before = unit.status().overruns
@@ -328,6 +331,4 @@ def overrun(unit: SensorProbe) -> str | None:
     require(reported <= counted <= reported + unreported, problem)
     if unit.can(Resend(0, 0, 0)):
         _fetch(unit, stream, range(oldest - 40, oldest + 40))
-    return (
-        None if reported else "not checked: Overrun itself, since this link never held the unit up"
-    )
+    return None if reported else "not checked: Overrun, since the unit could send during the outage"

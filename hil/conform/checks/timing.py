@@ -90,7 +90,7 @@ def _require_same_rate(
         if abs(error) - 2 * uncertainty > TOLERANCE and elapsed_s > _MIN_TO_FAIL_S:
             raise Violation(f"{describe(1 + error)}, which is {error:+.1%} off", lines=lines)
     raise Undecided(
-        f"{describe(1 + error)} ± {uncertainty:.2%}; try again on a quieter host or link"
+        f"{describe(1 + error)} ± {uncertainty:.2%}; try again on a less busy host or link"
     )
 
 
@@ -108,7 +108,9 @@ def clock(unit: Probe) -> str:
         return ClockReading(now_s, clock_us / 1e6, now_s - sent_s, unit.client.latest)
 
     unit.start_simulated_clock()
-    return _require_same_rate(unit, read, lambda x: f"{x * 1e6:.0f} µs in a second of the host")
+    return _require_same_rate(
+        unit, read, lambda x: f"{x * 1e6:.0f} µs per second of the host's clock"
+    )
 
 
 @clock_checks.of("sample-rate", SENSOR, "clock", "mid-stream")
@@ -153,7 +155,9 @@ def counter(unit: SensorProbe) -> str | None:
     for name, action in actions.items():
         if all(abs(jump := jump_over(action)) > slack for _ in range(3)):
             raise Violation(f"over {name}, the counter moved {jump:+.0f} samples against the clock")
-    return "not checked: idle time, which this unit skips" if unit.clock_is_paused() else None
+    if unit.clock_is_paused():
+        return "not checked: counting while idle, since this simulated unit's clock stops then"
+    return None
 
 
 sync_checks = CheckList()
@@ -233,8 +237,8 @@ def sync_train(unit: SyncProbe) -> str | None:
         at - int(rise) for at, rise in zip(page.times_us, rises_us[page.first :], strict=False)
     ]
     off_us = max(starts_us) - min(starts_us)
-    require(off_us <= _LATE_US, f"the rises are up to {off_us} µs off the seed's intervals")
-    problem = f"the train counts from {min(starts_us)} µs, not from {before_us} to {after_us}"
+    require(off_us <= _LATE_US, f"the pulses are up to {off_us} µs off the seed's intervals")
+    problem = f"the train starts at {min(starts_us)} µs, expected {before_us} to {after_us}"
     require(before_us <= min(starts_us) <= after_us + _LATE_US, problem)
     return None
 
@@ -247,7 +251,7 @@ def pulse_times(unit: SyncProbe) -> str | None:
     _finish(unit, sent)
     first_page = unit.ask(GetPulseTimes(0))
     oldest = first_page.first
-    require(oldest < sent and first_page.times_us, "no time was kept")
+    require(oldest < sent and first_page.times_us, "the unit returned no pulse times")
     for asked in (0, 1, 7, sent - 1, sent, sent + 1, 2**32 - 1):
         page, first = unit.ask(GetPulseTimes(asked)), min(max(asked, oldest), sent)
         require_fields(page, first=first, pulses_sent=sent)
@@ -255,7 +259,7 @@ def pulse_times(unit: SyncProbe) -> str | None:
         for pulse, time_us in enumerate(page.times_us, first):
             off_us = time_us - first_page.times_us[0] - 2000 * (pulse - oldest)
             require(abs(off_us) <= _LATE_US, f"the time of pulse {pulse} is {off_us} µs off")
-    return None if oldest else f"not checked: overwriting, since it keeps over {sent - 1} times"
+    return None if oldest else f"not checked: overwriting, since the unit stores all {sent} times"
 
 
 @sync_checks.of("repeated-command", SYNC, "sync-counts")
@@ -279,4 +283,4 @@ def sync_repeated_command(unit: SyncProbe) -> None:
     require(not all(restarts() for _ in range(3)), "the same frame restarted the train")
     run_on()
     unit.ask(Identify())
-    require(restarts(), "after Identify, the same frame was not carried out")
+    require(restarts(), "after Identify, the same frame was not executed")

@@ -280,7 +280,7 @@ class RhxBench(SyncUnitBench):
             for what in ("LowerBandwidth", "UpperBandwidth", "DSPCutoffFreq")
         )
         registers = bytes(rhd2132.REG_BAND) + rhd2132.band_registers(low_hz, high_hz)
-        low_hz, high_hz = rhd2132.corners_hz(registers)
+        low_hz, high_hz = rhd2132.cutoffs_hz(registers)
         cutoffs_hz = {n: rhd2132.dsp_cutoff_hz(n, self._crystal.rate_hz) for n in range(1, 16)}
         shift = min(cutoffs_hz, key=lambda n: abs(math.log(cutoffs_hz[n] / max(dsp_hz, 1e-6))))
         self.settings |= {

@@ -86,7 +86,7 @@ def test_a_value_that_is_lost_is_a_regression_and_a_tighter_limit_is_not():
     assert outcome(row("gain", 180, low=188), row("gain", None, low=188)) == "worse"
     assert outcome(row("snr", None), row("snr", None)) == "unknown"
     assert outcome(row("thd", 0.3, high=0.8), row("thd", 0.3, high=0.2)) == "same"
-    assert outcome(row("thd", 0.3), row("thd", 9).skipped("spoilt by channel 7")) == "missing"
+    assert outcome(row("thd", 0.3), row("thd", 9).skipped("disturbed by channel 7")) == "missing"
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,5 @@
-/* The device library as a process that dials loopback, so that a broken build takes a moment to
- * make and can lose its link. It resets by executing itself again, as SIGUSR1 also makes it do.
+/* The device library as a process that connects to loopback, so that a broken build is quick to
+ * make and can lose its link. It resets by executing itself again, which SIGUSR1 also causes.
  * Usage: board sensor|sync PORT [RESET_REASON] */
 #define _DEFAULT_SOURCE
 #include <arpa/inet.h>

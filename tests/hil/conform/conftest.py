@@ -44,7 +44,7 @@ class Boards:
 
     @contextmanager
     def running(self, *change, kind="sensor"):
-        """The URL that the board dials."""
+        """The URL that the board connects to."""
         with socket.socket() as holder:  # keeps the port ours while nobody listens on it
             holder.bind(("127.0.0.1", 0))
             holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

@@ -154,14 +154,14 @@ def test_a_later_revision_does_not_turn_a_check_off_unseen(boards):
     with boards.running("wbsn_link.c", "= WBSN_REVISION", "= WBSN_REVISION + 1") as url:
         result = conform(url, rules=["message-format"]).rules[-1]
     assert (result.rule, result.partial) == ("message-format", True)
-    assert f"claims revision {REVISION + 1}" in result.detail
+    assert f"has revision {REVISION + 1}" in result.detail
 
 
 def test_ctrl_c_while_the_link_is_down_still_stops_the_stream(boards, monkeypatch):
     def interrupt(client, outage_s):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(RawClient, "_wait_out_outage", interrupt)
+    monkeypatch.setattr(RawClient, "_wait_for_outage", interrupt)
     with boards.running() as url:
         with pytest.raises(KeyboardInterrupt):
             conform(url, rules=["overrun"])
@@ -294,8 +294,8 @@ def test_no_unit_is_no_verdict(cli, data):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ([], "give one of"),
-        (["tcp://:0", "--sim"], "give one of"),
+        ([], "give exactly one of"),
+        (["tcp://:0", "--sim"], "give exactly one of"),
         (["tcp://:0", "--fault", "loss=1"], "goes with --sim"),
         (["COM3"], "is not a link"),
         (["tcp://:0", "--rule", "resent"], "did you mean resend?"),

@@ -91,5 +91,5 @@ def test_an_unknown_name_suggests_the_nearest(tmp_path):
 @pytest.mark.parametrize("band", Band)
 def test_the_rhd2132_profile_has_the_cutoffs_that_the_registers_select(band):
     mode = Profile.load("rhd2132").modes[band.name.lower()]
-    selected_hz = rhd2132.corners_hz(rhd2132.startup_registers(band))
+    selected_hz = rhd2132.cutoffs_hz(rhd2132.startup_registers(band))
     assert (mode.low_hz, mode.high_hz) == pytest.approx(selected_hz, rel=1e-6)

@@ -105,7 +105,7 @@ def test_conformance_shares_a_session_with_the_rig_and_shows_the_frames(own_run)
     said = own_run[2]
     assert "FAIL sensor continuity" in said["test_rules"] and "a5 5a" in said["test_rules"]
     assert not {"test_before", "test_after"} & said.keys()
-    assert "a test of its own" in said["test_both"]
+    assert "a separate test" in said["test_both"]
 
 
 def test_a_misspelt_setting_is_named_without_the_frames_behind_it(own_run):

@@ -13,11 +13,11 @@ from wbsn.errors import InputError
 
 def sdk(
     folder: Annotated[
-        Path, Argument(metavar="DIR", help="The destination, which is created if necessary.")
+        Path, Argument(metavar="DIR", help="The destination folder, which is created if necessary.")
     ],
-    force: Annotated[bool, Option("--force", help="Replace files that differ.")] = False,
+    force: Annotated[bool, Option("--force", help="Replace existing files that differ.")] = False,
 ) -> None:
-    """Copy the C device library and its reference firmware into a folder."""
+    """Write the C device library, its reference firmware and the shim to a folder."""
     from wbsn.cext.sdk import copy_sdk
 
     print(f"{len(copy_sdk(folder, force=force))} files are in {folder}")
@@ -27,33 +27,41 @@ def conform(
     link: Annotated[
         str | None,
         Argument(
-            metavar="LINK", help="tcp://HOST:PORT, serial://PORT?baud=N or socket://HOST:PORT."
+            metavar="LINK",
+            help="The unit's URL: serial://PORT?baud=N, tcp://HOST:PORT to listen for the unit, "
+            "or socket://HOST:PORT to connect to it.",
         ),
     ] = None,
     bench: options.BenchFile = None,
     sim: options.Sim = False,
     rule: Annotated[
         list[str] | None,
-        Option(metavar="NAME", help="Check only this rule and the rules that it depends on."),
+        Option(metavar="NAME", help="Check only this rule and its dependencies. May be repeated."),
     ] = None,
     fresh: Annotated[
-        bool, Option("--fresh", help="Also check the defaults of a unit that was just reset.")
+        bool, Option("--fresh", help="The unit was just reset, so also check its defaults.")
     ] = False,
     timeout: Annotated[
         float | None,
-        Option(metavar="SECONDS", help="The longest wait for a connection or a reply."),
+        Option(
+            metavar="SECONDS",
+            help="The timeout for a connection, a reply or the next frame.",
+            show_default="10, or the bench file's timeout_s",
+        ),
     ] = None,
-    every_rule: Annotated[bool, Option("--all", help="List passed rules too.")] = False,
+    every_rule: Annotated[bool, Option("--all", help="Also list the rules that passed.")] = False,
     fault: options.Faults = None,
     as_json: options.Json = False,
 ) -> None:
-    """Check a unit against the protocol's rules. No person may be connected to the unit."""
+    """Check that a unit follows the protocol's rules. Do not connect a person to the unit."""
     from wbsn.hil.conform import conform as check_conformance
     from wbsn.hil.conform.report import print_conformance
     from wbsn.hil.reports import to_json
 
-    if (link is not None) + (bench is not None) + sim != 1 or (link and fault):
-        raise InputError("give one of a link URL, --bench FILE and --sim; --fault goes with --sim")
+    if (link is not None) + (bench is not None) + sim != 1:
+        raise InputError("give exactly one of a unit's URL, --bench FILE and --sim")
+    if link and fault:
+        raise InputError("--fault goes with --sim")
     with options.interruptible(), ExitStack() as stack:
         report = check_conformance(
             link
