@@ -192,9 +192,9 @@ def _syntax_of(kind: str, known: Mapping[str, _FaultSyntax]) -> _FaultSyntax:
             f"bench\nExpected one of {', '.join(known)}"
         )
     if kind in BENCH_FAULTS:
-        hint = "it is a fault of the bench, not for `wbsn sim --connect`"
+        hint = "it is a fault of the bench, and does not apply to `wbsn sim --connect`"
     elif kind in NETWORK_FAULTS:
-        hint = "it is a fault of the network, only for `wbsn sim --connect`"
+        hint = "it is a fault of the network, and applies only to `wbsn sim --connect`"
     elif close := difflib.get_close_matches(kind, list(known), n=1):
         hint = f"did you mean {known[close[0]].example}?"
     else:

@@ -27,7 +27,7 @@ def serve_bench(bench_out: Path | None, **arguments: Any) -> None:
     ):
         bench.keep_serving()
         unit = "your firmware" if arguments.get("firmware_command") else f"unit {bench.serial}"
-        _report(f"The simulated bench is ready, with {unit}. Ctrl-C stops it.")
+        _report(f"The simulated bench is ready, with {unit}. Press Ctrl-C to stop.")
         bench.wait(stop)
 
 
@@ -35,7 +35,7 @@ def serve_network(url: str, **arguments: Any) -> None:
     """Serve a network of units that connect to `url`."""
     with handle_shutdown(interrupts=0) as stop, SimulatedNetwork(url, **arguments) as network:
         _report(
-            f"Simulated units connect to {url}: {', '.join(network.serials)}. Ctrl-C stops them."
+            f"Simulated units connect to {url}: {', '.join(network.serials)}. Press Ctrl-C to stop."
         )
         _report(f"The sync transmitter is at {network.transmitter_url}")
         network.wait(stop)

@@ -66,22 +66,25 @@ def clean(
     `ica_components` replaces the automatic choice of the components to drop, numbered from 1.
     """
     if ica_components and eog is None:
-        raise InputError("ica_components needs ICA, which needs the montage's eog and ica = true")
+        raise InputError("ica_components needs ICA; set eog in [montage] and ica = true")
     flat = [label for label, row in zip(eeg.labels, eeg.values, strict=True) if is_flat(row)]
     eeg = eeg.filtered(*band_hz)
     bads = [eeg.labels[row] for row in eeg.rows(bad)] if bad else []
     if eeg.montage is None and (bads or reference == "laplacian"):
         needs = "replacing bad channels" if bads else "the surface Laplacian"
-        raise InputError(f"{needs} needs the electrodes' positions; name the montage's positions")
+        raise InputError(f"{needs} needs the electrodes' positions; set positions in [montage]")
     if len(eeg.labels) - len(set(bads)) < (1 if reference == "recorded" and not bads else 2):
-        raise InputError('too few good channels are left; one alone needs reference = "recorded"')
+        raise InputError(
+            'too few good channels are left; a single channel needs reference = "recorded"'
+        )
     raw, notes = eeg.to_raw(), []
     raw.info["bads"] = [*map(unpadded, bads)]
     # Re-referencing would hide a flat channel. This is only a note, because some files store their
     # reference channel as zeros.
     if flat := [label for label in flat if label not in bads]:
         notes.append(
-            f"flat, but used: {', '.join(flat)}; list it under bad, unless it is the reference"
+            f"flat channels were used: {', '.join(flat)}; list each under bad, unless it is the "
+            "reference"
         )
     dropped: tuple[DroppedComponent, ...] = ()
     if eog is not None:
@@ -89,7 +92,7 @@ def clean(
         notes.append(note)
     if bads:
         raw.interpolate_bads(origin=_head_sphere(eeg)[:3], verbose="error")
-        notes.append(f"replaced from their neighbours: {', '.join(bads)}")
+        notes.append(f"interpolated from the other channels: {', '.join(bads)}")
     if reference == "average":
         raw.set_eeg_reference("average", verbose="error")
     elif reference == "laplacian":
@@ -141,7 +144,9 @@ def _drop_eye_components(
         _ICA_MAX_COMPONENTS, enough, np.linalg.matrix_rank(scalp[good], rtol=1e-4) if enough else 0
     )
     if count < 4:
-        raise InputError("ICA needs four good channels and some seconds of signal; set ica = false")
+        raise InputError(
+            "ICA needs at least four good channels and several seconds of signal; set ica = false"
+        )
     if given and not 1 <= min(given) <= max(given) <= count:
         raise InputError(f"ica_components must be from 1 to {count}, the number of components")
     training = replace(eeg, values=scalp, rate_hz=eeg.rate_hz / step).to_raw()
@@ -161,11 +166,11 @@ def _drop_eye_components(
         DroppedComponent(row + 1, eog.labels[correlations[row].argmax()], correlations[row].max())
         for row in sorted(rows)
     )
-    why = "for following the EOG" if given is None else "as ica_components lists"
+    why = "that correlate with the EOG" if given is None else "that ica_components lists"
     note = f"ICA dropped {len(rows)} of {count} components {why}"
     if not rows:
         best = int(correlations.max(axis=1).argmax())
-        note += f"; component {best + 1} correlates most, at {correlations.max():.2f}"
+        note += f"; the highest correlation is {correlations.max():.2f}, of component {best + 1}"
     return dropped, note
 
 

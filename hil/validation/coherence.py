@@ -195,7 +195,9 @@ def corticokinematic_coherence(
     eeg = eeg.pick(region)
     eeg.require_frequency(2 * movement_hz)
     if movement_hz * epoch_s < 2:
-        raise InputError(f"an epoch of {epoch_s:g} s holds under two movements; lengthen it")
+        raise InputError(
+            f"an epoch of {epoch_s:g} s holds fewer than two movements; increase epoch_s"
+        )
     found = coherence(
         eeg, movement.norm(kinematics), epoch_s=epoch_s, overlap_s=overlap_s, reject_uv=reject_uv
     )
@@ -252,7 +254,9 @@ def corticomuscular_coherence(
     hz = found.frequencies_hz
     searched = np.flatnonzero(within(hz, band_hz))
     if not len(searched):
-        raise InputError(f"epochs of {epoch_s:g} s resolve no frequency inside band_hz")
+        raise InputError(
+            f"epochs of {epoch_s:g} s resolve no frequency inside band_hz; increase epoch_s"
+        )
     squared, test = found.squared, found.test(searched, alpha)
     at = int(searched[squared[:, searched].max(axis=0).argmax()])
     best = int(squared[:, at].argmax())

@@ -35,7 +35,7 @@ class EpochCounts:
         if self.used < minimum:
             raise InputError(
                 f"{self.used} epochs are left, and {minimum} are needed: {self.gaps} touch a gap, "
-                f"{self.amplitude} exceed reject_uv and {self.outside} reach past an end"
+                f"{self.amplitude} exceed reject_uv and {self.outside} extend outside the recording"
                 + f"; in {self.crowded} the baseline is not at rest" * bool(self.crowded)
                 + f"; {self.over_limit}" * bool(self.over_limit)
             )
@@ -69,7 +69,7 @@ def during(times_s: Floats, span_s: Span) -> Mask:
     inside = within(times_s, span_s)
     if inside.sum() < 3:
         raise InputError(
-            f"{span_s[0]:g} to {span_s[1]:g} s holds under three samples of the epoch, "
+            f"{span_s[0]:g} to {span_s[1]:g} s holds fewer than three samples of the epoch, "
             f"which runs from {times_s[0]:.3g} to {times_s[-1]:.3g} s"
         )
     return inside
@@ -165,7 +165,9 @@ def sliding_windows(
     length = round(epoch_s * signals.rate_hz)
     hop = length - round(overlap_s * signals.rate_hz)
     if length < 8 or not 0 < hop <= length:
-        raise InputError("an epoch needs eight samples, and must be longer than its overlap")
+        raise InputError(
+            "an epoch needs at least eight samples, and must be longer than its overlap"
+        )
     if length > (longest := max(map(len, signals.run_samples))):
         seconds = longest / signals.rate_hz
         raise InputError(f"an epoch of {epoch_s:g} s is longer than the recording, {seconds:.3g} s")

@@ -46,9 +46,12 @@ def erd_ers(
     applies to the region.
     """
     if baseline_s[1] > 0 or window_s > min(stretch_s, after_s, -baseline_s[0]):
-        raise InputError("the baseline must end before the onset, and each phase hold a window")
+        raise InputError(
+            "baseline_s must end before the onset, and window_s must not exceed stretch_s, "
+            "after_s or the time from the start of the baseline to the onset"
+        )
     if baseline_s[1] - baseline_s[0] < window_s:
-        raise InputError(f"the baseline must last a window, {window_s:g} s, or longer")
+        raise InputError(f"baseline_s must be at least as long as window_s, {window_s:g} s")
     spans = np.rint(np.reshape(movements_s, (-1, 2)) * eeg.rate_hz).astype(int)
     present = eeg.present if witness is None else eeg.present & np.isfinite(witness)
     picked = eeg.pick(region)

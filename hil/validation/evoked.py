@@ -98,8 +98,8 @@ def evoked_response(
     trials = epochs.values[:, eeg.rows(region)].mean(axis=1)
     if np.ptp(trials) <= 1e-9 * np.ptp(epochs.values):
         raise InputError(
-            "the region's mean is flat, as that of all channels is under an average reference; "
-            'name fewer, or set reference = "recorded"'
+            "the region's mean is flat, which happens if it has all channels under an average "
+            'reference; name fewer channels, or set reference = "recorded"'
         )
     times_s = epochs.times_s + eeg.pick(region).delay_s
     average, error = trials.mean(axis=0), 2 * trials.std(axis=0, ddof=1) / math.sqrt(len(trials))

@@ -70,7 +70,9 @@ class _Trials:
         amplitude = self._morlet.mean(axis=0, dtype=float).T
         before = amplitude[:, during(self.times_s, self.baseline_s)].mean(axis=1, keepdims=True)
         change = 100 * (amplitude - before) / before.max()
-        return TimeFrequencyMap("Morlet map, less its baseline", "%", self.times_s, _MAP_HZ, change)
+        return TimeFrequencyMap(
+            "Morlet map, change from the baseline", "%", self.times_s, _MAP_HZ, change
+        )
 
     def test(self, sign: int, window_s: Span) -> tuple[SurrogateTest, float]:
         """Return the test of the extreme in a window, and its threshold as an amplitude."""
@@ -291,9 +293,7 @@ def _overlap_warning(triggers_s: ArrayLike, needed_s: float) -> str | None:
     interval_s = float(np.median(np.diff(np.unique(np.asarray(triggers_s, float)))))
     if interval_s >= needed_s:
         return None
-    return (
-        f"stimuli are {interval_s:.2g} s apart, so one's rebound_s reaches the next one's baseline"
-    )
+    return f"stimuli are {interval_s:.2g} s apart, so rebound_s overlaps the next baseline"
 
 
 def change_figure(

@@ -36,8 +36,10 @@ def motion_artifacts(
     Pass the channels as recorded: this function filters them and takes the average reference. No
     epoch is rejected for its amplitude, because the artifacts are what is being measured.
     """
-    if len(eeg.labels) < 2 or (acceleration is None) != (heel_strikes_s is None):
-        raise InputError("this needs two channels, and acceleration and heel strikes or neither")
+    if len(eeg.labels) < 2:
+        raise InputError("measuring motion artifacts needs at least two EEG channels")
+    if (acceleration is None) != (heel_strikes_s is None):
+        raise InputError("give both the acceleration and the heel strikes, or neither")
     eeg = eeg.filtered(*band_hz)
     eeg = replace(eeg, values=eeg.values - eeg.values.mean(axis=0))
     windows = sliding_windows(eeg, epoch_s, epoch_s / 2)
@@ -84,7 +86,7 @@ def _heel_strike_artifact(
     yield measurement("heel_strike_floor", floors_uv[worst].mean(), "uV")
     yield test.row("heel_strike_pp")
     named = {eeg.labels[row]: average for row, average in zip(worst, averages, strict=True)}
-    title = "The channels most coherent with the head, averaged on heel strikes"
+    title = "Heel-strike average of the channels most coherent with the acceleration"
     yield line_figure(title, ("time (ms)", "µV"), epochs.times_s * 1e3, named)
     yield from epochs.counts.rows("heel_strikes")
 
@@ -153,7 +155,7 @@ def cable_artifact_uv(
         charge_pc=charge_pc, change_pf=change_pf, frequency_hz=frequency_hz
     )
     before = _positive("capacitance_pf", capacitance_pf)
-    after = _positive("capacitance_pf less change_pf", before - change)
+    after = _positive("capacitance_pf minus change_pf", before - change)
     open_uv = 1e6 * charge * (1 / after - 1 / before)
     if load_ohms is None:
         return _scalar_or_array(open_uv)

@@ -41,7 +41,7 @@ def innervation_zone(grid: Signals, rows: int = 8) -> tuple[str, float]:
             if np.min(across) < _REVERSAL_CORRELATION:
                 found.append((float(across[0] / 2 + sum(across[1:]) / 4), column[at]))
     if not found:
-        raise InputError("the EMG grid shows no innervation zone; name the one channel to use")
+        raise InputError("the EMG grid shows no innervation zone; set emg to a single channel")
     correlation, row = min(found)
     return grid.labels[row], correlation
 
@@ -55,8 +55,8 @@ def _grid_columns(channels: int, rows: int) -> list[range]:
     missing = -channels % rows
     if missing > 1 or rows - missing < 3:
         raise InputError(
-            f"{channels} EMG channels make no grid of {rows} rows, 3 or more, with at most a "
-            "corner missing; set grid_rows"
+            f"{channels} EMG channels do not form a grid of {rows} rows; a grid needs at least 3 "
+            "rows, and may lack only one corner; set grid_rows"
         )
     return [range(first, first + rows - missing) for first in range(0, channels, rows)]
 

@@ -152,7 +152,7 @@ class Signals:
     def require_frequency(self, frequency_hz: float) -> None:
         if frequency_hz > MAX_RATE_FRACTION * self.rate_hz:
             raise InputError(
-                f"{frequency_hz:g} Hz is too high for {self.rate_hz:g} samples a second"
+                f"{frequency_hz:g} Hz is too high for a sample rate of {self.rate_hz:g} Hz"
             )
 
     def to_raw(self) -> Any:

@@ -108,10 +108,10 @@ def mains_interference(
     other_hz = 60.0 if mains_hz < 55 else 50.0
     if np.median(found.power((other_hz - half_width_hz, other_hz + half_width_hz)) / hum) > 4:
         flags += ("other_mains",)
-        reason = f"there is more at {other_hz:g} Hz; set mains_hz = {other_hz:g}"
+        reason = f"there is more interference at {other_hz:g} Hz; set mains_hz = {other_hz:g}"
     elif not _has_line(found, band_hz):
         flags += ("no_peak",)
-        reason = "no mains line stands out, so this is the background in its band"
+        reason = "no mains line stands out, so this value is the background in the mains band"
     rms, ratio_db = np.median(np.sqrt(hum)), np.median(10 * np.log10(notched / hum))
     for name, value, unit in (("mains_rms", rms, "uV"), ("sir", ratio_db, "dB")):
         yield measurement(name, value, unit, flags=flags, reason=reason, frequency_hz=mains_hz)
@@ -160,7 +160,11 @@ def alpha_peak(eeg: Signals) -> Iterator[Result]:
     label, title = eeg.labels[best], "Spectrum after cleaning"
     if over_db[best, at] < _PEAK_DB or not _alpha_test(eeg).significant:
         yield measurement(
-            "alpha_peak", math.nan, "Hz", flags=["no_peak"], reason="nothing stands out"
+            "alpha_peak",
+            math.nan,
+            "Hz",
+            flags=["no_peak"],
+            reason="no peak stands out from the noise",
         )
     else:
         yield measurement("alpha_peak", hz[at], "Hz", hz[0] / 2, channel=label)

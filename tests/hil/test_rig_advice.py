@@ -92,10 +92,14 @@ ADVICE = [
         "run shorted.toml --unit {unit}",
         "... --inputs-shorted",
     ),
-    ("only for `wbsn sim --connect`", "sim --fault dropout:1=1.5", "... --connect {host}"),
-    ("not for `wbsn sim --connect`", "sim --fault open:3 --connect {host}", "sim --fault open:3"),
+    ("only to `wbsn sim --connect`", "sim --fault dropout:1=1.5", "... --connect {host}"),
+    (
+        "not apply to `wbsn sim --connect`",
+        "sim --fault open:3 --connect {host}",
+        "sim --fault open:3",
+    ),
     ("needs --connect tcp://", "sim --units 1", "... --connect {host}"),
-    ("leave out --connect", "sim --ideal --connect {host}", "sim --ideal"),
+    ("cannot be used with --connect", "sim --ideal --connect {host}", "sim --ideal"),
     (
         "--reading is for a sound card",
         "calibrate --bench bench.toml --reading 1",

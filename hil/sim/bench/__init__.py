@@ -111,9 +111,13 @@ class SimulatedBench(Simulation):
             )
         self._firmware = None if firmware_command is None else command_words(firmware_command)
         if self._firmware and (amplifier or self._device):
-            raise InputError("a firmware runs in the sensor unit, so give no device or amplifier")
+            raise InputError(
+                "a firmware runs in the sensor unit, so it cannot be used with a device or amplifier"
+            )
         if self._firmware and self.truth.faults.of("firmware"):
-            raise InputError("a firmware reports its own version, so leave out the fault firmware")
+            raise InputError(
+                "a firmware reports its own version, so the fault 'firmware' does not apply"
+            )
         links = ("tcp", "serial") if HAS_PTYS and not (amplifier or self._device) else ("tcp",)
         self._unit_link = _chosen(unit_link, links, "unit link")
         self._generator = _chosen(generator, (*instruments.GENERATORS, "wavegen"), "generator")

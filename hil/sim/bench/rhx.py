@@ -114,7 +114,9 @@ class RhxBench(SyncUnitBench):
     ) -> None:
         super().__init__(truth, seed, speed, serials, ports)
         if fault := next((kind for kind in _OTHER_FAULTS if truth.faults.of(kind)), None):
-            raise InputError(f"fault {fault!r} needs the wbsn sensor unit, and does not suit RHX")
+            raise InputError(
+                f"fault {fault!r} needs the wbsn sensor unit, and does not apply to RHX"
+            )
         self.settings = dict(_DEFAULTS)
         self.reopens_port = False  # whether an operator presses Connect after each client
         self._commands, self._waveforms = commands, waveforms

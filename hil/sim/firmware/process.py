@@ -112,8 +112,8 @@ class FirmwareProcess:
         kind, size = HEADER.unpack(self._read(HEADER.size))
         if size not in _SIZES.get(kind, ()):
             raise FirmwareError(
-                "sent something other than a message of this version's shim; run `wbsn sdk` "
-                "again, and let nothing else use standard input"
+                "sent data that is not a message of this version's shim; run `wbsn sdk` again, "
+                "and make sure that only the shim uses standard input"
             )
         return MessageType(kind), self._read(size)
 

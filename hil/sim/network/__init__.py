@@ -57,11 +57,13 @@ class SimulatedNetwork(Simulation):
         if not 1 <= units <= MAX_UNITS:
             raise InputError(f"the network has 1 to {MAX_UNITS} units, not {units}")
         if not 0 <= eeg_units <= units:
-            raise InputError(f"0 to {units} of the units can be EEG units, not {eeg_units}")
+            raise InputError(f"the number of EEG units must be from 0 to {units}, not {eeg_units}")
         self._faults = Faults(faults, NETWORK_FAULTS)
         for fault in self._faults.all:
             if (fault.channel or 1) > units:
-                raise InputError(f"{fault.kind} names unit {fault.channel}, but there are {units}")
+                raise InputError(
+                    f"fault {fault.kind!r} names unit {fault.channel}, but the last unit is {units}"
+                )
         self._seeds = checked_seed(seed), checked_seed(seed if unit_seed is None else unit_seed)
         self._address, self._transmitter = _address(url), transmitter
         self._speed, self._eeg_units = checked_speed(speed), eeg_units
@@ -119,7 +121,7 @@ class SimulatedNetwork(Simulation):
     def _unit(self, name: str | int) -> NetworkUnit:
         serial = serial_of(name) if isinstance(name, int) else name
         if serial not in self.serials:
-            raise InputError(f"there is no unit {name!r}; they are {', '.join(self.serials)}")
+            raise InputError(f"there is no unit {name!r}; the units are {', '.join(self.serials)}")
         return self._units[self.serials.index(serial)]
 
     def _build(self, stack: contextlib.ExitStack) -> None:

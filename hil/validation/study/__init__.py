@@ -80,7 +80,9 @@ def _prefix_errors(place: str) -> Iterator[None]:
     except InputError as error:
         raise InputError(f"{place}: {_options_as_keys(str(error))}") from error
     except MemoryError:
-        raise InputError(f"{place}: it does not fit in memory; set start_s and stop_s") from None
+        raise InputError(
+            f"{place}: the data does not fit in memory; set start_s and stop_s"
+        ) from None
 
 
 def _options_as_keys(text: str) -> str:
@@ -168,13 +170,13 @@ def _unpaired_warnings(study: StudyFile) -> Iterator[str]:
     tasks = {entry.task for entry in entries if entry.role == "reference"}
     for entry in entries:
         if entry.task in tasks and entry not in paired:
-            yield f"{entry.title} has no partner on the other device, and is in no comparison"
+            yield f"{entry.title} is not compared, because the other device has no such recording"
 
 
 def _clipping_warnings(pairs: Sequence[tuple[EntryResults, EntryResults]]) -> Iterator[str]:
     for each in (each for pair in pairs for each in pair):
         if any("clipped" in row.flags for row in each.rows):
-            yield f"{each.entry.title} clips, and is compared all the same"
+            yield f"{each.entry.title} has clipped samples, but is still compared"
 
 
 def _save(result: StudyResult, study: StudyFile, out: Path) -> StudyResult:

@@ -280,7 +280,7 @@ class QuantityComparison:
         if wrong := [each for each in self.sources if "other_mains" in each.flags]:
             return wrong[0].reason
         if self.name not in (*_UNTESTED, *_HUM) and not any(map(_most, self.effects)):
-            return "in most participants, neither device shows more than chance gives"
+            return "in most participants, neither device shows an effect above chance"
         return None
 
     @property
@@ -295,7 +295,7 @@ class QuantityComparison:
             )
             return (
                 f"both devices show {'hum, ' * (self.name in _HUM)}{what} in only {both.sum()} of "
-                f"{len(both)} participants, and equivalence needs that in most"
+                f"{len(both)} participants, but equivalence needs more than half"
             )
         return "its confidence interval crosses the margin; more participants are needed to decide"
 

@@ -187,7 +187,7 @@ class InducedBeta(Measure):
     @model_validator(mode="after")
     def _one_rule(self) -> Self:
         if self.rule == "surrogate" and self.deviations:
-            raise ValueError('deviations belongs to rule = "3sd"')
+            raise ValueError('deviations applies only with rule = "3sd"')
         return self
 
     def run(self, runs: PooledRuns) -> Iterable[Result]:
@@ -219,7 +219,9 @@ class Erd(Measure):
     @model_validator(mode="after")
     def _one_movement_source(self) -> Self:
         if [self.emg, self.angle, self.triggers].count(None) != 2:
-            raise ValueError("give either emg, angle or triggers, to find the movements in")
+            raise ValueError(
+                "give exactly one of emg, angle and triggers, as the source of the movements"
+            )
         if self.duration_s and not self.triggers:
             raise ValueError("duration_s needs triggers")
         if self.movement and not self.angle:
@@ -438,11 +440,13 @@ class StudyFile:
         compared = list(dict.fromkeys(name for measure in paired for name in measure.compared))
         if compared and not margins:
             raise InputError(
-                "a comparison of devices needs [margins]: the largest difference that does not "
-                f"matter, for any of {', '.join(compared)}"
+                "a comparison of devices needs [margins]; give the largest acceptable mean "
+                f"difference for at least one of {', '.join(compared)}"
             )
         if margins and not compared:
-            raise InputError('[margins] needs pairs: recordings with role = "reference" too')
+            raise InputError(
+                '[margins] needs pairs; add matching recordings with role = "reference"'
+            )
         for name in margins:
             if name not in compared:
                 raise InputError(f"margins: no pair gives {name!r}; {expected(name, compared)}")

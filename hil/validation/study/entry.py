@@ -21,7 +21,7 @@ from wbsn.host.recording import MICROVOLTS_PER_UNIT, Recording
 
 def _require_rising(span: tuple[float, float]) -> tuple[float, float]:
     if span[0] >= span[1]:
-        raise ValueError("expected [from, to], in rising order")
+        raise ValueError("expected [from, to], in ascending order")
     return span
 
 
@@ -35,7 +35,7 @@ def _as_text(value: Any) -> Any:
 def _require_distinct(names: tuple[str, ...]) -> tuple[str, ...]:
     folded = [unpadded(name).casefold() for name in names]
     if twice := [name for name, key in zip(names, folded, strict=True) if folded.count(key) > 1]:
-        raise ValueError(f"{twice[0]!r} is there twice")
+        raise ValueError(f"{twice[0]!r} is listed twice")
     return names
 
 
@@ -142,7 +142,8 @@ class LoadedEntry:
         stop = recording.length if entry.stop_s is None else round(entry.stop_s * self.rate_hz)
         self._rows = round(entry.start_s * self.rate_hz), min(stop, recording.length)
         if self._rows[0] >= self._rows[1]:
-            raise InputError(f"start_s is past the end, {recording.length / self.rate_hz:g} s")
+            end_s = recording.length / self.rate_hz
+            raise InputError(f"start_s is past the end of the recording, at {end_s:g} s")
         self._companions = {each.name.casefold(): self._aligned(each) for each in entry.companions}
         self._eeg, self._eog = self._electrodes()
 
@@ -163,7 +164,8 @@ class LoadedEntry:
     def cleaned(self) -> Signals:
         rules, positioned = self._cleaning, self._eeg.montage is not None
         if self.entry.bad and not positioned:
-            self.notes.append(f"left out, having no position on a cap: {', '.join(self.entry.bad)}")
+            bad = ", ".join(self.entry.bad)
+            self.notes.append(f"bad channels were left out, as the montage has no positions: {bad}")
         done = clean(
             self._eeg if positioned else self.recorded,
             self._eog if rules.ica else None,
@@ -232,7 +234,7 @@ class LoadedEntry:
         self.notes += [f"{source.file}: {note}" for note in recording.details.get("notes", ())]
         self.simulated |= bool(recording.details.get("simulated"))
         if recording.lost_samples:
-            self.notes.append(f"{source.file} lacks {recording.lost_samples} samples")
+            self.notes.append(f"{source.file} has {recording.lost_samples} lost samples")
         return recording
 
     def _aligned(self, companion: Companion) -> tuple[Recording, Alignment]:
@@ -279,11 +281,13 @@ class LoadedEntry:
         placed = {label: name for label in labels if (name := find_label(label, electrodes))}
         if not placed:
             raise InputError(
-                f"no channel has the name of an electrode of {montage.positions}, so positions "
-                "needs eeg, the names of the electrodes"
+                f"no channel is named after an electrode of {montage.positions}; list the "
+                "electrodes' names under eeg in [montage]"
             )
         if others := [label for label in labels if label not in placed]:
-            self.notes.append(f"left out, not being on {montage.positions}: {', '.join(others)}")
+            self.notes.append(
+                f"channels that are not in {montage.positions} were left out: {', '.join(others)}"
+            )
         return tuple(dict.fromkeys(placed.values()))
 
 
@@ -307,13 +311,15 @@ def _voltage_labels(recording: Recording, excluded: Sequence[str]) -> list[str]:
     found = [each for each in analog if each.unit in MICROVOLTS_PER_UNIT] or analog
     if labels := [each.label for each in found if not find_label(each.label, excluded)]:
         return labels
-    raise InputError(f"{recording.name} has no analog channel to take for EEG")
+    raise InputError(f"{recording.name} has no analog channel to use as EEG")
 
 
 def _file_labels(recording: Recording, names: Sequence[str], given: Sequence[str]) -> list[str]:
     """Return the file's label for each name: the given one, the name itself, or its number."""
     if given and len(given) != len(names):
-        raise InputError(f"labels has {len(given)} entries, and the montage {len(names)} channels")
+        raise InputError(
+            f"labels has {len(given)} entries, but the montage has {len(names)} channels"
+        )
     numbers = [str(number) for number in range(1, len(names) + 1)]
     named = any(find_label(name, recording.labels) for name in names)
     if not given and not named and set(numbers) <= set(recording.labels):

@@ -77,7 +77,7 @@ def print_summary(result: StudyResult) -> None:
         screen.text("SIMULATED" if record.simulated else "", "bold reverse"),
         screen.text(record.plan.name if record.plan else ""),
     )
-    screen.notes("Open", [record.error] if record.error else [], "bold magenta")
+    screen.notes("Reason", [record.error] if record.error else [], "bold magenta")
     screen.notes("Warning", record.warnings, "bold yellow")
     if compared:
         lines = (map(screen.text, _agreement_line(each)) for each in compared)

@@ -21,7 +21,7 @@ class PooledRuns:
             if abs(run.rate_hz / first.rate_hz - 1) > _SAME_RATE:
                 raise InputError(
                     f"{run.entry.file} has {run.rate_hz:g} samples a second and {first.entry.file} "
-                    f"has {first.rate_hz:g}, so they cannot be pooled; give one another task"
+                    f"has {first.rate_hz:g}, so they cannot be pooled; give them different tasks"
                 )
         self._notes = [f"{len(runs)} runs are pooled"] * (len(runs) > 1)
 
@@ -71,5 +71,7 @@ class PooledRuns:
         pooled = Signals.pooled(runs)
         shared = {run.labels[row] for run in runs for row in run.rows(pooled.labels)}
         if lacking := sorted({label for run in runs for label in run.labels} - shared):
-            self._notes.append(f"left out, being bad or absent in a run: {', '.join(lacking)}")
+            self._notes.append(
+                f"channels that are bad or absent in a run were left out: {', '.join(lacking)}"
+            )
         return pooled

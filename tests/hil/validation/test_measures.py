@@ -200,7 +200,7 @@ def test_stimuli_too_close_for_an_induced_baseline_are_flagged(rng, signals, one
 
 def test_a_flat_channel_that_the_average_reference_would_hide_is_noted(signals):
     (note,) = validation.clean(signals([sine(10), sine(7), 0 * TIMES_S + 5])).notes
-    assert note.startswith("flat, but used: 3;")
+    assert note.startswith("flat channels were used: 3;")
 
 
 def test_a_twitch_under_the_upper_threshold_is_no_movement(rng, signals):

@@ -87,7 +87,7 @@ def test_the_verdict_comes_from_the_interval_and_the_margin(
         (
             'ckc = 0.9\n[montage]\neeg = 1\n[cleaning]\nreference = "recorded"\n'
             '[[measures]]\nmeasure = "ckc"\nkinematics = 2\nalpha = 0.001\n',
-            "than chance gives",
+            "an effect above chance",
         ),
     ],
 )
@@ -120,7 +120,7 @@ def test_a_pair_that_clips_says_so(study, tmp_path, rng, one):
     export.write(tmp_path / "d1.wbsn", replace(made, channels=railed))
     record = run_study(path).record
     assert "clipped" in one(record.measurements, "mains_rms_difference").flags
-    assert record.warnings == ("participant 1, device clips, and is compared all the same",)
+    assert record.warnings == ("participant 1, device has clipped samples, but is still compared",)
 
 
 def test_a_movement_that_touches_a_gap_of_the_goniometer_is_dropped(study, tmp_path, rng, one):

@@ -15,7 +15,7 @@ def _option(help: str, metavar: str, panel: str | None = None) -> Any:
 def sim(
     seed: Annotated[int, _option("Seed for the noise. Default: 0.", "N")] = 0,
     unit_seed: Annotated[
-        int | None, _option("Seed for the board's parameters. Default: --seed.", "N")
+        int | None, _option("Seed for the board and the bench. Default: --seed.", "N")
     ] = None,
     fault: Annotated[
         list[str] | None, _option("Inject a fault, such as noise:7=4.5. May be repeated.", "SPEC")
@@ -31,22 +31,31 @@ def sim(
         _option("Write the bench file here instead of to standard output.", "FILE", "Bench"),
     ] = None,
     device: Annotated[
-        str | None, _option("cyton or rhx, in place of the sensor unit.", "NAME", "Bench")
+        str | None,
+        _option("Replace the sensor unit with cyton, cyton_daisy or rhx.", "NAME", "Bench"),
     ] = None,
     firmware_command: Annotated[
         str | None, _option("Run this firmware in the sensor unit.", "COMMAND", "Bench")
     ] = None,
-    unit_link: Annotated[str | None, _option("tcp (default) or serial.", "LINK", "Bench")] = None,
+    unit_link: Annotated[
+        str | None, _option("The sensor unit's link: tcp (default) or serial.", "LINK", "Bench")
+    ] = None,
     generator: Annotated[
         str | None,
-        _option("33500b (default), 33600a, dg1000z, sdg or wavegen.", "MODEL", "Bench"),
+        _option(
+            "The generator: 33500b (default), 33600a, dg1000z, sdg or wavegen.", "MODEL", "Bench"
+        ),
     ] = None,
     scope: Annotated[
         str | None,
-        _option("msox3000 (default), msox2000, msox2000-segmented or ds1000z.", "MODEL", "Bench"),
+        _option(
+            "The scope: msox3000 (default), msox2000, msox2000-segmented or ds1000z.",
+            "MODEL",
+            "Bench",
+        ),
     ] = None,
     fixture: Annotated[
-        str | None, _option("numato (default), lcus or none.", "KIND", "Bench")
+        str | None, _option("The relay boards: numato (default), lcus or none.", "KIND", "Bench")
     ] = None,
     serial: Annotated[
         str | None, _option("The sensor unit's serial number.", "SN", "Bench")
@@ -55,7 +64,7 @@ def sim(
         bool,
         Option(
             "--ideal",
-            help="Leave out hum, settling and delays, and truncate the board's spreads.",
+            help="Leave out hum, settling and delays. Keep the board within 3 SD of nominal.",
             rich_help_panel="Bench",
         ),
     ] = False,
@@ -67,11 +76,15 @@ def sim(
         int | None, _option("The number of units. Default: 1.", "N", "Network")
     ] = None,
     eeg_units: Annotated[
-        int | None, _option("How many of the units are EEG units. Default: 1.", "N", "Network")
+        int | None, _option("How many units record EEG, not EMG. Default: 1.", "N", "Network")
     ] = None,
     transmitter: Annotated[
         str | None,
-        _option("The sync transmitter connects here. Default: a serial port.", "URL", "Network"),
+        _option(
+            "Connect the sync transmitter to this address. Default: a serial port.",
+            "URL",
+            "Network",
+        ),
     ] = None,
 ) -> None:
     """Run the simulated bench, or a simulated network, until Ctrl-C."""
@@ -86,14 +99,17 @@ def sim(
         firmware_command=firmware_command,
     )
     if firmware_command is not None:
-        _reject_options(_without_none(serial=serial), "cannot change a firmware's own serial")
+        _reject_options(
+            _without_none(serial=serial),
+            "cannot be used with --firmware-command, because the firmware reports its own serial",
+        )
     network = _without_none(units=units, eeg_units=eeg_units, transmitter=transmitter)
     if connect is None:
         _reject_options(network, "needs --connect tcp://HOST:PORT")
     else:
         _reject_options(
             bench | _without_none(bench_out=bench_out, ideal=ideal or None),
-            "is for the bench; leave out --connect",
+            "applies only to the bench, so it cannot be used with --connect",
         )
 
     from wbsn.hil.sim.serve import serve_bench, serve_network

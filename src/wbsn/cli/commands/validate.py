@@ -14,7 +14,7 @@ def validate(
     study: Annotated[Path | None, Argument(help="The study's TOML file.")] = None,
     example: Annotated[
         Path | None,
-        Option(metavar="DIR", help="Write an example study, with synthetic recordings, here."),
+        Option(metavar="DIR", help="Write an example study with synthetic recordings to DIR."),
     ] = None,
     out: Annotated[
         Path, Option(metavar="DIR", help="Create the results folder in this directory.")
