@@ -1,6 +1,6 @@
 """What an ordinary bench adds to an ideal one: hum, thermal EMF, settling and delays.
 
-docs/simulator.md says where each figure comes from. None was chosen to suit the rig.
+The figures are engineering estimates, listed in docs/simulator.md. None was chosen to suit the rig.
 """
 
 from dataclasses import dataclass

@@ -127,7 +127,7 @@ class SimulatedSensorUnit(ABC):
         self.powered, self.reset_reason = True, ResetReason.POWER_ON
 
     def restart(self, reason: ResetReason) -> None:
-        """Reset with the power on. What is on its way in either direction is lost."""
+        """Reset with the power on. Bytes in transit in either direction are lost."""
         self.power_off()
         self.reset_reason = reason
         self.boot()

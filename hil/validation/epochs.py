@@ -24,7 +24,7 @@ class EpochCounts:
     gaps: int = 0
     amplitude: int = 0
     outside: int = 0  # reaching past an end of the recording
-    crowded: int = 0  # with a baseline that overlaps the previous movement
+    no_rest: int = 0  # with a baseline that overlaps the previous movement
     over_limit: str = ""  # the channels that exceeded reject_uv, and how often
 
     @property
@@ -36,13 +36,13 @@ class EpochCounts:
             raise InputError(
                 f"{self.used} epochs are left, and {minimum} are needed: {self.gaps} touch a gap, "
                 f"{self.amplitude} exceed reject_uv and {self.outside} extend outside the recording"
-                + f"; in {self.crowded} the baseline is not at rest" * bool(self.crowded)
+                + f"; in {self.no_rest} the baseline is not at rest" * bool(self.no_rest)
                 + f"; {self.over_limit}" * bool(self.over_limit)
             )
 
     def rows(self, of: str, **conditions: Condition) -> Iterator[Measurement]:
         counts = {"gap": self.gaps, "amplitude": self.amplitude, "ends": self.outside}
-        counts["no_rest"] = self.crowded
+        counts["no_rest"] = self.no_rest
         shared = {"of": of, **conditions}
         yield Measurement(name="epochs_used", value=self.used, unit="count", conditions=shared)
         for cause, count in counts.items():

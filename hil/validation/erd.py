@@ -102,12 +102,12 @@ def _usable_movements(
         raise InputError("no movement was found")
     starts, stops = (spans + np.rint(np.multiply(reach_s, eeg.rate_hz)).astype(int)).T
     onsets, offsets = spans.T
-    crowded = ((starts[:, None] < offsets) & (onsets < onsets[:, None])).any(axis=1)
-    crowded &= eeg.in_one_run(starts, stops)
-    kept, counts = usable(eeg, starts[~crowded], stops[~crowded], present, reject_uv)
-    counts = replace(counts, crowded=int(crowded.sum()))
+    no_rest = ((starts[:, None] < offsets) & (onsets < onsets[:, None])).any(axis=1)
+    no_rest &= eeg.in_one_run(starts, stops)
+    kept, counts = usable(eeg, starts[~no_rest], stops[~no_rest], present, reject_uv)
+    counts = replace(counts, no_rest=int(no_rest.sum()))
     counts.require()
-    return spans[~crowded][kept], counts
+    return spans[~no_rest][kept], counts
 
 
 def _individual_bands_hz(band_hz: Span) -> list[Span]:

@@ -23,7 +23,7 @@ from wbsn.hil.validation.output import (
     line_figure,
     measurement,
 )
-from wbsn.hil.validation.signals import Floats, Indices, Signals, Span, butterworth, runs
+from wbsn.hil.validation.signals import Floats, Indices, Signals, Span, butterworth, true_spans
 from wbsn.hil.validation.significance import SurrogateTest, circular_shifts
 
 Rule = Literal["surrogate", "3sd"]
@@ -194,7 +194,7 @@ class InducedResponse:
         at = int(signed.argmax())
         if signed[at] <= deviations * self.baseline_sd:
             return math.nan, math.nan, math.nan
-        start, stop = next(run for run in runs(sign * self.change > 0) if run[0] <= at < run[1])
+        start, stop = next((a, b) for a, b in true_spans(sign * self.change > 0) if a <= at < b)
         area = np.trapezoid(self.change[start:stop], self.times_s[start:stop])
         return float(self.change[at]), float(self.times_s[at]), float(area)
 
@@ -266,7 +266,7 @@ def induced_beta(
         baseline_s=baseline_s,
         reject_uv=reject_uv,
     )
-    crowded = _overlap_warning(triggers_s, rebound_s[1] - baseline_s[0])
+    overlap = _overlap_warning(triggers_s, rebound_s[1] - baseline_s[0])
     marks, thresholds = [], []
     for name, sign, window_s in (("suppression", -1, suppression_s), ("rebound", 1, rebound_s)):
         test, threshold = found.trials.test(sign, window_s)
@@ -276,9 +276,9 @@ def induced_beta(
         marks.append(PeakMark(name, window_s, latency_s, size))
         flags = found.counts.flags + ("not_significant",) * math.isnan(size)
         flags += ("within_chance",) * (math.isfinite(size) and not test.significant)
-        flags += ("no_rest",) * bool(crowded)
+        flags += ("no_rest",) * bool(overlap)
         yield measurement(
-            f"beta_{name}", size, eeg.unit, found.uncertainty, flags=flags, reason=crowded
+            f"beta_{name}", size, eeg.unit, found.uncertainty, flags=flags, reason=overlap
         )
         yield measurement(f"beta_{name}_latency", latency_s * 1e3, "ms", flags=flags)
         yield measurement(f"beta_{name}_area", area, f"{eeg.unit.replace('u', 'µ')} s", flags=flags)

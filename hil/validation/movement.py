@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from wbsn.errors import InputError
-from wbsn.hil.validation.signals import Floats, Mask, Signals, Span, runs
+from wbsn.hil.validation.signals import Floats, Mask, Signals, Span, true_spans
 
 EMG_BAND_HZ = (20.0, 400.0)
 _REVERSAL_CORRELATION = -0.6  # between differential signals on opposite sides of the zone
@@ -88,7 +88,7 @@ def movements_s(level: Floats, rate_hz: float, *, inside: float = 0.3) -> Floats
     gap includes it, so that `erd_ers` drops it when given `level` as its witness.
     """
     reached = above(level, 1 - inside)
-    spans = runs(above(level, inside) | ~np.isfinite(level))
+    spans = true_spans(above(level, inside) | ~np.isfinite(level))
     whole = [(start, stop) for start, stop in spans if reached[start:stop].any()]
     return np.reshape(whole, (-1, 2)) / rate_hz
 

@@ -145,7 +145,7 @@ class Signals:
             return self
         self.require_frequency(low_hz or 0.0)
         values = np.full_like(self.values, np.nan)
-        for start, stop in runs(self.present):
+        for start, stop in true_spans(self.present):
             values[:, start:stop] = self._filter(self.values[:, start:stop], low_hz, high_hz)
         return replace(self, values=values)
 
@@ -165,7 +165,7 @@ class Signals:
         raw = mne().io.RawArray(np.where(present, self.values * 1e-6, 0.0), info, verbose="error")
         if self.montage:
             raw.set_montage(standard_montage(self.montage), match_case=False, verbose="error")
-        first, stop = runs(~present).T
+        first, stop = true_spans(~present).T
         # Shorten each annotation slightly, so that rounding cannot make it touch an adjacent epoch.
         onsets_s, lengths_s = (first + 0.1) / self.rate_hz, (stop - first - 0.2) / self.rate_hz
         return raw.set_annotations(mne().Annotations(onsets_s, lengths_s, "BAD_gap"))
@@ -191,7 +191,7 @@ def butterworth(low_hz: float | None, high_hz: float | None, rate_hz: float) -> 
 
 
 def unpadded(label: str) -> str:
-    """Return a label without the dots, spaces or underscores that some files fill it up with."""
+    """Return a label without the dots, spaces or underscores with which some files pad it."""
     return label.strip("._ \t\0\xa0") or label
 
 
@@ -203,8 +203,8 @@ def find_label(name: str, labels: Sequence[str]) -> str | None:
     return next((each for each in labels if unpadded(each).casefold() == wanted), None)
 
 
-def runs(mask: Mask) -> Indices:
-    """Return a row of start and stop for each run of True."""
+def true_spans(mask: Mask) -> Indices:
+    """Return a row of start and stop for each stretch in which the mask is true."""
     return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
 
 

@@ -139,7 +139,7 @@ def _require_power(power: Floats) -> Floats:
 
 
 def has_alpha_peak(eeg: Signals) -> bool:
-    """Return whether an alpha rhythm shows that the channels were on a head."""
+    """Return whether there is an alpha peak, which shows that the recording is real EEG."""
     varying = [label for label, row in zip(eeg.labels, eeg.values, strict=True) if not is_flat(row)]
     try:
         eeg.require_frequency(_ALPHA_FLANKS_HZ[1][1])
@@ -177,7 +177,7 @@ def alpha_peak(eeg: Signals) -> Iterator[Result]:
 
 
 def _over_flanks(decibels: Floats, hz: Floats) -> Floats:
-    """Return each row less its line through the flanks of the alpha band."""
+    """Return each row minus its line through the flanks of the alpha band."""
     flanks = within(hz, _ALPHA_FLANKS_HZ[0]) | within(hz, _ALPHA_FLANKS_HZ[1])
     slope, level = np.polyfit(np.log(hz[flanks]), decibels[:, flanks].T, 1)
     return np.asarray(decibels - level[:, None] - np.outer(slope, np.log(hz)))

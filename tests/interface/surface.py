@@ -25,7 +25,8 @@ from wbsn.hil.stats import Summary
 from wbsn.hil.steps import STEPS
 from wbsn.hil.validation.cleaning import Cleaned
 from wbsn.hil.validation.study.comparison import Agreement
-from wbsn.hil.validation.study.definition import MEASURES, Tables
+from wbsn.hil.validation.study.definition import Tables
+from wbsn.hil.validation.study.measures import MEASURES
 from wbsn.hil.web.station.config import StationFile
 from wbsn.host.driver.streaming import PendingCapture, Stream
 from wbsn.host.links.base import Link

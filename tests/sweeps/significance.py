@@ -25,7 +25,7 @@ from wbsn.hil.validation import Signals
 from wbsn.hil.validation.significance import NO_EFFECT_FLAGS
 from wbsn.hil.validation.spectra import alpha_peak
 from wbsn.hil.validation.study import example
-from wbsn.hil.validation.study.definition import MEASURES
+from wbsn.hil.validation.study.measures import MEASURES
 from wbsn.hil.validation.synthetic import SyntheticEeg, make_recording
 from wbsn.host import export
 

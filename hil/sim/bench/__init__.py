@@ -14,10 +14,7 @@ from wbsn.hil.sim.bench.cyton import CYTON_DAISY, CytonBench
 from wbsn.hil.sim.bench.demo_amplifier import DemoAmplifierBench
 from wbsn.hil.sim.bench.model import BenchModel
 from wbsn.hil.sim.bench.rhx import RhxBench
-from wbsn.hil.sim.bench.sensor_units import (
-    SensorUnitBench,
-    partner_truth,
-)
+from wbsn.hil.sim.bench.sensor_units import SensorUnitBench, partner_truth
 from wbsn.hil.sim.clock import checked_speed
 from wbsn.hil.sim.faults import Fault, Faults
 from wbsn.hil.sim.firmware.process import Command, command_words
@@ -28,6 +25,7 @@ from wbsn.hil.sim.frontend.amplifier import (
     draw_amplifier_truth,
 )
 from wbsn.hil.sim.frontend.truth import RAILS, SYNC_UNITS, Truth, draw_truth
+from wbsn.hil.sim.instruments import checked_choice
 from wbsn.hil.sim.rng import checked_seed, random_stream
 from wbsn.hil.sim.sensor_unit import checked_serial
 from wbsn.hil.sim.signals import Endpoint, Signal
@@ -97,7 +95,7 @@ class SimulatedBench(Simulation):
             raise InputError(
                 f"the amplifier is {amplifier!r}; give an AmplifierModel, such as ADS1299"
             )
-        self._device = None if device is None else _chosen(device, tuple(_DEVICES), "device")
+        self._device = None if device is None else checked_choice(device, tuple(_DEVICES), "device")
         if self._device:
             if amplifier is not None:
                 raise InputError("give either a device or an amplifier, not both")
@@ -112,17 +110,19 @@ class SimulatedBench(Simulation):
         self._firmware = None if firmware_command is None else command_words(firmware_command)
         if self._firmware and (amplifier or self._device):
             raise InputError(
-                "a firmware runs in the sensor unit, so it cannot be used with a device or amplifier"
+                "a firmware runs in the sensor unit, so it cannot be used with another device"
             )
         if self._firmware and self.truth.faults.of("firmware"):
             raise InputError(
                 "a firmware reports its own version, so the fault 'firmware' does not apply"
             )
         links = ("tcp", "serial") if HAS_PTYS and not (amplifier or self._device) else ("tcp",)
-        self._unit_link = _chosen(unit_link, links, "unit link")
-        self._generator = _chosen(generator, (*instruments.GENERATORS, "wavegen"), "generator")
-        self._scope = _chosen(scope, instruments.SCOPES, "scope")
-        self._fixture = _chosen(fixture, _FIXTURES, "fixture")
+        self._unit_link = checked_choice(unit_link, links, "unit link")
+        self._generator = checked_choice(
+            generator, (*instruments.GENERATORS, "wavegen"), "generator"
+        )
+        self._scope = checked_choice(scope, instruments.SCOPES, "scope")
+        self._fixture = checked_choice(fixture, _FIXTURES, "fixture")
         self._speed = None if speed is None else checked_speed(speed)
         self._stem = f"SIM-{self._unit_seed % 10**8:04d}"
         self.serial = self._stem if serial is None else checked_serial(serial)
@@ -373,9 +373,3 @@ class SimulatedBench(Simulation):
 
 def _visa(port: int) -> str:
     return f"TCPIP::{LOOPBACK}::{port}::SOCKET"
-
-
-def _chosen(name: str, known: tuple[str, ...], what: str) -> str:
-    if name.lower() not in known:
-        raise InputError(f"{name!r} is not a simulated {what}; choose from {', '.join(known)}")
-    return name.lower()

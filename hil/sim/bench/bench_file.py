@@ -8,7 +8,7 @@ from wbsn.hil.sim.frontend.amplifier import AmplifierTruth
 
 # This line marks a file that the simulator may replace, so it must not change.
 HEADING = "# Written by the wbsn simulator, and good for as long as it runs."
-# An instrument that is asked during a capture answers after it, which a busy machine delays.
+# A query during a capture is answered after the capture, which is slow on a busy machine.
 _TIMEOUT_S = 60
 
 _RHD2132_PF = 12.0

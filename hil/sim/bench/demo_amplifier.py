@@ -71,7 +71,7 @@ class DemoAmplifierBench(BenchModel):
                 return
             line = bytes(self._received[:end])
             del self._received[: end + 1]
-            self.spend(self._effects.draw_round_trip_s(self._round_trips))
+            self.add_round_trip(self._effects.draw_round_trip_s(self._round_trips))
             self._port.send(self._execute(line).encode() + b"\n")
 
     def _execute(self, line: bytes) -> str:

@@ -18,31 +18,31 @@ from wbsn.hil.sim.signals import LogicTrace, PulseTrain, Signal
 from wbsn.hil.sim.sync_unit import logic_trace
 from wbsn.hil.sim.transport.sequencer import CommandSequencer
 
-_MOST_LAG_S = 0.03  # what a paced capture makes up for after the machine was busy
+_MAX_LAG_S = 0.03  # the most that a paced capture catches up after the machine was busy
 _LOADING = ATTENUATOR_OHMS / (ATTENUATOR_OHMS + 50.0)  # the divider with the generator's 50 Ω
 
 
 class BenchModel(ABC):
     """Implements `Terminals` for the instruments. A subclass adds the device under test.
 
-    The scope's probes lead nowhere and there is no supply, unless the subclass connects them.
+    The scope's probes are unconnected and there is no supply, unless the subclass adds them.
     """
 
     def __init__(self, truth: FrontEndTruth, speed: float | None) -> None:
         self.clock = SimulatedClock()
-        self.sequencer = CommandSequencer(self.finish_switching, self.spend, self._timed)
+        self.sequencer = CommandSequencer(self.finish_switching, self.add_round_trip, self._timed)
         self.coils: set[int] = set()
         self._speed = speed
         self._effects = truth.bench
         self._signal: Signal | None = None  # at the attenuator's input
-        self._settled_signal: Signal | None = None  # what that becomes
+        self._settled_signal: Signal | None = None  # the same, once the generator settles
         self._generator_commands = 0
         self._relay_commands: Counter[int] = Counter()
         self._energised: frozenset[int] = frozenset()  # the coils at the last switching
         self._contacts = self._stuck_relays = truth.stuck_relays
         self._switching = False
         self._capture_end: int | None = None  # the sample after the capture that is being paced
-        self._paced_s = 0.0  # the wall time at which the clock is due to stand where it does
+        self._paced_s = 0.0  # the wall time that corresponds to the present simulated time
 
     @abstractmethod
     def run(self) -> float | None:
@@ -94,8 +94,8 @@ class BenchModel(ABC):
         """Return the settled signal, because a meter's own settling outlasts the generator's."""
         return self._settled_signal
 
-    def spend(self, seconds: float) -> None:
-        """Let a command's round trip pass, unless sampling is moving the clock already."""
+    def add_round_trip(self, seconds: float) -> None:
+        """Advance the clock by a command's round trip, unless sampling already advances it."""
         if seconds and not self._sampling:
             self.advance_to(self.now_s + seconds)
 
@@ -114,7 +114,7 @@ class BenchModel(ABC):
             self._switching = True
 
     def finish_switching(self) -> None:
-        """If any relay was set since the last call, start it moving and let the rig's wait pass.
+        """If any relay was set since the last call, start moving it and advance by the rig's wait.
 
         A slow relay is still moving when this returns.
         """
@@ -149,7 +149,7 @@ class BenchModel(ABC):
         due_s = self._paced_s + (crystal.sample_s(first + count) - self.now_s) / speed
         if (early_s := due_s - monotonic()) > 0:
             return 0, early_s
-        self._paced_s = max(due_s, monotonic() - _MOST_LAG_S)
+        self._paced_s = max(due_s, monotonic() - _MAX_LAG_S)
         self.advance_to(crystal.sample_s(first + count))
         return count, 0.0
 
@@ -159,7 +159,7 @@ class BenchModel(ABC):
         reply = work()
         if self._speed is None or self.now_s == before_s:
             return reply, 0.0
-        start_s = max(self._paced_s, monotonic() - _MOST_LAG_S) if capturing else monotonic()
+        start_s = max(self._paced_s, monotonic() - _MAX_LAG_S) if capturing else monotonic()
         self._paced_s = start_s + (self.now_s - before_s) / self._speed
         return reply, max(self._paced_s - monotonic(), 0.0)
 

@@ -40,7 +40,7 @@ _TEST_FARADS = (0.1e-12, 1e-12, 10e-12)
 _TEST_PERIODS = 5
 _LINEAR_PEAK_UV = 1500.0
 _BACKLOG_BYTES = 1 << 20  # the stream pauses while this much waits for the client
-_UNASKED_S = 2.0  # on the wall clock, after which a run goes on with no query from the client
+_QUERY_TIMEOUT_S = 2.0  # on the wall clock, after which a run goes on with no query from the client
 
 _AMPLIFIERS = [f"A-{number:03d}" for number in range(CHANNELS)]
 _DIGITAL_INPUTS = ["DIGITAL-IN-01", "DIGITAL-IN-02"]
@@ -121,7 +121,7 @@ class RhxBench(SyncUnitBench):
         self.reopens_port = False  # whether an operator presses Connect after each client
         self._commands, self._waveforms = commands, waveforms
         self._noise, self._losses = random_stream(seed, "noise"), random_stream(seed, "link")
-        self._deferred: list[str] = []  # what followed the start of the run in its write
+        self._deferred: list[str] = []  # the commands after the run's start in the same write
         self._blocks: list[bytes] = []  # of the next write
         self._first_sample = 0  # of the run, by the crystal
         self._taken = self._number = 0  # the run's samples so far, and those in whole blocks
@@ -276,7 +276,7 @@ class RhxBench(SyncUnitBench):
         return ""
 
     def _upload(self) -> None:
-        """Work out the registers, which reach the chip early in the next run."""
+        """Compute the registers, which reach the chip early in the next run."""
         low_hz, high_hz, dsp_hz = (
             float(self.settings[f"Desired{what}Hertz"])
             for what in ("LowerBandwidth", "UpperBandwidth", "DSPCutoffFreq")
@@ -385,12 +385,12 @@ class RhxBench(SyncUnitBench):
             self._blocks.clear()
             if self._speed is None:
                 write_s = per_write * _BLOCK_SAMPLES * self._crystal.step_s
-                unasked = self._write_due_s > 0  # then the stream goes on in real time
-                self._write_due_s = monotonic() + (write_s if unasked else _UNASKED_S)
+                timed_out = self._write_due_s > 0  # then the stream goes on in real time
+                self._write_due_s = monotonic() + (write_s if timed_out else _QUERY_TIMEOUT_S)
         return wait_s
 
     def _frames(self, count: int) -> np.ndarray:
-        """Return the next frames. Their signals are in RHX's order, whatever that of enabling."""
+        """Return the next frames. Their signals are in RHX's order, however they were enabled."""
         step_s = self._crystal.step_s
         first_s = self._crystal.sample_s(self._first_sample + self._number)
         words = self._chip.convert(first_s, step_s, count, step_s / _SLOTS, self._noise)

@@ -52,7 +52,7 @@ _CAPTURE_POLLS = {GetStatus.TYPE, Resend.TYPE}  # the same holds for these, just
 def sync_input_levels(
     truth: Truth, pulses: Callable[[float, float], Floats], times_s: Floats
 ) -> Levels:
-    """Return what a device's digital input shows of a receiver's pulses at these times."""
+    """Return the levels of a device's digital input at these times, given a receiver's pulses."""
     times_s = times_s - truth.faults.value("trigger-delay", 0) * 1e-3
     levels = sync_unit.logic_levels(pulses(times_s[0], times_s[-1]), times_s)
     if truth.sync_input != "healthy":
@@ -321,9 +321,9 @@ class SensorUnitBench(SyncUnitBench):
                 if command[0] in _UNTIMED_COMMANDS:
                     continue
                 if command != self._last_command and not self._sampling:  # a retry takes no time
-                    self.spend(self._effects.draw_round_trip_s(self._round_trips))
+                    self.add_round_trip(self._effects.draw_round_trip_s(self._round_trips))
                 self._last_command = command
-        if len(self.board.boot_ids) == boots:  # a reset loses what was on its way
+        if len(self.board.boot_ids) == boots:  # a reset loses the bytes in transit
             self.board.receive(data)
 
     def _reset(self) -> None:

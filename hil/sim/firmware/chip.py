@@ -32,7 +32,7 @@ class _Checkpoint:
 
 
 class AnalogChip:
-    """Converts scans ahead of the firmware, and goes back if the firmware then changes something.
+    """Converts scans ahead of the firmware, and rolls back if the firmware then changes something.
 
     A scan's values are therefore the same however many were converted at once.
     """
@@ -46,7 +46,7 @@ class AnalogChip:
         conditions = OperatingConditions(self._settings)
         self._chip = Rhd2132(truth, conditions, crystal.boot_s, crystal.rate_hz)
         self._checkpoint: _Checkpoint | None = None
-        self._undone: tuple[int, Floats] | None = None  # the scan gone back to, and its skews
+        self._undone: tuple[int, Floats] | None = None  # the scan rolled back to, and its skews
         self._written_s = crystal.boot_s
         self._ahead = 1  # how many scans to convert next; it doubles while nothing changes
 
@@ -55,7 +55,7 @@ class AnalogChip:
 
     def write(self, scan: int, time_s: float, address: int, value: int) -> None:
         """Apply a register write that was made during this scan, or between it and the last."""
-        self._go_back_to(scan)
+        self._roll_back_to(scan)
         self._ahead = 1
         time_s = self._written_s = max(time_s, self._written_s)
         if address == CALIBRATED_ADDRESS:
@@ -70,7 +70,7 @@ class AnalogChip:
 
     def convert(self, first: int, stop: int, skew_s: Floats) -> NDArray[np.uint16]:
         """Return the codes of at least the first of these scans, as scans by amplifiers."""
-        self._go_back_to(first)
+        self._roll_back_to(first)
         if self._undone and self._undone[0] < first:  # the DSP high-pass must still see that scan
             self._convert(self._undone[0], 1, self._undone[1])
         self._undone = None
@@ -86,7 +86,7 @@ class AnalogChip:
         raised = np.minimum(words ^ to_offset_binary, 0xFFFF - UNCALIBRATED_COUNTS)
         return np.asarray((raised + UNCALIBRATED_COUNTS) ^ to_offset_binary, np.uint16)
 
-    def _go_back_to(self, scan: int) -> None:
+    def _roll_back_to(self, scan: int) -> None:
         saved, self._checkpoint = self._checkpoint, None
         if saved and scan < saved.stop:
             self._chip, self._rng.bit_generator.state, self._ahead = saved.chip, saved.rng_state, 1

@@ -1,4 +1,4 @@
-"""How much time the host has asked a firmware for, judged from the frames on their link."""
+"""The number of scans that a firmware must make, inferred from the frames on its link."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -7,12 +7,12 @@ from wbsn.cext.decoder import Block, Decoder
 from wbsn.errors import DeviceError
 from wbsn.protocol import Command, End, Frame, Message, Reply, Start, Started, decode
 
-_PATIENCE_S = 5.0  # of simulated time, for a reply or for the end of a capture
+_TIMEOUT_S = 5.0  # of simulated time, for a reply or for the end of a capture
 _EXTRA_SCANS = 16
 
 
 class ScanDemand:
-    """Follows both directions of the link, since the bench cannot see into the firmware.
+    """Monitors both directions of the link, because the bench cannot read the firmware's state.
 
     A firmware may need more scans before it answers a command or ends a capture, for example to
     fill a DMA block. It gets a few at a time until it does, so their number is the same in every
@@ -32,7 +32,7 @@ class ScanDemand:
         """Return how many scans to make from this one on, or None to follow the wall clock."""
         if not self._running:
             return _EXTRA_SCANS if scan < self._reply_by else 0
-        if self._end is None or scan > self._end + _PATIENCE_S * self._rate_hz:
+        if self._end is None or scan > self._end + _TIMEOUT_S * self._rate_hz:
             return None
         return self._end - scan if scan < self._end else _EXTRA_SCANS
 
@@ -40,7 +40,7 @@ class ScanDemand:
         for message in self._note_starts(self._from_host.feed(data)):
             if isinstance(message, Command):
                 self._awaited_token = message.token
-                self._reply_by = scan + round(_PATIENCE_S * self._rate_hz)
+                self._reply_by = scan + round(_TIMEOUT_S * self._rate_hz)
 
     def unit_sent(self, data: bytes, scan: int) -> bool:
         """Follow the unit's bytes, and return whether a stream began in them."""

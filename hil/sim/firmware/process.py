@@ -59,7 +59,7 @@ _SIZES = {
 
 
 class FirmwareError(Exception):
-    """The firmware cannot go on. The text completes the words "the firmware"."""
+    """The firmware cannot continue. The text completes the words "the firmware"."""
 
 
 class FirmwareCrashError(FirmwareError):
@@ -82,7 +82,7 @@ def command_words(command: Command) -> list[str]:
 
 
 class FirmwareProcess:
-    """One boot of the firmware. Its standard input is a socket that leads here."""
+    """One boot of the firmware. Its standard input is a socket to this object."""
 
     def __init__(self, words: Sequence[str]) -> None:
         self._socket, theirs = socket.socketpair()
@@ -97,12 +97,12 @@ class FirmwareProcess:
                 reason = getattr(error, "strerror", error)
                 raise FirmwareError(f"cannot be run as {words[0]}: {reason}") from error
         self._received = bytearray()
-        self._patience_s = BOOT_DEADLINE_S
+        self._timeout_s = BOOT_DEADLINE_S
         self._deadline_s = monotonic() + BOOT_DEADLINE_S
 
     def send(self, data: bytes) -> None:
         """Answer the shim, which is waiting, and start the deadline for its next request."""
-        self._patience_s = STEP_DEADLINE_S
+        self._timeout_s = STEP_DEADLINE_S
         self._deadline_s = monotonic() + STEP_DEADLINE_S
         self._socket.settimeout(STEP_DEADLINE_S)
         with contextlib.suppress(OSError):  # the next read says what happened
@@ -133,9 +133,9 @@ class FirmwareProcess:
                 self._socket.settimeout(left_s)
                 data = self._socket.recv(1 << 16)
             except TimeoutError:
-                call = "wait" if self._patience_s == STEP_DEADLINE_S else "start"
+                call = "wait" if self._timeout_s == STEP_DEADLINE_S else "start"
                 raise FirmwareError(
-                    f"did not call wbsn_shim_{call} in {self._patience_s:g} s"
+                    f"did not call wbsn_shim_{call} in {self._timeout_s:g} s"
                 ) from None
             except OSError:
                 data = b""

@@ -41,7 +41,7 @@ class _ResetRequest(Exception):
 class FirmwareUnit:
     """Runs the firmware's process while the unit has power.
 
-    The process stands still between steps. A step gives it the host's bytes, or lets it make some
+    The process is paused between steps. A step gives it the host's bytes, or lets it make some
     scans, and ends when it has nothing left to do.
     """
 
@@ -122,7 +122,7 @@ class FirmwareUnit:
 
     def catch_up(self) -> None:
         """Have the firmware make every scan that is due."""
-        with self._surviving_resets():
+        with self._handling_resets():
             while self._process and (due := self._scans_due()) > 0:
                 self._step(min(due, shim.MAX_SCANS))
         if self._process and (self._input or (self._held_back and self.has_room)):
@@ -141,14 +141,14 @@ class FirmwareUnit:
 
     def _serve_link(self) -> None:
         """Let the firmware read and write for as long as it takes more of the input."""
-        with self._surviving_resets():
+        with self._handling_resets():
             self._step(0)
             while self._input and self._input_room:
                 self._step(0)
 
     @contextmanager
-    def _surviving_resets(self) -> Iterator[None]:
-        """Boot a firmware again if it resets or crashes, and leave one that hangs silent."""
+    def _handling_resets(self) -> Iterator[None]:
+        """Reboot the firmware if it resets or crashes. If it hangs, the unit stays silent."""
         try:
             yield
         except _ResetRequest:

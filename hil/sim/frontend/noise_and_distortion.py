@@ -29,9 +29,8 @@ class SosFilter:
 
     def __init__(self, sections: Sequence[Section], channels: int) -> None:
         self._sections = tuple(sections)
-        self.state = np.zeros(
-            (2 * len(sections), channels)
-        )  # transposed direct form II, as scipy's
+        # The state is that of the transposed direct form II, as in scipy.
+        self.state = np.zeros((2 * len(sections), channels))
 
     def __call__(self, inputs: Floats) -> Floats:
         """Filter the next samples by channels."""

@@ -209,12 +209,12 @@ class Rhd2132:
         circuit, drives, jump_v = self._prepare(conditions)
         self._filters = FilterBank(circuit, start_s)
         self._filters.change(start_s, circuit, drives, jump_v)
-        # The response to single steps of the DAC is computed apart, and added.
+        # The response to single steps of the DAC is computed separately, and added.
         self._dac_steps: deque[tuple[float, float]] = deque()
         self._dac_filters: FilterBank | None = None
 
     def copy(self) -> "Rhd2132":
-        """Return a chip that goes on from this one's state, independently of it."""
+        """Return an independent chip that continues from this one's state."""
         queued = [value for _, changes in self._pending for value in changes.values()]
         constant = [self._truth, self._circuit, self._conditions, self._circuit_key, *queued]
         return copy.deepcopy(self, {id(each): each for each in constant})
@@ -317,9 +317,8 @@ class Rhd2132:
             drives.append(Drive(conditions.dac_slope, sources.ohms * test_farads, 0 * test_farads))
 
         tones = [len(d.signal.frequencies_hz) for d in drives if isinstance(d.signal, Tones)]
-        self._rows = max(
-            [_ROWS, *tones]
-        )  # a transform over many tones pays off only in long blocks
+        # A transform over many tones is efficient only in long blocks.
+        self._rows = max([_ROWS, *tones])
 
         # Most changes are of an input's relay or the generator, and leave the circuit as it is.
         series = self._truth.series_relay in conditions.contacts

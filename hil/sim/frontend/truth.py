@@ -199,7 +199,7 @@ class Truth(FrontEndTruth):
 
     @property
     def trigger_offset_us(self) -> Floats:
-        """The digital input's rise less the half-way point of each channel's step.
+        """The time from the half-way point of each channel's step to the digital input's rise.
 
         It holds for the EEG band, and is NaN if the digital input is dead or inverted.
         """

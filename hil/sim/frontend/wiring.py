@@ -88,7 +88,7 @@ def pin_sources(
     return PinSources(passive.ohms, passive.farads, drives, emf_v, passive.hum_v)
 
 
-@lru_cache(maxsize=4)  # every bounce of a relay asks for these again
+@lru_cache(maxsize=4)  # these are needed again at every bounce of a relay
 def _passive_sources(
     truth: FrontEndTruth, series: bool
 ) -> tuple[Floats, NDArray[np.bool_], PinSources]:
@@ -101,9 +101,8 @@ def _passive_sources(
     farads = (_pin_pf(truth, joined) + lines * fixture_pf) * 1e-12
     hum_v = truth.bench.hum.phasors_v @ joined.T if truth.bench.hum else None
     if hum_v is not None and truth.faults.of("unshielded"):
-        hum_v *= (
-            line_ohms / LINE_OHMS
-        )  # the pickup is a current, which flows through both resistors
+        # The pickup is a current, which flows through both resistors.
+        hum_v *= line_ohms / LINE_OHMS
     return joined, lines > 0, PinSources(ohms, farads, [], np.zeros(truth.channels), hum_v)
 
 

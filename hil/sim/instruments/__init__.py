@@ -47,7 +47,7 @@ def generator(
 
     `third_percent` sets a sine's third harmonic. No fault shows in the settings that are read back.
     """
-    _require(model, GENERATORS, "generator")
+    model = checked_choice(model, GENERATORS, "generator")
     identity, specs = _GENERATORS[model]
     output_stage = OutputStage(
         specs, terminals, rng, stuck_off=stuck_off, doubled=doubled, third_percent=third_percent
@@ -75,7 +75,7 @@ def scope(
 
     `segments` and `memory_points` stand for an InfiniiVision's licences.
     """
-    _require(
+    model = checked_choice(
         model, tuple(_INFINIIVISIONS) if wavegen else SCOPES, "scope" + " with a WaveGen" * wavegen
     )
     if model == "ds1000z":
@@ -118,12 +118,14 @@ def relay_board(
 
     `is_lost` is asked once for each command that would move a relay.
     """
-    _require(kind, ("numato", "lcus"), "relay board")
+    kind = checked_choice(kind, ("numato", "lcus"), "relay board")
     return (boards.SimulatedNumato if kind == "numato" else boards.SimulatedLcus)(
         terminals, first_relay, relays, is_lost
     )
 
 
-def _require(name: str, known: tuple[str, ...], what: str) -> None:
-    if name not in known:
-        raise InputError(f"{name!r} is not a simulated {what}. Choose from {', '.join(known)}.")
+def checked_choice(name: str, known: tuple[str, ...], what: str) -> str:
+    """Return the name in lower case, or raise InputError unless it is one of those known."""
+    if name.lower() not in known:
+        raise InputError(f"{name!r} is not a simulated {what}; choose from {', '.join(known)}")
+    return name.lower()

@@ -136,9 +136,7 @@ class ScpiParser:
     """An `Endpoint` that executes SCPI. An instrument adds commands with `on` and `setting`."""
 
     def __init__(self, identity: str, *, error_form: str = "+d") -> None:
-        self.after_command: list[
-            Callable[[], None]
-        ] = []  # called after each command that is not a query
+        self.after_command: list[Callable[[], None]] = []  # not called after a query
         self.resets: list[Callable[[], None]] = []
         self._handlers: list[tuple[re.Pattern[str], Handler]] = []
         self._known: dict[str, tuple[Handler, int]] = {}

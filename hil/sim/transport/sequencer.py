@@ -53,11 +53,15 @@ class CommandSequencer:
     def __init__(
         self,
         finish_switching: Callable[[], None],
-        spend: Callable[[float], None],
+        add_round_trip: Callable[[float], None],
         timed: Callable[[Callable[[], bytes]], tuple[bytes, float]],
     ) -> None:
         self._queues: dict[Port, _PortQueue] = {}
-        self._finish_switching, self._spend, self._timed = finish_switching, spend, timed
+        self._finish_switching, self._add_round_trip, self._timed = (
+            finish_switching,
+            add_round_trip,
+            timed,
+        )
 
     def add_unit(
         self,
@@ -86,7 +90,7 @@ class CommandSequencer:
             reply, wall_s = self._timed(lambda: endpoint.feed(data))
             if reply and priority is not Priority.RELAYS:
                 self._finish_switching()
-                self._spend(answer_s)
+                self._add_round_trip(answer_s)
             port.send(reply, wall_s)
 
         self._add(port, _PortQueue(priority, handle), endpoint.disconnected)

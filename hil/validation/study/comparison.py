@@ -137,7 +137,7 @@ _VERDICTS = {"equivalent": "pass", "different": "fail", "inconclusive": "skipped
 _INHERITED_FLAGS = ("clipped", "gaps", "other_mains", "no_rest", "held")
 # These have no test of their own, so another effect must show that a person was recorded.
 _UNTESTED = ("relative_power", "motion_rms", "kurtosis", "kurtosis_variation")
-_HUM = ("mains_rms", "sir")  # For these, either hum or such an effect will do.
+_HUM = ("mains_rms", "sir")  # For these, either hum or such an effect is enough.
 
 _Conditions = tuple[tuple[str, Condition], ...]
 
@@ -168,7 +168,7 @@ class QuantityTable:
     conditions: Mapping[str, Condition]
     values: Floats
     measured: Mask  # also where the measurement has no value
-    effects: Mask  # where it has a value that nothing puts down to chance
+    effects: Mask  # where it has a value and no flag in NO_EFFECT_FLAGS
     sources: list[Measurement]
 
     def of_rows(self, rows: Mask) -> Self:
@@ -313,17 +313,19 @@ def compare(
     """Compare the named quantities between the device and the reference of each pair."""
     cells = [(side, n, each) for n, pair in enumerate(pairs) for side, each in enumerate(pair)]
     tables = tabulate(cells, (2, len(pairs)), names, "role")
-    is_person = np.array([all(each.has_alpha_peak for each in pair) for pair in pairs], bool)
+    physiological = np.array([all(each.has_alpha_peak for each in pair) for pair in pairs], bool)
     for table in tables:
         if table.name not in (*_UNTESTED, *_HUM):
-            is_person |= table.effects.all(axis=0)
-    return [_compared(table, margins.get(table.name), is_person) for table in tables]
+            physiological |= table.effects.all(axis=0)
+    return [_compared(table, margins.get(table.name), physiological) for table in tables]
 
 
-def _compared(table: QuantityTable, margin: float | None, is_person: Mask) -> QuantityComparison:
+def _compared(
+    table: QuantityTable, margin: float | None, physiological: Mask
+) -> QuantityComparison:
     effects = table.effects & (table.name not in _UNTESTED)
     if table.name in (*_UNTESTED, *_HUM):
-        effects |= is_person
+        effects |= physiological
     one_sided = int((np.isfinite(table.values).sum(axis=0) == 1).sum())
     return QuantityComparison(
         table.name,

@@ -28,7 +28,7 @@ _QUANTILES = (np.arange(2000) + 0.5) / 2000
 
 @dataclass(frozen=True, eq=False)
 class PairedChange:
-    """The paired values of a later task or cap, less those of an earlier one."""
+    """The paired values of a later task or cap, minus those of an earlier one."""
 
     earlier: str
     later: str
@@ -136,7 +136,7 @@ class Contrast:
 
 
 def _holm(p_values: Floats) -> Floats:
-    """Return the p-values after Holm's step-down correction. NaN is no test, and stays NaN."""
+    """Return the p-values after Holm's step-down correction. A NaN is not counted as a test."""
     order = np.argsort(p_values)[: np.isfinite(p_values).sum()]
     corrected = np.full(len(p_values), np.nan)
     corrected[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))

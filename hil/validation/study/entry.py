@@ -211,7 +211,7 @@ class LoadedEntry:
         return np.asarray(spans_s - start_s - self.entry.trigger_delay_s)
 
     def marker_hint(self, name: str) -> str:
-        """Return the end of a message that offers the markers of the file that `name` means."""
+        """Return a hint for an error message, which lists the markers in the file of `name`."""
         prefix, source = self._split_name(name)
         recording = self._companions[prefix][0] if prefix else self._recording
         markers = sorted({f"events:{each.text}" for each in recording.events} - {source})

@@ -1,4 +1,4 @@
-"""What a study gives: its record, and the parts from which its report is made."""
+"""The result of a study: its record, and the parts from which its report is made."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -17,9 +17,9 @@ def test_the_published_examples():
     assert validation.mains_artifact_uv(cmrr_db=math.inf) == pytest.approx(32.4, abs=0.05)
 
 
-def test_an_electrode_is_3_db_down_at_its_corner():
-    corner_hz = 1 / (2 * math.pi * 40e3 * 40e-9)
-    assert validation.electrode_ohms([0, corner_hz]) == pytest.approx([40e3, 40e3 / math.sqrt(2)])
+def test_an_electrode_is_3_db_down_at_its_cutoff_frequency():
+    cutoff_hz = 1 / (2 * math.pi * 40e3 * 40e-9)
+    assert validation.electrode_ohms([0, cutoff_hz]) == pytest.approx([40e3, 40e3 / math.sqrt(2)])
 
 
 def test_a_cable_holds_its_charge_unless_a_load_drains_it():

@@ -51,7 +51,7 @@ def test_the_threshold_and_the_p_value_agree(value, significant):
     assert test.significant == (value > test.threshold) == significant
 
 
-def test_the_published_rule_marks_what_the_surrogates_put_down_to_chance(one):
+def test_the_published_rule_flags_a_response_that_fails_the_surrogate_test(one):
     rows = [
         one(sweep.beta(sweep.noise, np.random.default_rng(seed), rule="3sd"), "beta_rebound")
         for seed in range(12)

@@ -187,10 +187,10 @@ def test_a_missing_mne_names_the_extra(cli, study, monkeypatch):
 
 
 def test_the_manual_names_every_measure_and_key():
-    from wbsn.hil.validation.study import definition, entry
+    from wbsn.hil.validation.study import definition, entry, measures
 
     manual = (Path(__file__).parents[3] / "docs" / "validation.md").read_text("utf-8")
-    models = [*definition.MEASURES.values(), entry.Entry, entry.Companion, entry.Cleaning]
-    models.append(definition.ComparisonEntry)
-    names = {*definition.MEASURES, *(key for model in models for key in model.model_fields)}
+    models = [*measures.MEASURES.values(), entry.Entry, entry.Companion, entry.Cleaning]
+    models += [entry.Montage, measures.PeakTable, definition.ComparisonEntry]
+    names = {*measures.MEASURES, *(key for model in models for key in model.model_fields)}
     assert {name for name in names if f"`{name}`" not in manual} == set()

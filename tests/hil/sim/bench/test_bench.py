@@ -146,12 +146,12 @@ def test_lost_frames_are_the_stated_share_and_can_be_resent(rig):
     bench = rig(faults=["loss=10"])
     bench.unit.ask(p.Configure, samples_per_frame=4, test_pattern=True)
     assert 1 - len(bench.unit.capture(8000)) / 8000 == pytest.approx(0.1, abs=0.02)
-    heard = {b.first_index + k for b in bench.unit.blocks for k in range(len(b.samples))}
+    received = {b.first_index + k for b in bench.unit.blocks for k in range(len(b.samples))}
     bench.unit.ask(p.Resend, 1, 0, 8000)
     again = bench.unit.until(lambda b: isinstance(b, Block) and b.resent and b.first_index > 400)
     assert np.array_equal(again.samples, p.pattern_counts(again.first_index, len(again.samples)))
     resent = [b for b in bench.unit.blocks if b.resent]
-    assert {b.first_index + k for b in resent for k in range(len(b.samples))} - heard
+    assert {b.first_index + k for b in resent for k in range(len(b.samples))} - received
 
 
 def test_corruption_on_the_serial_link_is_caught_by_the_crc(rig):
@@ -169,8 +169,8 @@ def test_a_healthy_radio_has_the_published_latency_and_skew(rig):
     bench = rig(seed=4)
     bench.sync("tx").ask(p.ConfigureSync, TX, AUTOMATIC, 5000, 1000, 1000, 500, 7)
     bench.unit.capture(11_000)
-    sent_s, *heard_s = probed_rises_s(bench, 6)
-    late_us = (np.array(heard_s) - sent_s) * 1e6
+    sent_s, *received_s = probed_rises_s(bench, 6)
+    late_us = (np.array(received_s) - sent_s) * 1e6
     assert late_us.mean(axis=1) == pytest.approx(bench.sim.truth.radio.latency_us, abs=0.2)
     assert late_us.std(axis=1) == pytest.approx(bench.sim.truth.radio.jitter_us, rel=0.1)
     assert late_us.mean() == pytest.approx(400, abs=1)
@@ -180,7 +180,7 @@ def test_a_healthy_radio_has_the_published_latency_and_skew(rig):
     assert sent_s * (1e6 + bench.sim.truth.sync_clock_ppm["tx"]) == pytest.approx(own_us, abs=1e-3)
     assert bench.sync("tx").ask(p.GetPulseTimes).times_us == tuple(own_us[:64])
     rate_hz = 2048 * (1 + bench.sim.truth.clock_error_ppm * 1e-6)
-    assert np.array_equal(rises(bench.unit.levels), np.ceil(heard_s[0] * rate_hz))
+    assert np.array_equal(rises(bench.unit.levels), np.ceil(received_s[0] * rate_hz))
 
 
 def test_each_fault_of_the_radio_touches_its_own_receiver(rig):

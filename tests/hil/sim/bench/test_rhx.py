@@ -1,4 +1,4 @@
-"""The simulated RHX keeps the real program's traps. These tests use no driver."""
+"""The simulated RHX reproduces the real program's quirks. These tests use no driver."""
 
 import contextlib
 import socket

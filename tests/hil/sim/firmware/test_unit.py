@@ -173,7 +173,7 @@ def test_a_command_that_is_no_firmware_is_refused(command, problem):
     ("options", "problem"),
     [
         ("run quick --unit tcp://127.0.0.1:1", "goes with --sim"),
-        ("run quick --sim --device rhx", "cannot be used with a device"),
+        ("run quick --sim --device rhx", "cannot be used with another device"),
         ("sim --serial A1", "own serial"),
         ("sim --fault firmware=2", "own version"),
     ],

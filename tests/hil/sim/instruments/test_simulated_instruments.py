@@ -244,7 +244,7 @@ def test_an_lcus_drops_a_frame_that_follows_another_at_once_and_reports_its_coil
 
 
 def test_an_unknown_model_is_refused():
-    with pytest.raises(InputError, match="Choose from msox3000, msox2000"):
+    with pytest.raises(InputError, match="choose from msox3000, msox2000"):
         instruments.scope("ds1000z", Wires(), np.random.default_rng(0), wavegen=True)
 
 

@@ -175,13 +175,14 @@ def test_a_dropout_loses_what_was_in_flight_and_the_ring_has_it(host):
     started = before.ask(p.Start)
     with pytest.raises(ConnectionResetError):
         before.until(lambda _: False)
-    heard = before.blocks[-1].first_index + len(before.blocks[-1].samples)
-    assert heard - started.first_index == pytest.approx(2 * RATE, abs=33)
+    received = before.blocks[-1].first_index + len(before.blocks[-1].samples)
+    assert received - started.first_index == pytest.approx(2 * RATE, abs=33)
     after = accept()
     resumed = after.until(lambda item: isinstance(item, Block)).first_index
     assert after.hello.boot_id == before.hello.boot_id
-    assert resumed - heard == pytest.approx(0.25 * RATE, abs=33)
-    assert after.ask(p.Resend, started.stream, heard, resumed - heard).count == resumed - heard
+    assert resumed - received == pytest.approx(0.25 * RATE, abs=33)
+    lost = resumed - received
+    assert after.ask(p.Resend, started.stream, received, lost).count == lost
     after.until(lambda item: getattr(item, "resent", False))
     assert_as_made(network, after)
 
