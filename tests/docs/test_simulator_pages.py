@@ -36,8 +36,14 @@ def test_simulator(page, free_port):
 
 def test_phantom(page):
     page.run("pip install")
-    assert page.run("phantom --sim").startswith("PASS")
+    page.elsewhere(
+        "phantom --sim", "tests/hil/steps/test_phantom.py", "test_the_shipped_plan_passes"
+    )
     page.run("trigger-delay", status=1)
+    [saved] = Path("runs").glob("*/record.json")
+    found = json.loads(saved.read_bytes())["measurements"]
+    failed = {row["name"] for row in found if row.get("verdict") == "fail"}
+    assert failed == {"evoked_latency_error", "coupling_lag"}
     with SimulatedBench() as simulated:
         alone = simulated.bench_toml.partition("[partner]")[0]
     assert wbsn.Bench.parse(alone + page.take("[partner]")).partner.timeout_s == 15

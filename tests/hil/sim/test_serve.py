@@ -63,8 +63,11 @@ def test_with_connect_a_unit_retries_until_it_is_connected(sim, clients):
     ("arguments", "words"),
     [
         (["--units", 3], "--units needs --connect"),
-        (["--connect", "tcp://127.0.0.1:9", "--scope", "ds1000z"], "--scope is for the bench"),
-        (["--connect", "tcp://127.0.0.1:9", "--ideal"], "--ideal is for the bench"),
+        (
+            ["--connect", "tcp://127.0.0.1:9", "--scope", "ds1000z"],
+            "--scope applies only to the bench",
+        ),
+        (["--connect", "tcp://127.0.0.1:9", "--ideal"], "--ideal applies only to the bench"),
         (["--connect", "5000"], "tcp://127.0.0.1:5000"),
         (["--fault", "noise"], "noise:7=4.5"),
         (["--fixture", "manual"], "numato, lcus or none"),

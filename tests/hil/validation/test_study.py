@@ -158,7 +158,7 @@ def test_a_movement_that_touches_a_gap_of_the_goniometer_is_dropped(study, tmp_p
         ("[margins]\nsir = 1\n" + ONE + MAINS, "needs pairs"),
         ('[montage]\npositions = "easycap-M1"\neeg = ["Cz", "Qz"]\n' + ONE + MAINS, "'Qz'"),
         ('[montage]\neeg = ["Cz", "Pz", "Fz"]\n' + ONE + MAINS, "no channel 'Cz'"),
-        ('[montage]\npositions = "easycap-M1"\n' + ONE + MAINS, "positions needs eeg"),
+        ('[montage]\npositions = "easycap-M1"\n' + ONE + MAINS, "under eeg in [montage]"),
         (ONE + 'stream = "emg"\n' + MAINS, "choose with stream"),
         (ONE + "start_s = 99\n" + MAINS, "past the end"),
         (ONE + '[[measures]]\nmeasure = "band_power"\n', "longer than the recording"),
