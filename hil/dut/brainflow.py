@@ -1,24 +1,24 @@
-"""The driver for BrainFlow's serial boards, above all the OpenBCI Cyton and its Daisy."""
+"""The driver for BrainFlow's serial boards, such as the OpenBCI Cyton and its Daisy."""
 
 import contextlib
-import errno
 import re
-import sys
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from importlib import resources
-from types import ModuleType
+from dataclasses import replace
 from urllib.parse import unquote
 
 import numpy as np
-import serial
 from numpy.typing import NDArray
 
-from wbsn._util.clock import monotonic, unix_time
-from wbsn._util.extras import require
+from wbsn._util.clock import monotonic
 from wbsn.errors import DeviceError, InputError, LinkError, NoAnswerError, RigError
 from wbsn.hil.config.bench import UnitEntry
+from wbsn.hil.dut.brainflow_session import (
+    BUFFER_SAMPLES,
+    NO_BOARD_ADVICE,
+    BoardSession,
+    BoardType,
+    Table,
+)
 from wbsn.hil.dut.driver import (
     NO_SERIAL,
     DeviceCapability,
@@ -31,12 +31,8 @@ from wbsn.hil.dut.driver import (
 from wbsn.hil.dut.packet_counter import MODULUS, Integers, PacketCounter, gaps_between
 from wbsn.hil.dut.profile import Mode
 from wbsn.hil.instruments.interfaces import Unsupported
-from wbsn.host.links.uart import port_is_in_use, resolve_port
 from wbsn.host.recording import Channel, Recording
 
-Table = NDArray[np.float64]  # a row for each sample: the counter, the arrival time, then microvolts
-
-_BUFFER_SAMPLES = 1 << 18
 _POLL_S = 0.005
 _SETTLING_SAMPLES = 4  # after a start, until the sinc filter and the Daisy's mean are full
 _QUIET_S = 0.3
@@ -49,32 +45,21 @@ _CHANNELS_PER_MESSAGE = 3  # as many commands as fit in one radio packet
 _INPUT_COMMANDS = {"short": "0", "test": "-"}
 _FULL_SCALE_UV, _HIGHEST_COUNT = 4.5e6, 2**23 - 1
 _DAISY_LEAD_S = 0.004  # the Daisy's half of a sample is one conversion older than the Cyton's
-_NO_BOARD = "Switch the board to PC, check its battery, and set the dongle's switch to GPIO 6."
-
-
-@dataclass(frozen=True)
-class _BoardType:
-    """A board that BrainFlow reaches through a serial port alone."""
-
-    member: str  # of BrainFlow's BoardIds
-    profile: str | None = None
-    is_cyton: bool = False
-    packets: int = 1  # in each sample
 
 
 # BrainFlow's other boards search the network or the radio, so they must never reach it.
 _BOARDS = {
-    "cyton": _BoardType("CYTON_BOARD", "ads1299", is_cyton=True),
-    "cyton_daisy": _BoardType("CYTON_DAISY_BOARD", "ads1299-daisy", is_cyton=True, packets=2),
-    "freeeeg32": _BoardType("FREEEEG32_BOARD"),
-    "freeeeg128": _BoardType("FREEEEG128_BOARD"),
-    "ironbci_32": _BoardType("IRONBCI_32_BOARD"),
-    "neuropawn_knight": _BoardType("NEUROPAWN_KNIGHT_BOARD"),
-    "neuropawn_knight_imu": _BoardType("NEUROPAWN_KNIGHT_BOARD_IMU"),
+    "cyton": BoardType("CYTON_BOARD", "ads1299", is_cyton=True),
+    "cyton_daisy": BoardType("CYTON_DAISY_BOARD", "ads1299-daisy", is_cyton=True, packets=2),
+    "freeeeg32": BoardType("FREEEEG32_BOARD"),
+    "freeeeg128": BoardType("FREEEEG128_BOARD"),
+    "ironbci_32": BoardType("IRONBCI_32_BOARD"),
+    "neuropawn_knight": BoardType("NEUROPAWN_KNIGHT_BOARD"),
+    "neuropawn_knight_imu": BoardType("NEUROPAWN_KNIGHT_BOARD_IMU"),
 }
 
 
-def _parse_url(url: str) -> tuple[_BoardType, str]:
+def _parse_url(url: str) -> tuple[BoardType, str]:
     """Return the board and the port that a URL names."""
     name, _, query = url.partition("://")[2].partition("?")
     key = name.rstrip("/").lower().replace("-", "_").replace("_board", "")
@@ -89,126 +74,6 @@ def _parse_url(url: str) -> tuple[_BoardType, str]:
             f"brainflow://{key}?port=/dev/ttyUSB0"
         )
     return _BOARDS[key], unquote(port[1])
-
-
-def load_brainflow() -> ModuleType:
-    """Return BrainFlow's `board_shim` module, with its library loaded and its log turned off."""
-    shim = require("brainflow.board_shim", "brainflow")
-    if sys.version_info < (3, 12) and hasattr(shim, "files"):
-        # BrainFlow gives a module's name where Python 3.11 needs a package's. It then falls back
-        # on pkg_resources, which setuptools no longer has.
-        vars(shim)["files"] = lambda _: resources.files("brainflow")
-    try:
-        shim.BoardShim.disable_board_logger()
-    except (OSError, ImportError) as error:
-        raise RigError(
-            f"BrainFlow's library cannot be loaded on this computer ({error}); reinstall it with: "
-            "pip install --force-reinstall brainflow"
-        ) from error
-    return shim
-
-
-def _claim_port(port: str) -> serial.Serial:
-    """Open and lock the port. BrainFlow takes no lock, and gives no reason if it cannot open it."""
-    try:
-        return serial.Serial(port, 115_200, exclusive=True)
-    except (OSError, ValueError) as error:
-        number, text = getattr(error, "errno", None), str(error)
-        if number == errno.ENOENT or "FileNotFoundError" in text:  # Windows gives only the text
-            problem = "does not exist. Plug it in; `python -m serial.tools.list_ports` lists ports."
-        elif port_is_in_use(error):
-            problem = "is busy. Close the program that uses it, such as the OpenBCI GUI."
-        elif number == errno.EACCES:
-            problem = "is not open to this user. Join its group, usually dialout, and log in again."
-        else:
-            problem = f"cannot be opened ({text}). Check its name."
-        raise LinkError(f"the serial port {port} {problem}") from error
-
-
-class _BoardSession:
-    """One BrainFlow session. Its reader thread runs from `start_reading` until `ask`."""
-
-    def __init__(self, board: _BoardType, port: str) -> None:
-        shim = self._shim = load_brainflow()
-        if board.member not in shim.BoardIds.__members__:
-            raise InputError(f"this BrainFlow has no {board.member}; run: pip install -U brainflow")
-        number = shim.BoardIds[board.member].value
-        description = shim.BoardShim.get_board_descr(number)
-        self.rate_hz = float(description["sampling_rate"])
-        self.channels = len(description["eeg_channels"])
-        self._rows = [description["package_num_channel"], description["timestamp_channel"]]
-        self._rows += description["eeg_channels"]
-        self.port, self.reading = resolve_port(port), False
-        self._is_cyton, self._lock = board.is_cyton, _claim_port(self.port)
-        if sys.platform == "win32":  # where only one handle can be open, which is lock enough
-            self._lock.close()
-        parameters = shim.BrainFlowInputParams()
-        parameters.serial_port = self.port
-        self._board = shim.BoardShim(number, parameters)
-        try:
-            with self._link_errors():
-                self._board.prepare_session()
-        except BaseException:
-            self.close()
-            raise
-
-    def start_reading(self) -> None:
-        """Start the reader thread, and with it a Cyton's stream."""
-        with self._link_errors():
-            self._board.start_stream(_BUFFER_SAMPLES)
-        self.reading = True
-
-    def read(self) -> Table:
-        """Return the samples since the last call, with arrival times on the monotonic clock."""
-        with self._link_errors():
-            table: Table = self._board.get_board_data()[self._rows].T
-        table[:, 1] += monotonic() - unix_time()
-        return table
-
-    def send(self, command: str) -> None:
-        """Send a command that has no reply. While the reader runs, this does not wait."""
-        with self._link_errors():
-            self._board.config_board(command)
-
-    def ask(self, command: str) -> str:
-        """Return the reply to a command. BrainFlow ends a reply after a second of silence."""
-        with self._link_errors():
-            if self.reading:
-                self.reading = False
-                self._board.stop_stream()
-            # The radio can lose a command, and packets still on their way can spoil a reply.
-            for last in (False, True):
-                with contextlib.suppress(UnicodeDecodeError):
-                    if (reply := str(self._board.config_board(command))).endswith("$$$") or last:
-                        return reply
-        raise LinkError(
-            f"the replies from {self.port} are garbled. Close any other program that uses the "
-            "port, and switch the board off and on."
-        )
-
-    def close(self) -> None:
-        # A BoardShim that is still alive when Python exits prints a traceback.
-        board, self._board, self.reading = self._board, None, False
-        if board is not None:
-            with contextlib.suppress(self._shim.BrainFlowError):
-                board.release_session()
-        self._lock.close()
-
-    @contextlib.contextmanager
-    def _link_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except self._shim.BrainFlowError as error:
-            code = self._shim.BrainFlowExitCodes(error.exit_code).name
-        else:
-            return
-        # Raised out here, so that the traceback does not keep the BoardShim alive.
-        if code == "BOARD_NOT_READY_ERROR" and self._is_cyton:
-            raise NoAnswerError(f"no Cyton answers through the dongle on {self.port}. {_NO_BOARD}")
-        raise LinkError(
-            f"BrainFlow reports {code} on {self.port}. Check that the board is plugged in, and "
-            "that no other program uses the port."
-        )
 
 
 class BrainFlowDriver(DeviceDriver):
@@ -230,7 +95,7 @@ class BrainFlowDriver(DeviceDriver):
 
     def __init__(self, unit: UnitEntry) -> None:
         self._type, port = _parse_url(unit.link)
-        self._session = session = _BoardSession(self._type, port)
+        self._session = session = BoardSession(self._type, port)
         self._counter = PacketCounter(session.rate_hz, self._type.packets)
         self._timeout_s = unit.timeout_s
         self._statistics = LinkStatistics()
@@ -307,7 +172,7 @@ class BrainFlowDriver(DeviceDriver):
         reply = self._session.ask(command)
         if "Communications timeout" in reply or (confirmation and not reply):
             raise NoAnswerError(
-                f"the Cyton on {self._session.port} has stopped answering. {_NO_BOARD}"
+                f"the Cyton on {self._session.port} has stopped answering. {NO_BOARD_ADVICE}"
             )
         if "Failure" in reply or reply.count(confirmation) < times:
             raise DeviceError(
@@ -413,7 +278,7 @@ class BrainFlowDriver(DeviceDriver):
         deadline_s = monotonic() + self._timeout_s
         while monotonic() < deadline_s:
             time.sleep(_POLL_S)
-            if len(table := self._read()) >= _BUFFER_SAMPLES:
+            if len(table := self._read()) >= BUFFER_SAMPLES:
                 raise RigError("BrainFlow's buffer overflowed; close other programs and try again")
             if len(table):
                 return table

@@ -12,7 +12,7 @@ import serial
 from tests.cyton import short_silence
 from tests.hil.dut.test_contract import in_thread
 from wbsn import Bench, DeviceError, InputError, LinkError, run_plan
-from wbsn.hil.dut import Profile, UnitEntry, brainflow
+from wbsn.hil.dut import Profile, UnitEntry, brainflow_session
 from wbsn.hil.dut.brainflow import BrainFlowDriver
 from wbsn.hil.dut.device import DeviceUnderTest, profile_of
 from wbsn.hil.sim import SimulatedBench
@@ -131,7 +131,9 @@ def test_the_url_implies_the_profile(board, profile):
 
 @pytest.mark.parametrize("board", ["cyton_wifi", "galea", "ganglion", "muse_2", "streaming", "-2"])
 def test_a_board_that_searches_never_reaches_brainflow(board, monkeypatch):
-    monkeypatch.setattr(brainflow, "load_brainflow", lambda: pytest.fail("BrainFlow was loaded"))
+    monkeypatch.setattr(
+        brainflow_session, "load_brainflow", lambda: pytest.fail("BrainFlow was loaded")
+    )
     with pytest.raises(InputError, match="never opened") as error:
         BrainFlowDriver(UnitEntry(link=f"brainflow://{board}?port=absent"))
     assert one_line(error)

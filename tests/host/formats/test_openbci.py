@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from tests.made_files import EPOCH_S, lines, sine
 from wbsn.errors import InputError
 from wbsn.hil import measure
-from wbsn.hil.dut.brainflow import load_brainflow
+from wbsn.hil.dut.brainflow_session import load_brainflow
 from wbsn.host.formats import read
 from wbsn.host.formats.csv.openbci import _BRAINFLOW_BOARDS
 
