@@ -8,7 +8,7 @@ from wbsn.errors import InputError, RigError, WbsnError
 from wbsn.hil.config.bench import Bench, UnitEntry
 from wbsn.hil.config.parsing import expected
 from wbsn.hil.dut.driver import DeviceCapability, DeviceDriver
-from wbsn.hil.dut.drivers import LslDriver, driver_for
+from wbsn.hil.dut.drivers import LslDriver, WbsnDriver, driver_for
 from wbsn.hil.dut.profile import DEFAULT_PROFILE, Mode, Profile, same_rate
 from wbsn.hil.instruments.interfaces import Unsupported
 from wbsn.hil.results.record import UnitIdentity
@@ -69,8 +69,6 @@ class DeviceUnderTest:
         self._driver = driver_for(unit.link)(unit)
         self._captured_s = 0.0
         self._mode: Mode
-        self.always_configure = False  # even if the device already reports those settings
-        self._configured: tuple[str, int, object] | None = None
         try:
             if unit.is_lsl and unit.profile is None:
                 self._assume_profile(unit)
@@ -98,9 +96,6 @@ class DeviceUnderTest:
             raise Unsupported(
                 f"the device has no mode {name!r}, only {', '.join(self.profile.modes)}"
             )
-        if self._is_configured(name, samples_per_frame):
-            return self._mode
-        self._configured = None
         self._driver.samples_per_frame = samples_per_frame
         nominal, mode = mode, self._driver.configure(mode) or mode
         if mismatches := [*_excessive_adjustments(mode, nominal), *self._mismatches(mode)]:
@@ -109,19 +104,12 @@ class DeviceUnderTest:
                 f"{'; '.join(mismatches)}. Name its own profile with --profile, or under [unit]."
             )
         self._mode = mode
-        if unit := self._driver.sensor_unit:
-            self._configured = name, samples_per_frame, unit.settings
         return mode
 
     def forget_state(self) -> None:
-        self._configured = None
-
-    def _is_configured(self, name: str, samples_per_frame: int) -> bool:
-        """Return whether a sensor unit has had no command or connection since it took this mode."""
-        unit, known = self._driver.sensor_unit, self._configured
-        if self.always_configure or not unit or not known:
-            return False
-        return known[:2] == (name, samples_per_frame) and known[2] is unit.settings
+        """Make the next `configure` reach the device. Only WbsnDriver would skip a repeated one."""
+        if isinstance(self._driver, WbsnDriver):
+            self._driver.forget_state()
 
     def capture(self, samples: int, meanwhile: Callable[[], None] | None = None) -> Recording:
         """Capture, and call `meanwhile` while the device is sampling."""
@@ -148,14 +136,10 @@ class DeviceUnderTest:
     def fast_settle(self, least_s: float) -> None:
         """Hold the amplifiers at their baseline for at least this long, and release them."""
         driver = self.require(DeviceCapability.FAST_SETTLE)
-        known = self._configured
-        unchanged = known is not None and self._is_configured(*known[:2])
         driver.fast_settle(True)
         seconds = least_s + _FAST_SETTLE_PERIODS / self._mode.high_hz
         self.capture(int(seconds * self._mode.rate_hz) + 1)
         driver.fast_settle(False)
-        if known and unchanged and driver.sensor_unit:
-            self._configured = *known[:2], driver.sensor_unit.settings
 
     def answers(self) -> bool:
         try:

@@ -33,6 +33,7 @@ from wbsn.protocol import (
     Capability,
     Capacitor,
     Pong,
+    Settings,
     index_distance,
     pattern_counts,
 )
@@ -60,13 +61,20 @@ _IF_ANNOUNCED = {
 
 
 class WbsnDriver(DeviceDriver):
-    """A sensor unit that speaks the wbsn protocol."""
+    """A sensor unit that speaks the wbsn protocol.
+
+    A repeated `configure` is not sent, which saves a round trip. SensorUnit replaces its `settings`
+    object after every command that sets something and after every connection, so the unit is still
+    configured for as long as it has the object that this driver last saw.
+    """
 
     default_profile = "rhd2132"
 
     def __init__(self, unit: UnitEntry) -> None:
         self._unit = self.sensor_unit = SensorUnit.open(unit.link, timeout_s=unit.timeout_s)
         self._statistics = LinkStatistics()
+        self._configuration: tuple[str, int] | None = None  # the mode and the frame size
+        self._known_settings: Settings | None = None
         self._pong: Pong | None = None
         self._capture_end: int | None = None  # the counter, until the clock is next asked for
         self._clock_s, self._restarts = 0.0, 0
@@ -88,7 +96,17 @@ class WbsnDriver(DeviceDriver):
             raise InputError(
                 f"the wbsn protocol has the modes eeg and emg, but the profile names {mode.name!r}"
             )
-        self._unit.configure(band=mode.name, samples_per_frame=self.samples_per_frame)
+        wanted, settings = (mode.name, self.samples_per_frame), self._unit.settings
+        unchanged = settings is self._known_settings and not settings.fast_settle
+        if unchanged and wanted == self._configuration:
+            return
+        self.forget_state()  # in case the command fails
+        settings = self._unit.configure(band=mode.name, samples_per_frame=self.samples_per_frame)
+        self._configuration, self._known_settings = wanted, settings
+
+    def forget_state(self) -> None:
+        """Send the next `configure`, even if it repeats the last one."""
+        self._known_settings = None
 
     def capture(self, samples: int) -> Recording:
         return self.begin_capture(samples)()
@@ -133,7 +151,11 @@ class WbsnDriver(DeviceDriver):
         return None if self._unit.restarts == restarts else self._unit.first_hello_s
 
     def fast_settle(self, on: bool) -> None:
-        self._unit.fast_settle(on)
+        unchanged = self._unit.settings is self._known_settings
+        self.forget_state()
+        settings = self._unit.fast_settle(on)
+        if unchanged:
+            self._known_settings = settings
 
     def impedance_test(self, channel: int | None, capacitor: Capacitor, period: int) -> None:
         self._unit.impedance_test(channel, capacitor=capacitor, period_samples=period)

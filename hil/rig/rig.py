@@ -57,6 +57,7 @@ class Rig:
         self._waveform: Waveform | None = None
         self._tail_v = 0.0  # the most that the high-pass may still be off its steady state
         self._disturbed = self._may_clip = self._rest_is_due = False
+        self._unit_is_exposed = False  # to a user's code, which may write the chip's registers
         self._background: dict[str, BackgroundTask[Any]] = {}
 
     @property
@@ -72,7 +73,7 @@ class Rig:
             raise Unsupported("this needs the wbsn protocol, which the device does not speak")
         if self._rest_is_due:
             self._rest(None)
-        self.dut.always_configure = True  # the caller may write to the chip's registers
+        self._unit_is_exposed = True
         return self.dut.sensor_unit
 
     @property
@@ -88,11 +89,13 @@ class Rig:
 
     def configure(self, band: str) -> Mode:
         """Put the device in a mode, and turn the generator off. The inputs stay where they are."""
+        if self._unit_is_exposed:
+            self.dut.forget_state()
         self._mode = self.dut.configure(band, self.samples_per_frame)
         self._stop_waveform()
         self.stimulus.begin_off()
         self._rest_is_due = True  # deferred, because most steps call `play`, which settles too
-        if self.dut.always_configure:
+        if self._unit_is_exposed:
             self._rest(None)
         return self._mode
 
