@@ -10,6 +10,7 @@ from itertools import pairwise, zip_longest
 from wbsn.host.formats.csv import cells
 from wbsn.host.formats.csv.columns import ColumnLayout, plain_layouts
 from wbsn.host.formats.csv.head import TableHead
+from wbsn.host.formats.csv.openbci import is_brainflow_4
 from wbsn.host.formats.input_file import InputFile
 from wbsn.host.formats.timing import Timing
 from wbsn.host.formats.units import known_unit
@@ -21,14 +22,25 @@ Settings = dict[str, list[str]]
 
 def find_layouts(source: InputFile, head: TableHead) -> tuple[str, Layouts]:
     """Return the name of the table's format, and the layout of each of its streams."""
-    rows = [*head.above, head.body[0]]
-    start = "\n".join(",".join(row).rstrip(",")[:500] for row in rows)
+    start = _start(head)
     for name, pattern, layouts in _DIALECTS:
         if re.search(pattern, start, re.IGNORECASE | re.MULTILINE) and (
             found := layouts(source, head)
         ):
             return name, found
+    # These tables are read by position, so as plain tables they would lose their labels and units.
+    mirrored = head.mirrored()
+    if is_brainflow_4(mirrored) or _SCOPE_SETTING.search(_start(mirrored)):
+        raise source.error(
+            "looks like a BrainFlow or oscilloscope file with its columns in reverse order; "
+            "use the original file, or give it one header row with each column's name and unit"
+        )
     return "CSV", plain_layouts(source, head)
+
+
+def _start(head: TableHead) -> str:
+    """Return the rows above the data and the first row of it, with commas between the cells."""
+    return "\n".join(",".join(row).rstrip(",")[:500] for row in [*head.above, head.body[0]])
 
 
 def _number(source: InputFile, cell: str, what: str) -> float:
@@ -189,7 +201,8 @@ def _opensignals(source: InputFile, head: TableHead) -> Layouts:
     return [ColumnLayout(channels, counter=0, timing=timing)]
 
 
-# Each format has a pattern for the rows above the data and the first row of it, joined by commas.
+_SCOPE_SETTING = re.compile(r"^,*(record|memory) length,(\w+:)?\d", re.IGNORECASE | re.MULTILINE)
+# Each format has a pattern for the text that `_start` returns.
 _BESIDE = r"^record length,[^,\n]*,(points)?,"
 _DIALECTS: tuple[tuple[str, str, Callable[[InputFile, TableHead], Layouts]], ...] = (
     ("Rigol CSV", r"(\n|increment,.*\n.*,)sequence(,.*)?\n.*\Z", _rigol),

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import zip_longest
 from typing import TypeVar
@@ -66,6 +66,11 @@ class TableHead:
 
     def column(self, index: int) -> list[str]:
         return [row[index] for row in self.body if index < len(row)]
+
+    def mirrored(self) -> "TableHead":
+        """Return the same cells, with the columns in reverse order."""
+        above, body = ([row[::-1] for row in rows] for rows in (self.above, self.body))
+        return replace(self, above=above, body=body)
 
 
 def split(line: str, delimiter: str) -> list[str]:

@@ -92,6 +92,15 @@ def _is_brainflow(head: TableHead, labels: list[str], stamps: int) -> bool:
     return head.filled_width - stamps in (1, 2) and unnamed and counts
 
 
+def is_brainflow_4(head: TableHead) -> bool:
+    """Return whether the table has BrainFlow's counter, time stamp and marker columns."""
+    stamps = _time_stamp_column(head, 0)
+    if stamps not in _BRAINFLOW_BOARDS or stamps != head.filled_width - 2 or headings(head):
+        return False
+    steps = np.diff([cells.any_number(cell) for cell in head.column(0)])
+    return _is_brainflow(head, [], stamps) and 3 * np.isin(steps, (1, 2)).sum() > len(steps)
+
+
 def _brainflow_channels(
     signals: int, analog: int | None, stamps: int, width: int
 ) -> dict[int, Channel]:

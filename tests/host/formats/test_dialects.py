@@ -322,6 +322,20 @@ def test_columns_with_a_heading_may_stand_in_any_order(saved, name):
     np.testing.assert_equal(_contents(read_all(saved(_reversed_columns(HEADED[name])))), expected)
 
 
+@pytest.mark.parametrize("name", ["BrainFlow", "Siglent", "GW Instek"])
+def test_a_table_that_is_read_by_position_is_refused_in_reverse_order(saved, name):
+    with pytest.raises(InputError, match="columns in reverse order"):
+        read(saved(_reversed_columns(SAVED[name])))
+
+
+def test_a_plain_table_of_brainflows_width_is_not_taken_for_a_reversed_one(saved):
+    columns = [N % 256, EPOCH_S + N / 200, *[VOLTS] * 12, N // 100]
+    assert read(saved(lines(*columns))).rate_hz == 200
+    header = ",".join(["marker", "timestamp", *(f"E{n} (uV)" for n in range(12)), "index"])
+    table = f"{header}\n{_reversed_columns(SAVED['BrainFlow'])}"
+    assert read(saved(table)).microvolts().shape == (400, 12)
+
+
 @pytest.mark.parametrize("name", ["Saleae", "Delsys", "Rigol", "EMGworks"])
 def test_a_further_column_of_text_changes_no_channel(saved, name):
     expected = _contents(read_all(saved(HEADED[name])))
