@@ -1,4 +1,4 @@
-"""A wbsn device driver for the simulator's made-up amplifier, at demo://HOST:PORT.
+"""A wbsn device driver for the simulator's fictional amplifier, at demo://HOST:PORT.
 
 docs/simulator.md describes the amplifier's protocol, and docs/devices.md what a driver must do.
 """

@@ -65,8 +65,8 @@ def _parse_url(url: str) -> tuple[BoardType, str]:
     key = name.rstrip("/").lower().replace("-", "_").replace("_board", "")
     if key not in _BOARDS:
         raise InputError(
-            f"{name!r} is not one of BrainFlow's serial boards, and those that search the network "
-            f"or the radio are never opened. Choose from {', '.join(_BOARDS)}, or use lsl://."
+            f"{name!r} is not one of BrainFlow's serial boards, and wbsn does not open boards that "
+            f"scan the network or the radio. Choose from {', '.join(_BOARDS)}, or use lsl://."
         )
     if not (port := re.fullmatch(r"port=([^&]{1,255})", query)):
         raise InputError(
@@ -257,10 +257,11 @@ class BrainFlowDriver(DeviceDriver):
             if received > samples or monotonic() > due_s:
                 tables = [table := np.concatenate(tables)]
                 counters = table[:, 0].astype(np.int64)
-                if received >= MODULUS and not self._counter.counts(counters):
+                if received >= MODULUS and not self._counter.increments(counters):
                     raise LinkError(
-                        f"the packet counter from {self._session.port} does not count, so the "
-                        "samples cannot be timed. Check the board's name in the URL, and its link."
+                        f"the packet counter from {self._session.port} does not increment, so "
+                        "the samples cannot be timed. Check the board's name in the URL, and its "
+                        "link."
                     )
                 rows, positions = self._counter.locate(counters, table[:, 1])
                 if positions.size and positions[-1] >= samples - 1:

@@ -1,4 +1,4 @@
-"""An opened device under test: a driver, held to its profile."""
+"""An opened device under test, which is a driver that is checked against its profile."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -49,7 +49,7 @@ def _first_mode(unit: UnitEntry, profile: Profile) -> str:
 
 
 def _excessive_adjustments(actual: Mode, nominal: Mode) -> Iterator[str]:
-    """Yield each figure that a driver moved so far that the profile's limits would not hold."""
+    """Describe each adjusted figure that is too far from the profile for its limits to apply."""
     if actual.rate_hz < (1 - _ADJUSTABLE) * nominal.rate_hz:  # a faster one only aliases less
         yield f"its rate_hz is {actual.rate_hz:g}, and must be {nominal.rate_hz:g} or more"
     for end, own, due in (
@@ -61,7 +61,7 @@ def _excessive_adjustments(actual: Mode, nominal: Mode) -> Iterator[str]:
 
 
 class DeviceUnderTest:
-    """The only way in which steps reach a device. A device unlike its profile is refused."""
+    """The interface through which steps use a device, which must match its profile."""
 
     def __init__(self, unit: UnitEntry, folder: Path = Path()) -> None:
         self.profile = _choose_profile(unit, folder)
@@ -123,12 +123,12 @@ class DeviceUnderTest:
         if shape != (samples, self.profile.channels):
             raise RigError(
                 f"the driver returned {shape[0]} samples of {shape[1]} analog channels, where "
-                f"{samples} of {self.profile.channels} were due. Report this to its author."
+                f"{samples} of {self.profile.channels} were expected. Report this to its author."
             )
         if not same_rate(recording.rate_hz or math.nan, self._mode.rate_hz):
             raise RigError(
                 f"the driver returned a recording at {recording.rate_hz} Hz, where "
-                f"{self._mode.rate_hz:g} Hz was due. Report this to its author."
+                f"{self._mode.rate_hz:g} Hz was expected. Report this to its author."
             )
         self._captured_s += samples / self._mode.rate_hz
         return recording
@@ -180,7 +180,7 @@ class DeviceUnderTest:
             range_vpp=unit.range_vpp,
         )
         self.warnings.append(
-            "no profile is named, so the stream is taken to have the filters of an RHD2132; "
+            "no profile is named, so the stream is assumed to have the filters of an RHD2132; "
             "for any other amplifier, give --profile or a profile under [unit], or the gains and "
             "cutoffs will be wrong"
         )

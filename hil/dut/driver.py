@@ -16,7 +16,7 @@ from wbsn.host.recording import Recording
 from wbsn.protocol import Capacitor
 
 InputSelection = Literal["normal", "short", "test"]
-NO_SERIAL = "unknown"  # of a device that cannot report one, so the user's is taken on trust
+NO_SERIAL = "unknown"  # for a device that cannot report one; the user's is then not checked
 
 
 class DeviceCapability(Enum):
@@ -144,7 +144,7 @@ class DeviceDriver(ABC):
         raise NotImplementedError
 
     def reconnect(self) -> float | None:
-        """RECONNECT: wait for the device again, and return when it first spoke.
+        """RECONNECT: wait for the device again, and return the time of its first message.
 
         The time is on `time.monotonic`. Return None if the device has not restarted.
         """
@@ -167,7 +167,7 @@ class DeviceDriver(ABC):
         raise NotImplementedError
 
     def capture_pattern(self, samples: int) -> tuple[NDArray[Any], NDArray[Any]]:
-        """TEST_PATTERN: return the counts that arrived and those that were due, less any lost.
+        """TEST_PATTERN: return the received and the expected counts, without lost samples.
 
         The rig calls `configure` afterwards.
         """

@@ -127,7 +127,7 @@ class WbsnDriver(DeviceDriver):
         self._unit.close()
 
     def clock_s(self) -> float:
-        """Return the time at the end of a new capture, which needs no round trip, or else ask."""
+        """Return the unit's time. Just after a capture, it is computed without a round trip."""
         end, self._capture_end = self._capture_end, None
         if self._pong and end is not None and self._restarts == self._unit.restarts:
             since_s = index_distance(self._pong.counter, end) / self.info.rate_hz
@@ -259,7 +259,7 @@ def driver_for(url: str) -> type[DeviceDriver]:
         driver: type[DeviceDriver] = load_plugin(installed[scheme], _require_driver)
         return driver
     schemes = [f"{each}://" for each in (*_BUILT_IN, *installed)]
-    raise InputError(f"no device driver knows {url!r}; {expected(f'{scheme}://', schemes)}")
+    raise InputError(f"there is no device driver for {url!r}; {expected(f'{scheme}://', schemes)}")
 
 
 def _require_driver(driver: type) -> None:

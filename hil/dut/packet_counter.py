@@ -28,8 +28,8 @@ class PacketCounter:
     rate_hz: float
     packets: int = 1
 
-    def counts(self, counters: Integers) -> bool:
-        """Return whether these values are a counter at all, which most steps must show."""
+    def increments(self, counters: Integers) -> bool:
+        """Return whether enough of these values increment for them to be a counter."""
         return bool(np.mean(np.diff(counters) % MODULUS == self.packets) >= 0.25)
 
     def restart_row(self, counters: Integers, previous: int) -> int | None:
@@ -68,7 +68,7 @@ class PacketCounter:
         intact[1:-1] &= (across != 2 * self.packets) | (steps[:-1] == self.packets)
         if self.packets > 1:  # BrainFlow repeats the half of a sample whose packet was lost
             intact[1:] &= steps != 0
-        intact[-1:] = False  # only the next row can vouch for it
+        intact[-1:] = False  # it can be checked only against the next row
         return np.flatnonzero(intact)
 
 

@@ -1,4 +1,4 @@
-"""Compares a stream of the protocol's test pattern with what is due, and names each fault."""
+"""Compares a stream of the protocol's test pattern with the expected one, and names faults."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -12,7 +12,7 @@ from wbsn.protocol.sequences import GOLDEN_RATIO
 
 Counts = NDArray[np.int16]
 
-# A sample's first channel tells its index only this far from the one that was due.
+# A sample's first channel identifies its index only within this distance of the expected one.
 _FURTHEST_BACK, _FURTHEST_AHEAD = 8192, 1024
 _FEWEST_CHANNELS = 3  # with fewer, a flipped bit could turn one sample into another
 

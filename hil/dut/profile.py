@@ -105,7 +105,7 @@ class InternalSignal(ConfigModel):
 
 
 class Mode(BaseModel):
-    """One way of setting a device up, with its nominal figures. Every capture carries its own."""
+    """One configuration of a device, with its nominal figures. Every capture carries its own."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -254,7 +254,7 @@ class ProfileFile(ConfigModel):
 
 @dataclass(frozen=True)
 class Profile:
-    """What a device should be. `modes` keeps the file's order, and the first is the usual one."""
+    """A device's specification. `modes` keeps the file's order, and the first is the default."""
 
     name: str
     text: str
@@ -301,7 +301,7 @@ class Profile:
 
     def assumed_for(self, **figures: float) -> "Profile":
         """Return the same filters and limits for an unknown device with these figures."""
-        # Its band may really end anywhere, so the checks use a slow tone.
+        # The device's real bandwidth is unknown, so the checks use a low frequency.
         changes = {
             **figures,
             "bits": None,

@@ -273,7 +273,9 @@ class RhxDriver(DeviceDriver):
     def _change(self, settings: dict[str, str]) -> None:
         """Set the settings that differ, remember the user's values, and read the new ones back."""
         if unknown := settings.keys() - self._settings.keys():
-            raise RigError(f"this RHX does not know {min(unknown)}. Use version 3.4 or later.")
+            raise RigError(
+                f"this version of RHX has no setting {min(unknown)}. Use version 3.4 or later."
+            )
         changes = {name: new for name, new in settings.items() if self._settings[name] != new}
         self._users_settings = {name: self._settings[name] for name in changes} | (
             self._users_settings
@@ -288,7 +290,7 @@ class RhxDriver(DeviceDriver):
             if found.get(name) != value:
                 raise RigError(
                     f"{name} is {found.get(name)} in RHX, and should be {value}. "
-                    "Leave RHX alone during a test."
+                    "Do not use RHX during a test."
                 )
 
     def _program(self, settings: dict[str, str]) -> None:
@@ -316,7 +318,7 @@ class RhxDriver(DeviceDriver):
                 self._require_values(_WHILE_RUNNING)
             received.append(self._rhx.next_block(write_s))
             if received[-1].first < received[-2].first + BLOCK_SAMPLES:
-                raise RigError("RHX's sample counter ran backwards. Leave RHX alone during a test.")
+                raise RigError("RHX's sample counter ran backwards. Do not use RHX during a test.")
         self._rhx.stop()
         self._require_values(self._verified)
         return [block for block in received if block.first >= BLOCK_SAMPLES]
@@ -333,7 +335,7 @@ class RhxDriver(DeviceDriver):
 
 
 def _read_impedances(path: Path, amplifiers: tuple[str, ...]) -> list[float]:
-    """Return the magnitudes from RHX's file. They are counted from the end, after a free name."""
+    """Return the magnitudes. Columns are counted from the end, as a name may hold commas."""
     try:
         lines = path.read_text("utf-8", errors="replace").splitlines()
     except OSError:

@@ -96,7 +96,7 @@ class RhxClient:
     """One connection to RHX. RHX closes its port when a client leaves, so it never reconnects."""
 
     def __init__(self, host: str, port: int, timeout_s: float) -> None:
-        self.synthetic = False  # whether RHX makes up its data, as of its latest reply
+        self.synthetic = False  # whether RHX generates synthetic data, as of its latest reply
         self._host, self._timeout_s = host, timeout_s
         self._where = f"RHX at {host}:{port}"
         self._text = ""  # received after the last whole reply
@@ -114,7 +114,7 @@ class RhxClient:
         except (OSError, UnicodeError) as error:
             raise LinkError(
                 f"cannot connect to {self._where} ({_reason(error)}). {_HOW_TO_OPEN}; "
-                "RHX needs that again after every client."
+                "this is needed before every run."
             ) from error
         self._commands.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
@@ -127,7 +127,7 @@ class RhxClient:
 
     def get(self, name: str) -> str:
         if (value := self.read([name]).get(name)) is None:
-            raise RigError(f"{self._where} does not know {name}. Use version 3.4 or later.")
+            raise RigError(f"{self._where} has no setting {name}. Use version 3.4 or later.")
         return value
 
     def set(self, settings: Mapping[str, str]) -> None:
@@ -203,7 +203,7 @@ class RhxClient:
                 )
             if self._run_ended and not self._blocks:
                 raise RigError(
-                    f"{self._where} stopped during a capture. Leave it alone during a test; "
+                    f"{self._where} stopped during a capture. Do not use RHX during a test; "
                     "if it reports a full buffer, start it at a lower sample rate."
                 )
             return bool(self._blocks)

@@ -1,6 +1,6 @@
-"""Long live streams from a sensor unit, with all that shows about its health on the way.
+"""Monitors long live streams from a sensor unit for faults.
 
-Nothing is resent or repaired, so that no fault is hidden.
+No retransmission is requested, so that no fault is hidden.
 """
 
 import contextlib
@@ -55,7 +55,7 @@ class UnitReadings:
 
 @dataclass(frozen=True)
 class LinkDamage:
-    """What the link has carried besides good frames, since it was last asked."""
+    """Counts of everything but good frames on the link, since the previous reading."""
 
     stray_bytes: int
     damaged_frames: int
@@ -63,7 +63,7 @@ class LinkDamage:
 
 
 class StreamWatch:
-    """Runs one stream after another, and tells which faults the unit can report itself."""
+    """Runs streams one after another, and reports the faults of their samples and link."""
 
     def __init__(self, dut: DeviceUnderTest) -> None:
         if dut.sensor_unit is None:

@@ -28,8 +28,8 @@ _SILENT = 0.1  # of the reference's swing: a receiver with less shows only its p
 
 
 @dataclass
-class _Tally:
-    """Counts alone, since a noisy channel can have millions of edges."""
+class _EdgeCounts:
+    """A channel's edge counts. The times are not kept, since noise can give millions."""
 
     rising: int = 0
     falling: int = 0
@@ -45,14 +45,14 @@ class _Tally:
 
 
 def edges(streams: Streams, *, channels: Sequence[str] | None = None) -> Record:
-    """How often each channel rises and falls, and when it first rises."""
+    """Count each channel's rising and falling edges, and time its first rising edge."""
     return measure_each(select(streams, channels, voltages=False), _edges)
 
 
 def sync(
     streams: Streams, *, channels: Sequence[str] | None = None, reference: str | None = None
 ) -> Record:
-    """The other channels' rising edges against those of `reference`: "tx", or else the first."""
+    """Time the other channels' rising edges against `reference`, by default "tx" or the first."""
     recording, label = _reference(as_list(streams), channels, reference)
     if channels is None:
         # Beside a logic line, the analog channels are signals and not receivers.
@@ -68,7 +68,7 @@ def sync(
 
 
 def _edges(chosen: ChannelSelection) -> None:
-    tallies = [_Tally() for _ in chosen.labels]
+    tallies = [_EdgeCounts() for _ in chosen.labels]
     for blocks in scan_edges(chosen.recording, chosen.labels):
         for tally, block in zip(tallies, blocks, strict=True):
             tally.add(block)
@@ -116,18 +116,20 @@ def _sync(chosen: ChannelSelection, reference: str) -> None:
     silent = {
         x for x in receivers if _is_silent(chosen.recording, x, receivers[x], reference, sent)
     }
-    with_tone = [each for label, each in receivers.items() if label not in silent]
+    responding = [each for label, each in receivers.items() if label not in silent]
     interval_s = _interval_s(chosen.recording)
     found = metrology.measure_pulses(
         sent.rising_s,
         {label: [] if label in silent else each.rising_s for label, each in receivers.items()},
-        resolution_s=interval_s * max(map(_step, [sent, *with_tone])),
+        resolution_s=interval_s * max(map(_resolution_samples, [sent, *responding])),
         blind_s={label: _blind_s(each) for label, each in receivers.items()},
     )
     conditions: dict[str, Condition] = {"reference": reference, "pulses": found.sent}
-    locked_s = _locked_s(sent, interval_s * _step(sent))
+    rounding_s = _rounding_error_s(sent, interval_s * _resolution_samples(sent))
     for label, each in found.receivers.items():
-        mean = replace(each.latency_s, uncertainty=math.hypot(each.latency_s.uncertainty, locked_s))
+        mean = replace(
+            each.latency_s, uncertainty=math.hypot(each.latency_s.uncertainty, rounding_s)
+        )
         flags = ("gaps",) * bool(sent.gaps_s.size or receivers[label].gaps_s.size)
         for name, estimate, unit in (
             ("sync_latency", mean.scaled(1e6), "us"),
@@ -149,13 +151,13 @@ def _is_silent(recording: Recording, label: str, own: Edges, reference: str, sen
     return own.threshold.hysteresis < _SILENT * swing and len(own.rising_s) > 2 * len(sent.rising_s)
 
 
-def _step(found: Edges) -> float:
-    """How finely the edges are timed, in samples."""
+def _resolution_samples(found: Edges) -> float:
+    """Return the timing resolution of the edges, in samples."""
     return 1 if 2 * found.abrupt > found.rising_s.size + found.falling_s.size else _INTERPOLATED
 
 
-def _locked_s(sent: Edges, step_s: float) -> float:
-    """The rounding that a mean keeps if every pulse is sent at one phase of the sample clock."""
+def _rounding_error_s(sent: Edges, step_s: float) -> float:
+    """Return the rounding error of the mean if the pulses are locked to the sample clock."""
     periods_s = np.diff(sent.rising_s)
     locked = periods_s.size and np.ptp(periods_s) < step_s / 2
     return step_s / math.sqrt(3) if locked else 0.0

@@ -34,13 +34,13 @@ def gain(
         factor = _UV_PER_COUNT / scale_uv
         if input_vpp * 1e6 > rhd2132.ADC_SPAN_UV / rhd2132.GAIN:
             chosen.warnings.append(
-                f"--input-vpp is {input_vpp:g} V, more than the chip takes; it means the level at"
-                " the inputs, after the attenuator, as in 2mV"
+                f"--input-vpp is {input_vpp:g} V, which exceeds the chip's input range; give the"
+                " level at the inputs, after the attenuator, as in 2mV"
             )
     else:
         chosen.warnings.append(
-            "gain is the file's voltage over the applied one; if the file is already divided by a"
-            " nominal gain, multiply by that"
+            "gain is the file's voltage divided by the applied voltage; if the file's values are"
+            " already divided by a nominal gain, multiply the result by that gain"
         )
     if cutoffs_hz := high_passes_hz(chosen.recording):
         listed = " and ".join(f"{each:g}" for each in cutoffs_hz)
@@ -49,5 +49,5 @@ def gain(
             factor *= math.prod(math.hypot(1, each / frequency_hz) for each in cutoffs_hz)
     else:
         chosen.warnings.append("gain is not corrected for a high-pass: the file names none")
-    chosen.warnings.append("the uncertainty of gain leaves out that of --input-vpp")
+    chosen.warnings.append("the uncertainty of gain does not include that of --input-vpp")
     return amplitude_uv.scaled(factor / (input_vpp * 1e6))

@@ -20,7 +20,7 @@ _PIECE_CELLS = 1 << 19  # the tests need many times the memory of what they are 
 _FEWEST_ROWS = 1 << 12
 _MOST_ANOMALIES = 1000  # different ones, so that memory is bounded on a file that is full of them
 _MOST_WARNINGS = 5
-_EDGE_SAMPLES = 3  # at each end of a file, these show the recorder and not the amplifier
+_EDGE_SAMPLES = 3  # at each end of a file, where the recorder causes artifacts
 
 
 class FileMonitor:
@@ -79,10 +79,10 @@ class FileMonitor:
             candidates = [*self._figures, *found.figures]
             self._figures = with_few_figures(list(self._anomalies.values()), candidates)[1]
         if found.fit and self._chosen.mode:
-            # Once the hum is subtracted, made-up samples can no longer be told from real ones.
+            # Once the hum is subtracted, filled-in samples can no longer be recognised.
             dropouts = find_dropouts(np.ascontiguousarray(seen.microvolts.T))
-            for channel, made_up in dropouts.items():
-                seen.microvolts[made_up, channel] = np.nan
+            for channel, filled_in in dropouts.items():
+                seen.microvolts[filled_in, channel] = np.nan
             np.subtract(seen.microvolts, found.fit.interference.T, out=seen.microvolts)
             for label, hum_uv in zip(labels, found.fit.hum_rms.tolist(), strict=True):
                 self._hum_powers.setdefault(label, []).append(hum_uv**2)
@@ -104,5 +104,5 @@ class FileMonitor:
         chosen.warnings += [stream + each.text for each in anomalies[:_MOST_WARNINGS]]
         if (more := len(anomalies) - _MOST_WARNINGS) > 0:
             chosen.warnings.append(
-                f"{more} more anomalies are not listed; a living subject's signals cause them too"
+                f"{more} more anomalies are not listed; physiological signals cause them too"
             )

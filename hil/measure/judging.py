@@ -84,7 +84,9 @@ def _match(selections: list[ChannelSelection], profile: "Profile", mode_name: st
     if count < profile.channels:
         chosen.warnings.append(f"only {count} of the {profile.channels} channels were judged")
     if name is None and sum(same_rate(m.rate_hz, chosen.mode.rate_hz) for m in modes) > 1:
-        chosen.warnings.append(f"the file is taken to be in the mode {chosen.mode.name} (--mode)")
+        chosen.warnings.append(
+            f"the file is assumed to be in the mode {chosen.mode.name}; give --mode to choose"
+        )
 
 
 def _judge(record: Record, kind: str, profile: "Profile", chosen: ChannelSelection) -> Record:

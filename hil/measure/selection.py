@@ -124,7 +124,7 @@ def _signals(recordings: list[Recording]) -> list[ChannelSelection]:
     others = [c.label for _, found in analog for c in found if c.unit not in MICROVOLTS_PER_UNIT]
     if others:
         first = next(each for each in chosen if each.labels)
-        first.warnings.append(f"left out, since they are not voltages: {_listed(others)}")
+        first.warnings.append(f"channels that are not voltages were left out: {_listed(others)}")
     return chosen
 
 

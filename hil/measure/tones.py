@@ -22,9 +22,8 @@ from wbsn.hil.metrology.tone import UNSTEADY
 from wbsn.hil.results.figures import harmonics_figure
 from wbsn.hil.results.record import Condition, Contribution, Record
 
-_Finder = Callable[
-    [Floats, RecordingChunks], tuple[float, tuple[float, ...]] | None
-]  # size and frequencies
+# A finder returns the amplitude and the frequencies of what it found in a chunk.
+_Finder = Callable[[Floats, RecordingChunks], tuple[float, tuple[float, ...]] | None]
 
 _CYCLES = 20  # that a chunk should hold
 _COARSER = 16
@@ -225,9 +224,10 @@ def _add_imd(chosen: ChannelSelection, label: str, chunks: list[Intermodulation]
 
 
 def _search(chunks: RecordingChunks, finder: _Finder) -> tuple[float, ...]:
-    """In a long file a chunk may hold too little of a slow tone, so coarser views are tried too.
+    """Return the frequencies of the strongest tone or pair of tones in a long file.
 
-    A coarse view shows a fast tone as an alias of the same size, and wins only with a larger one.
+    A chunk may hold too few cycles of a slow tone, so decimated chunks are searched too. Those show
+    a fast tone as an alias of the same size, so their result counts only if it is clearly larger.
     """
     best: tuple[float, tuple[float, ...]] = 0.0, ()
     while True:

@@ -268,5 +268,5 @@ def _option_notes(stream: Recording, source: InputFile, unit: str | None) -> lis
     if option and units and not replaced and (source.scale_uv or units != {unit}):
         notes.append(f"{option} was not used: the file gives {', '.join(sorted(units))}")
     if option and (unknown := sorted(replaced - {""})):
-        notes.append(f"{option} took the place of the unknown unit {', '.join(map(repr, unknown))}")
+        notes.append(f"{option} replaced the unknown unit {', '.join(map(repr, unknown))}")
     return notes

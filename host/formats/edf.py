@@ -133,7 +133,7 @@ def read(source: InputFile) -> list[Recording]:
     with source.path.open("rb") as file:
         header = _read_header(source, file)
     groups = _by_rate(source, header)
-    records = _sound_records(source, header)
+    records = _intact_records(source, header)
     onsets_s, events = _annotations(header, records)
     streams = []
     for signals in groups:
@@ -162,7 +162,7 @@ def _by_rate(source: InputFile, header: EdfHeader) -> list[list[EdfSignal]]:
     return list(groups.values())
 
 
-def _sound_records(source: InputFile, header: EdfHeader) -> FixedRecords:
+def _intact_records(source: InputFile, header: EdfHeader) -> FixedRecords:
     """Return the records that can be trusted, and report any damage to `source`."""
     offset, size = 256 * (len(header.signals) + 1), header.signals[-1].span.stop
     # This is -1 until the writer closes the file.
@@ -172,7 +172,7 @@ def _sound_records(source: InputFile, header: EdfHeader) -> FixedRecords:
     surplus = (whole - stated) * size + rest if stated > 0 else 0
     if surplus > 0 and (content := _without_carriage_returns(source, surplus)):
         source.damage.append("is damaged: a transfer as text turned each LF byte into CR LF")
-        source.notes.append("the added bytes were taken out again")
+        source.notes.append("the added bytes were removed")
         records, rest, surplus = replace(records, count=stated, content=content), 0, 0
     elif surplus > 0 and _is_padding(source, surplus):
         records, rest, surplus = replace(records, count=stated), 0, 0
@@ -183,7 +183,7 @@ def _sound_records(source: InputFile, header: EdfHeader) -> FixedRecords:
         source.damage.append(f"is damaged: its annotations are broken from record {in_place + 1}")
         records = replace(records, count=in_place)
     elif records.count < stated:
-        source.truncated(f"its header promises {stated} records and {whole} are there")
+        source.truncated(f"its header states {stated} records and {whole} are there")
     elif stated <= 0 and rest:
         source.truncated(f"it ends inside record {whole + 1}")
     elif surplus and in_place is None and rest:
@@ -230,7 +230,7 @@ def _records_in_place(header: EdfHeader, records: FixedRecords) -> int | None:
         return None
     for record, data in enumerate(_signal_bytes(records, signal)):
         if data.strip(b"\0 ") and not _ANNOTATION.match(data):
-            # Samples that follow the last sound annotations may be affected too.
+            # Samples that follow the last intact annotations may be affected too.
             return max(record - (signal is not header.signals[-1]), 0)
     return records.count
 

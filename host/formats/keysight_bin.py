@@ -81,7 +81,7 @@ def _traces(source: InputFile, file: BinaryIO, mark: bytes) -> Iterator[_Trace]:
         for _ in range(buffers):
             kind, point_bytes, size = _read_header(source, file, _BUFFER)
             if rigol and size != points * point_bytes:
-                raise source.error("is a Rigol .bin in a layout that wbsn lacks; save it as CSV")
+                raise source.error("is a Rigol .bin in an unsupported layout; save it as CSV")
             data = _read_exactly(source, file, size)
             if x_unit == _HERTZ or not data:
                 source.notes.append(f"waveform {_text(label)!r} has no time axis and was left out")

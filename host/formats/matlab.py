@@ -47,7 +47,9 @@ def read(source: InputFile) -> list[Recording]:
     timed = {name: array for name, array in signals.items() if len(array) in lengths}
     if timed and len(timed) < len(signals):
         others = ", ".join(name for name in signals if name not in timed)
-        source.notes.append(f"left out, since they differ from the time vector in length: {others}")
+        source.notes.append(
+            f"arrays whose length differs from the time vector were left out: {others}"
+        )
     chosen = (timed or signals).items()
     return [_stream(source, name, array, times, rate_hz) for name, array in chosen]
 

@@ -67,9 +67,7 @@ def _check_brainvision_size(source: InputFile, raw: Any) -> None:
     stated = re.search(rb"(?im)^DataPoints *= *(\d+)", header)
     size, row_bytes = Path(raw.filenames[0]).stat().st_size, _SAMPLE_BYTES.get(raw.orig_format, 1)
     if stated and int(stated[1]) > raw.n_times:
-        source.truncated(
-            f"its header promises {int(stated[1])} samples and {raw.n_times} are there"
-        )
+        source.truncated(f"its header states {int(stated[1])} samples and {raw.n_times} are there")
     elif re.search(rb"(?im)^DataFormat *= *BINARY", header) and size % (
         row_bytes * len(raw.ch_names)
     ):
@@ -124,6 +122,6 @@ def _events(source: InputFile, raw: Any) -> list[Event]:
     ]
     if joins := [e.time_s for e in events if e.text.startswith(_JOINS) and e.time_s > 0]:
         source.notes.append(
-            f"it joins {len(joins) + 1} separate stretches, the first two at {joins[0]:.6g} s"
+            f"it joins {len(joins) + 1} separate segments, the first two at {joins[0]:.6g} s"
         )
     return events

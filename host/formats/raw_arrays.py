@@ -51,7 +51,7 @@ def read_wav(source: InputFile) -> list[Recording]:
     if size in _UNKNOWN_SIZES:
         size = available
     elif size > available:
-        source.truncated(f"its header promises {size} bytes of samples and {available} are there")
+        source.truncated(f"its header states {size} bytes of samples and {available} are there")
     shape = min(size, available) // frame_bytes, count
     if width == 3:
         counts = FixedRecords(source.path.absolute(), offset, frame_bytes, shape[0]).rows(1, int24)
@@ -112,12 +112,12 @@ def read_npy(source: InputFile) -> list[Recording]:
         )
     shape = (*shape, 1)[:2]
     if shape[0] < shape[1]:
-        source.notes.append(f"its {shape[0]} rows were read as channels, being fewer than columns")
+        source.notes.append(f"its {shape[0]} rows were read as channels, since it has more columns")
         shape, fortran = shape[::-1], not fortran
     source.check_size(0, shape[1])
     by_channel = fortran and shape[1] > 1
     if (available := source.size - offset) < (declared := math.prod(shape) * dtype.itemsize):
-        source.truncated(f"its header promises {declared} bytes and {available} are there")
+        source.truncated(f"its header states {declared} bytes and {available} are there")
     counts = _npy_counts(source, offset, dtype, (shape[0], shape[1]), by_channel)
     first = next((piece for _, piece in row_chunks(counts)), counts[0:0])
     channels, _ = separate_axes(source, [Channel("")] * shape[1], first, None)
@@ -189,7 +189,7 @@ def read_meacs(source: InputFile) -> list[Recording]:
     signals = _meacs_signals(source)
     trigger_path = source.path.with_name(_MEACS_SIGNAL_NAME.sub("_AUX1", source.path.name))
     if trigger_path == source.path or not trigger_path.is_file() or not trigger_path.stat().st_size:
-        source.notes.append("no trigger file (..._AUX1_raw.sig) lies beside it")
+        source.notes.append("no trigger file (..._AUX1_raw.sig) is in the same folder")
         return [signals]
     trigger = _meacs_trigger(replace(source, path=trigger_path))
     if trigger.length != signals.length:

@@ -92,7 +92,7 @@ def separate_axes(
         kept[column] = replace(channels[column], kind=Kind.STATUS)
         if not is_status_label(label):
             moves = "counts" if role == "counter" else "rises"
-            result = f"was read as {use}" if use else "is not taken for a signal"
+            result = f"was read as {use}" if use else "is not treated as a signal"
             source.notes.append(f"{name} {moves} steadily and {result}")
             # Under an unfamiliar heading it may be a ramp after all, so its values are kept.
             if use and (role == "counter" or _TIME_WORD.search(label) or epoch_unit_s(series[0])):
@@ -176,7 +176,7 @@ def _from_counter(
         loss.correct(times * unit_s, rate_hz)
     elif loss.period < np.inf:
         source.notes.append(
-            f"its counter wraps, so a loss of {loss.period:g} samples would not show"
+            f"its counter wraps, so a loss of {loss.period:g} samples cannot be detected"
         )
     source.check_size(len(counter) + float(loss.lost.sum(dtype=float)), len(recording.channels))
     start_s = (timing.origin_s or 0.0) + float(counter[0]) / rate_hz
@@ -223,7 +223,7 @@ def _from_times(
     if _is_rough(grid):
         source.notes.append(
             f"its times are up to {grid.scatter / grid.step:.1f} samples from even spacing, "
-            "so a gap shorter than that would not show"
+            "so a gap shorter than that cannot be detected"
         )
     if grid.slip > 0.1:
         source.notes.append(f"samples after a gap were moved by up to {grid.slip:.2f} of a sample")

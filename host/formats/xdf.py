@@ -143,7 +143,7 @@ def _signal(source: InputFile, stream: Any, events: list[Event]) -> Recording:
     recording = Recording(name, _channels(stream, Kind.ANALOG), stream["time_series"], rate_hz)
     grid = time_axis.find_grid(times_s) or time_axis.jittered_grid(times_s, 1 / rate_hz)
     if grid is None:
-        source.notes.append(f"the time stamps of {name} are unusable, so a gap would not show")
+        source.notes.append(f"the time stamps of {name} are unusable, so gaps cannot be detected")
         start_s, details = float(times_s[0]), {"format": "XDF"}
         rising_s = np.maximum.accumulate(times_s)
         rows = np.interp([event.time_s for event in events], rising_s, np.arange(len(times_s)))

@@ -80,7 +80,7 @@ ADVICE = [
     ),
     ("so it needs --profile", "measure noise unit.wbsn --mode emg", "... --profile rhd2132"),
     ("--mode: ", "measure noise unit.wbsn --profile rhd2132 --mode x", "... --mode emg"),
-    (" (--mode)", "measure noise unit.wbsn --profile rhd2132", "... --mode eeg"),
+    ("give --mode to choose", "measure noise unit.wbsn --profile rhd2132", "... --mode eeg"),
     (" with --stream", "measure noise two.wbsn --profile ads1299", "... --stream A"),
     (
         "amplifier's with --channels",
@@ -106,7 +106,7 @@ ADVICE = [
         "... --input-vpp 2mV",
     ),
     (
-        "leaves out that of --input-vpp",
+        "not include that of --input-vpp",
         "measure tone two.wbsn --stream A --input-vpp 0.1mV",
         "... --profile ads1299",
     ),

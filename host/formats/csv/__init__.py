@@ -36,7 +36,9 @@ def _read_table(source: InputFile, head: TableHead, layout: ColumnLayout, name: 
     axes = [column for column in (layout.time, layout.counter) if column is not None]
     body = TableBody(source, head, [*axes, *layout.channels], layout.texts, timed=bool(axes))
     if len(body.values) < layout.declared_rows:
-        source.truncated(f"it promises {layout.declared_rows} rows and has {len(body.values)}")
+        source.truncated(
+            f"its header states {layout.declared_rows} rows and it has {len(body.values)}"
+        )
     # Trailing empty rows come from a spreadsheet or a longer stream, and are not lost samples.
     table = body.values[: np.flatnonzero(~np.isnan(body.values).all(axis=1)).max(initial=-1) + 1]
     if np.isnan(table[:, len(axes) :]).all():

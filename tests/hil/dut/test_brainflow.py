@@ -134,7 +134,7 @@ def test_a_board_that_searches_never_reaches_brainflow(board, monkeypatch):
     monkeypatch.setattr(
         brainflow_session, "load_brainflow", lambda: pytest.fail("BrainFlow was loaded")
     )
-    with pytest.raises(InputError, match="never opened") as error:
+    with pytest.raises(InputError, match="does not open boards") as error:
         BrainFlowDriver(UnitEntry(link=f"brainflow://{board}?port=absent"))
     assert one_line(error)
 

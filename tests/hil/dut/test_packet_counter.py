@@ -73,4 +73,4 @@ def test_only_a_clear_jump_to_the_start_is_a_restart(previous, counters, row):
 
 
 def test_a_constant_is_no_counter():
-    assert CYTON.counts(np.arange(300) % 256) and not CYTON.counts(np.zeros(300, int))
+    assert CYTON.increments(np.arange(300) % 256) and not CYTON.increments(np.zeros(300, int))

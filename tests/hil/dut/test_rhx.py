@@ -149,7 +149,7 @@ def test_a_closed_port_gets_the_way_to_open_it():
     with rhx() as sim:
         with opened(sim):
             pass
-        with pytest.raises(LinkError, match=r"Remote TCP Control.*again after every client"):
+        with pytest.raises(LinkError, match=r"Remote TCP Control.*before every run"):
             opened(sim)
 
 
@@ -169,7 +169,7 @@ def test_a_malformed_url_gets_an_example(url):
         ({"A-AUX1.TCPDataOutputEnabled": "True"}, "does not hold the signals"),
     ],
 )
-def test_a_setting_that_the_user_changes_during_a_test_spoils_the_capture(change, text):
+def test_a_setting_that_the_user_changes_during_a_test_invalidates_the_capture(change, text):
     with rhx() as sim, opened(sim) as dut:
         sim.operate_rhx(change)
         with pytest.raises(RigError, match=text):

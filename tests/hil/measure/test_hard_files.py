@@ -94,10 +94,10 @@ def test_other_waves_are_named(measure, saved, rising, name):
 @pytest.mark.parametrize("fill", ["zeros", "held"])
 def test_dropouts_are_left_out_of_the_noise(measure, saved, fill):
     samples = noise(2, 4096)
-    sound = np.arange(4096) % 400 < 360
-    samples = np.where(sound, samples, 0 if fill == "zeros" else samples[359])
+    intact = np.arange(4096) % 400 < 360
+    samples = np.where(intact, samples, 0 if fill == "zeros" else samples[359])
     row = measure("noise", saved(samples, 2048)).row("noise_rms", "CH1")
-    assert row["value"] == pytest.approx(samples[sound].std(), rel=2e-3)
+    assert row["value"] == pytest.approx(samples[intact].std(), rel=2e-3)
     assert row["flags"] == ["held"]
 
 

@@ -139,7 +139,7 @@ def test_one_lost_sample_is_a_gap(load, rate_hz, row):
 
 def test_regular_loss_in_coarse_times_is_doubted_and_settled_by_the_rate(load):
     table = _timed([n for n in range(1000) if n % 10 != 5], "t (ms)")
-    assert "would not show" in load(table).details["notes"][0]
+    assert "cannot be detected" in load(table).details["notes"][0]
     assert _gaps(load(table, rate_hz=1000)) == [(n, 1) for n in range(5, 1000, 10)]
 
 

@@ -89,7 +89,7 @@ def test_tektronix_channels_side_by_side(path):
 @pytest.mark.parametrize("name", ["Tektronix TBS", "Siglent"])
 def test_fewer_rows_than_the_record_length(path, name):
     path.write_text("\n".join(SCOPES[name][0].splitlines()[:-3]) + "\n")
-    with pytest.raises(InputError, match="truncated: it promises 20 rows and has 17"):
+    with pytest.raises(InputError, match="truncated: its header states 20 rows and it has 17"):
         read(path)
 
 

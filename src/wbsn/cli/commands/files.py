@@ -45,7 +45,7 @@ def export(
     file: Annotated[Path, Argument(help="Any file that `wbsn info` reads.")],
     out: Annotated[Path, Argument(help="The .edf, .bdf, .csv, .npz or .wbsn file to write.")],
     stream: Annotated[
-        str | None, Option(metavar="NAME", help="Only this stream, by name or number.")
+        str | None, Option(metavar="NAME", help="Export only this stream, given by name or number.")
     ] = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace existing files.")] = False,
     rate_hz: options.Rate = None,

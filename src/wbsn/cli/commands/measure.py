@@ -18,10 +18,13 @@ if TYPE_CHECKING:
     from wbsn.host.recording import Recording
 
 File = Annotated[Path, Argument(metavar="FILE", help="Any file that `wbsn info` reads.")]
-Channels = Annotated[str | None, Option(metavar="A,B", help="Only these channels.")]
-StreamName = Annotated[str | None, Option(metavar="NAME", help="Only this stream of the file.")]
+Channels = Annotated[str | None, Option(metavar="A,B", help="Measure only these channels.")]
+StreamName = Annotated[
+    str | None, Option(metavar="NAME", help="Measure only this stream of the file.")
+]
 ModeName = Annotated[
-    str | None, Option("--mode", metavar="NAME", help="The profile's mode that the file is in.")
+    str | None,
+    Option("--mode", metavar="NAME", help="The profile's mode in which the file was recorded."),
 ]
 Out = Annotated[
     Path | None, Option(metavar="DIR", help="Create a run folder with a report in this directory.")
@@ -32,7 +35,9 @@ Pair = tuple[float, float] | None
 @quick_start()
 def noise(
     file: File,
-    band: Annotated[Pair, Option(metavar="LOW HIGH", help="Only this band, in Hz.")] = None,
+    band: Annotated[
+        Pair, Option(metavar="LOW HIGH", help="Measure only this frequency band, in Hz.")
+    ] = None,
     profile: ProfileName = None,
     mode: ModeName = None,
     out: Out = None,
@@ -66,7 +71,8 @@ def tone(
         Option(metavar="2mV", help="The applied peak-to-peak voltage, needed for the gain."),
     ] = None,
     input_uncertainty: Annotated[
-        float, Option(metavar="PERCENT", help="With --profile: how well that voltage is known.")
+        float,
+        Option(metavar="PERCENT", help="With --profile: the uncertainty of --input-vpp (k = 2)."),
     ] = 1.0,
     profile: ProfileName = None,
     mode: ModeName = None,
