@@ -175,7 +175,7 @@ def gauge_study(index: Index, runs: Sequence[RunRow], factor: str, only: str | N
     if design is None:
         raise InputError(
             f"a gauge study needs two or more boards, each run twice or more by each {factor}; "
-            f"the {len(runs)} chosen runs have no such repeats"
+            f"the {len(runs)} selected runs have no such repeats"
         )
     digests = [run.digest for board in design for cell in board for run in cell]
     shape = len(design), len(design[0]), len(design[0][0])
@@ -189,7 +189,7 @@ def gauge_study(index: Index, runs: Sequence[RunRow], factor: str, only: str | N
             found = dict(analyse_variance(values, quantity.low, quantity.high))
             found |= {"boards": len(values), "channels": values.shape[3]}
             lines.append(GaugeLine(**columns.fields(quantity), label=label, **found))
-        elif only or _deserves_study(quantity, table):
+        elif only or _is_worth_reporting(quantity, table):
             incomplete.append(label)
     return Gauge(
         factor=factor,
@@ -202,7 +202,7 @@ def gauge_study(index: Index, runs: Sequence[RunRow], factor: str, only: str | N
     )
 
 
-def _deserves_study(quantity: Quantity, table: columns.ValueTable) -> bool:
+def _is_worth_reporting(quantity: Quantity, table: columns.ValueTable) -> bool:
     """Return whether to report that the quantity could not be studied.
 
     A quantity with neither limits nor values, such as data loss that is always a bound, is not

@@ -50,7 +50,9 @@ class Filters:
         """Build the filters from a submitted form, ignoring empty fields."""
         known = [field.name for field in fields(cls)]
         if unknown := sorted(set(query) - set(known)):
-            raise InputError(f"there is no filter {unknown[0]!r}; there are {', '.join(known)}")
+            raise InputError(
+                f"there is no filter {unknown[0]!r}; the filters are {', '.join(known)}"
+            )
         given: dict[str, Any] = {key: text for key, text in query.items() if text.strip()}
         for key in given.keys() & {"simulated", "errors"}:
             if (switch := _BOOLEANS.get(given[key].strip().lower())) is None:

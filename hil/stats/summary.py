@@ -100,7 +100,7 @@ def _resolve_measurement_name(parts: BlocksByQuantity, wanted: str | None) -> st
         return wanted or None
     if wanted.strip().casefold() not in names:
         known = printable(", ".join(names.values()))
-        raise InputError(f"these runs have no {wanted!r}; they have {known}")
+        raise InputError(f"these runs have no measurement {wanted!r}; they have {known}")
     return names[wanted.strip().casefold()]
 
 

@@ -89,11 +89,11 @@ def final_yield_text(found: Yield) -> str:
 
 
 def cautions(summary: Summary) -> list[str]:
-    few = f"with fewer than {_FEW_BOARDS} boards, Cpk and Ppk are rough"
+    few = f"with fewer than {_FEW_BOARDS} boards, Cpk and Ppk are only rough estimates"
     errors = "rig errors count as boards that did not pass, and their values are included"
     unjudged = (
         f"the yield leaves out {count_text(summary.boards_without_verdict, 'board')} with "
-        "nothing but rig errors; a board that cannot be flashed looks like that"
+        "only rig errors, which includes any board that could not be flashed"
     )
     return [
         *summary.warnings,
@@ -191,7 +191,7 @@ def no_shift_text(summary: Summary) -> str:
     sizes = ([group.boards for group in groups] for groups in summary.yield_by.values())
     if all(len(each) < 2 or sum(each) < 2 * MIN_BOARDS for each in sizes):
         return "too few boards or groups to tell"
-    return "none stands out, by time, station, firmware or lot"
+    return "no significant shift by time, station, firmware or lot"
 
 
 def design_text(study: Gauge) -> str:
@@ -201,7 +201,7 @@ def design_text(study: Gauge) -> str:
 
 
 def gauge_cautions(study: Gauge) -> list[str]:
-    few = f"with fewer than {_FEW_IN_A_STUDY} boards, Part, Of total and ndc are rough"
+    few = f"with fewer than {_FEW_IN_A_STUDY} boards, 'Part', 'Of total' and 'ndc' are imprecise"
     why = "no two boards have a value in every run, under the same conditions and limits"
     unstudied = f"no study of {', '.join(study.incomplete)}: {why}"
     return [*[unstudied] * bool(study.incomplete), *[few] * (study.boards < _FEW_IN_A_STUDY)]

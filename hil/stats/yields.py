@@ -48,7 +48,7 @@ def outcomes(boards: Sequence[Sequence[str]]) -> NDArray[np.bool_]:
 @cache  # Most boards have one of a few histories.
 def _flags(events: tuple[str, ...]) -> tuple[bool, bool, bool, bool]:
     runs, status = [each for each in events if each not in DECISIONS], board_status(events)
-    good = status.is_good and events[-1] in (*PASSING, "accept")  # not a counted rig error
+    good = status.is_good and events[-1] in (*PASSING, "accept")  # False after a rig error
     return runs[0] in PASSING, good, good and events[-1] == "marginal", len(runs) > 1
 
 

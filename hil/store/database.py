@@ -145,7 +145,7 @@ def parse_url(text: str) -> sa.URL:
     try:
         url = sa.make_url(text)
     except (sa.exc.ArgumentError, ValueError):
-        raise InputError(f"the database's URL cannot be understood; {_URL_FORMS}") from None
+        raise InputError(f"the database URL cannot be parsed; {_URL_FORMS}") from None
     local = url.drivername == "sqlite" and not (url.host or url.username)
     if local and url.database and url.database != ":memory:":
         return sqlite_url(Path(url.database).expanduser())

@@ -48,7 +48,7 @@ def write_openhtf(folder: str | Path, runs: Iterable[tuple[RunRow, Record]]) -> 
     except OSError as error:
         raise InputError(f"cannot create {folder}: {error.strerror}") from error
     for run, record in runs:
-        if record.disposition:  # It is no test, and OpenHTF has no record of that kind.
+        if record.disposition:  # It is not a test, and OpenHTF has no record of that kind.
             continue
         text = json.dumps(to_openhtf(record), allow_nan=False)
         write_text(folder / f"{file_name(run.run_id)}-{run.digest[:8]}.json", text)

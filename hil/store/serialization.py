@@ -35,9 +35,8 @@ class Quantity(NamedTuple):
     high: float | None
 
 
-ArrayLayout = list[
-    tuple[Quantity, list[str | None]]
-]  # each with its channels, in the arrays' order
+# Each quantity with its channels, in the order of the arrays.
+ArrayLayout = list[tuple[Quantity, list[str | None]]]
 
 
 @dataclass(frozen=True)
@@ -168,7 +167,9 @@ def _run_columns(record: Record, name: str) -> dict[str, Any]:
     if record.started_at is None:
         raise ValueError("it has no start time, so it is not the record of a run")
     if not 1970 <= record.started_at.year < 3000:
-        raise ValueError(f"it says that it started in the year {record.started_at.year}")
+        raise ValueError(
+            f"its start time is in the year {record.started_at.year}, which is invalid"
+        )
     started_at = record.started_at.replace(tzinfo=record.started_at.tzinfo or UTC)
     tested = sorted((u for u in record.units if u.under_test), key=lambda u: u.role != "sensor")
     texts = {

@@ -18,5 +18,7 @@ def upgrade(connection: sa.Connection, found: str | None) -> None:
     config.set_main_option("script_location", str(Path(__file__).parent).replace("%", "%%"))
     known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
     if found is not None and found not in known:
-        raise InputError(f"a newer wbsn made this index (schema {found!r}); upgrade wbsn here")
+        raise InputError(
+            f"a newer wbsn made this index (schema {found!r}); upgrade wbsn on this computer"
+        )
     command.upgrade(config, "head")

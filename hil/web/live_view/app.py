@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Annotated
 
 from fastapi import Body, FastAPI, WebSocket, WebSocketDisconnect
@@ -82,7 +81,7 @@ async def _serve_frames(
 def serve_view(state: LiveViewState, server: Server, log: Callable[[str], None]) -> None:
     """Serve the view until Ctrl-C, which ends any recording as the stop button does."""
     with (
-        suppress(KeyboardInterrupt),
+        contextlib.suppress(KeyboardInterrupt),
         handle_shutdown() as signalled,
         state,
         server.serving(view_app(state)),

@@ -54,5 +54,5 @@ export function showElectrodes(unit, limitKohm) {
   $("check").textContent = check?.running ? "Stop" : "Check";
   $("checked").textContent = !check
     ? "A check sends a test current of up to 10 nA through each electrode in turn."
-    : (check.error ?? `Impedance in Ω, from ${check.began_at}. ✕ is over ${limitKohm} kΩ. ? is no clear test tone.`);
+    : (check.error ?? `Impedance in Ω, measured at ${check.began_at}. ✕ means over ${limitKohm} kΩ, and ? means no clear test tone.`);
 }

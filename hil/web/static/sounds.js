@@ -1,4 +1,4 @@
-// A sound for each outcome, as [frequency in Hz, duration in s] pairs. Good news rises and is short.
+// A sound for each outcome, as [frequency in Hz, duration in s] pairs. A pass is short and rising.
 
 const SOUNDS = {
   pass: [[880, 0.1], [1320, 0.2]],

@@ -21,7 +21,7 @@ const actions = {
 
 function show(message) {
   if (!message.html) return; // a heartbeat
-  // The verdict that a page finds when it is opened is not news.
+  // Play no sound for the verdict that is already there when the page opens.
   if (heard !== undefined && heard !== message.event) play(message.sound);
   heard = message.event;
   state = message;

@@ -159,6 +159,6 @@ connect("/frames", {
     ask = null;
     document.body.classList.add("offline");
     $("recording").replaceChildren();
-    showAlert("NO CONNECTION. The traces are old. A recording goes on as long as wbsn view runs.");
+    showAlert("NO CONNECTION. The traces are out of date. A recording continues as long as wbsn view runs.");
   },
 });

@@ -19,7 +19,7 @@ from wbsn.hil.web.station.worker import BackgroundWorker
 class AfterVerdict(BackgroundWorker):
     """Runs the command from a background thread, until it has succeeded for each verdict.
 
-    The queue is part of the station's state, so it outlasts a restart.
+    The queue is part of the station's state, so it survives a restart.
     """
 
     def __init__(
@@ -30,7 +30,7 @@ class AfterVerdict(BackgroundWorker):
         self._command = entry.command
         if not any("{record}" in argument for argument in entry.command):
             self._command += ("{record}",)
-        self._queue = threading.Lock()
+        self._queue_lock = threading.Lock()
         self._failures: dict[PendingCommand, str] = {}  # the least recently tried comes first
         self._retry_due_s = 0.0
 
@@ -40,22 +40,22 @@ class AfterVerdict(BackgroundWorker):
             return None
         (latest, error), others = failures[-1], len(self._state.state.pending) - 1
         return (
-            f"the command after the verdict failed for {latest.serial}"
-            + f", and is also due for {others} more" * (others > 0)
-            + f". The verdict stands, and the command is tried again. {error}"
+            f"the after_verdict command failed for {latest.serial}"
+            + f", and is pending for {others} more" * (others > 0)
+            + f". The verdict is saved, and the command will be retried. {error}"
         )
 
-    def expect(self, record: Record) -> None:
+    def enqueue(self, record: Record) -> None:
         """Queue a record before it is saved, so that no crash can come between the two."""
         if (outcome := outcome_of(record)) in (*ATTEMPTS, *DECISIONS):
             due = PendingCommand(
                 run_id=record.run_id or "", serial=record.serial or "", outcome=outcome
             )
-            with self._queue:
-                self._state.remember(pending=(*self._state.state.pending, due))
+            with self._queue_lock:
+                self._state.try_update(pending=(*self._state.state.pending, due))
 
-    def settle(self, run_id: str) -> None:
-        """Run the command for an expected record, or forget it if it could not be saved."""
+    def release(self, run_id: str) -> None:
+        """Let the command run for a queued record, or drop it if the record was not saved."""
         if self._runs.folder(run_id) is None:
             self._remove(run_id)
         self._wake.set()
@@ -63,7 +63,7 @@ class AfterVerdict(BackgroundWorker):
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         for due in self._state.state.pending:
-            self.settle(due.run_id)
+            self.release(due.run_id)
         with super().running():
             yield
 
@@ -77,7 +77,7 @@ class AfterVerdict(BackgroundWorker):
                 self._wake.wait(wait_s if self._failures else None)
 
     def _next(self) -> PendingCommand | None:
-        """Return a new verdict, or else one whose retry is due. Each board's stay in order."""
+        """Return a new verdict, or else one whose retry is due. A board's verdicts keep order."""
         oldest = {due.serial: due for due in reversed(self._state.state.pending)}
         for due in self._state.state.pending:
             is_new = due not in self._failures and oldest[due.serial] == due
@@ -100,6 +100,6 @@ class AfterVerdict(BackgroundWorker):
                 self._retry_due_s = 0.0  # The cause is probably gone for the others too.
 
     def _remove(self, run_id: str) -> None:
-        with self._queue:
+        with self._queue_lock:
             rest = tuple(due for due in self._state.state.pending if due.run_id != run_id)
-            self._state.remember(pending=rest)
+            self._state.try_update(pending=rest)

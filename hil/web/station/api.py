@@ -24,13 +24,13 @@ _POLL_S, _LONGEST_WAIT_S = 0.02, 600
 def add_api_routes(app: FastAPI, station: Station) -> None:
     @app.get("/api/station")
     def status() -> Response:
-        health, state = station.health, station.state_file.state
+        health = station.health
         lockout = health.lockout and {"code": health.lockout.code, "reason": health.lockout.reason}
         return json_response(
             {
                 "name": station.config.name,
                 "simulated": station.simulated,
-                **state.model_dump(include={"operator", "lot", "work_order"}),
+                **station.state_file.state.shift,
                 "lockout": lockout,
                 "warnings": [*health.warnings, *filter(None, [station.history.index_error])],
                 "test": _test_json(station.screen),

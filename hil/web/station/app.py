@@ -7,7 +7,6 @@ import hashlib
 import re
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -41,7 +40,7 @@ from wbsn.hil.web.station.screens import (
     UntestedScreen,
     banner_of,
     lockout_banner,
-    tells_of_lockout,
+    shows_lockout,
 )
 from wbsn.hil.web.station.station import Station
 
@@ -98,7 +97,7 @@ async def _stream_screen(socket: WebSocket, station: Station) -> None:
     shown, due_s = None, 0.0
     while True:
         screen, health, index_error = station.screen, station.health, station.history.index_error
-        now = screen, health, index_error, _shift(station)
+        now = screen, health, index_error, station.state_file.state.shift
         if shown is None or screen is not shown[0] or now[1:] != shown[1:]:
             message = await run_in_threadpool(_screen_message, station, screen, health, index_error)
             await socket.send_json(message)
@@ -109,10 +108,6 @@ async def _stream_screen(socket: WebSocket, station: Station) -> None:
         with contextlib.suppress(TimeoutError):
             if (await asyncio.wait_for(socket.receive(), _POLL_S))["type"].endswith("disconnect"):
                 return
-
-
-def _shift(station: Station) -> dict[str, str]:
-    return station.state_file.state.model_dump(include={"operator", "lot", "work_order"})
 
 
 def _screen_message(
@@ -127,7 +122,7 @@ def _screen_message(
         banner=banner,
         health=health,
         lockout_banner=lockout_banner(health.lockout)
-        if health.lockout and not tells_of_lockout(screen)
+        if health.lockout and not shows_lockout(screen)
         else None,
         station=station,
         index_error=index_error,
@@ -144,7 +139,7 @@ def _screen_message(
         "prompt": prompt and prompt.id,
         "event": prompt.id if prompt else screen.id if banner else None,
         "sound": sound if station.config.file.sounds else "",
-        **_shift(station),
+        **station.state_file.state.shift,
     }
 
 
@@ -217,9 +212,9 @@ def _add_history_routes(app: FastAPI, station: Station) -> None:
 
 
 def _as_station_page(html: str) -> HTMLResponse:
-    """Serve a page that is made to stand alone, with a way back and a script that takes scans.
+    """Serve a standalone page, with a link back to the station and a script that accepts scans.
 
-    Its own policy forbids scripts, so the server's policy takes its place.
+    The page's own content security policy forbids scripts, so the server's policy replaces it.
     """
     html = re.sub(r'<meta http-equiv="Content-Security-Policy".*?>', "", html, count=1)
     return HTMLResponse(html.replace("<body>", f"<body>{render('return.html')}", 1))
@@ -231,7 +226,7 @@ def serve_station(station: Station, server: Server, log: Callable[[str], None]) 
     A run in progress then ends with its outputs off and its results saved.
     """
     with (
-        suppress(KeyboardInterrupt),
+        contextlib.suppress(KeyboardInterrupt),
         handle_shutdown() as signalled,
         station.background_work(),
         server.serving(station_app(station)),

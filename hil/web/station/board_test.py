@@ -1,6 +1,6 @@
 """One test at a station, and what the station adds to its record before it is saved.
 
-The record itself has to say so when a board may not pass, since labels, exports and
+If a board is not allowed to pass, the record itself must say so, because labels, exports and
 manufacturing systems read nothing else.
 """
 
@@ -48,7 +48,7 @@ class BoardTest:
             record = record.model_copy(update={"warnings": (*record.warnings, _PARTIAL)})
         if record.verdict not in PASSING or state not in ("held", "rejected"):
             return record
-        earlier = "an earlier one was undecided" if state == "held" else "the board was rejected"
+        earlier = "an earlier test was undecided" if state == "held" else "the board was rejected"
         reason = (
             f"this test is inside the limits, but {earlier}; only an engineer can pass the board"
         )

@@ -1,4 +1,4 @@
-"""A run's certificate: whether it stands, and its results in a customer's words."""
+"""A run's certificate: whether it is valid, and its results in terms that a customer knows."""
 
 import itertools
 from collections.abc import Iterator
@@ -40,9 +40,9 @@ _TITLES = {
 
 class CertificateStatus(NamedTuple):
     style: str
-    heading: str  # in the largest type, so it says "PASS" only on a certificate that stands
+    heading: str  # in the largest type, so it says "PASS" only on a valid certificate
     statement: str
-    stands: bool = False
+    is_valid: bool = False
 
 
 class CertificateLine(NamedTuple):
@@ -60,8 +60,8 @@ def measurement_title(name: str) -> str:
 
 def certificate_status(record: Record, board: BoardHistory) -> CertificateStatus:
     status = _status_of_the_board(record, board)
-    if status.stands and record.simulated:
-        statement = "The simulated unit passed. A real one would get a certificate like this."
+    if status.is_valid and record.simulated:
+        statement = "The simulated board passed. A real one would get a certificate like this."
         return CertificateStatus("skipped", "NOT A CERTIFICATE", statement)
     return status
 
@@ -74,37 +74,39 @@ def _status_of_the_board(record: Record, board: BoardHistory) -> CertificateStat
     )
     accepted = next((each for each in before_a_test if each.outcome == "accept"), None)
     if outcome not in PASSING and not accepted:
-        return CertificateStatus("skipped", "NOT A CERTIFICATE", "This test did not pass the unit.")
+        return CertificateStatus(
+            "skipped", "NOT A CERTIFICATE", "This test did not pass the board."
+        )
     if against := [each for each in later if each.outcome in (*NOT_PASSING, "reject")]:
         what = "was rejected" if against[-1].outcome == "reject" else "did not pass a later test"
-        statement = f"This unit {what}, on {against[-1].started_at:%Y-%m-%d}."
+        statement = f"This board {what}, on {against[-1].started_at:%Y-%m-%d}."
         return CertificateStatus("fail", "SUPERSEDED", statement)
     if board.entries and not board.status.is_good:
-        statement = "This unit is waiting for an engineer's decision, or for a retest."
+        statement = "This board is waiting for an engineer's decision, or for a retest."
         return CertificateStatus("skipped", "NOT A CERTIFICATE", statement)
     if accepted:
         statement = (
-            "The tests left this unit undecided. "
+            "The tests left this board undecided. "
             f"On {accepted.started_at:%Y-%m-%d} it was {accepted.disposition}"
         )
-        return CertificateStatus("marginal", "ACCEPTED", statement, stands=True)
+        return CertificateStatus("marginal", "ACCEPTED", statement, is_valid=True)
     untested = any(step.status != "done" for step in record.steps) or any(
         row.verdict == "skipped" for row in record.measurements
     )
-    met = "This unit met every limit " + (
+    met = "This board met every limit " + (
         "that was tested" if untested else "of the plan named below"
     )
     if outcome == "marginal":
         statement = f"{met}, some by less than the uncertainty."
-        return CertificateStatus("marginal", "! MARGINAL PASS", statement, stands=True)
-    return CertificateStatus("pass", "✓ PASS", f"{met}.", stands=True)
+        return CertificateStatus("marginal", "! MARGINAL PASS", statement, is_valid=True)
+    return CertificateStatus("pass", "✓ PASS", f"{met}.", is_valid=True)
 
 
 def certificate_lines(record: Record) -> Iterator[CertificateLine]:
     for family in grouping.families(record.measurements):
         lines = family.brief_lines
         for rows in filter(formatting.limit_text, lines):
-            # An undecided value is what an accepted unit's certificate most needs to show.
+            # An undecided value is what an accepted board's certificate most needs to show.
             shown = [row for row in rows if row.verdict != "skipped" or INCONCLUSIVE in row.flags]
             result, limit = formatting.result_text(shown or rows), formatting.limit_text(rows)
             if family.unit == "count" and limit == "≤ 0":

@@ -22,7 +22,7 @@ from wbsn.hil.plans import Plan
 def _without_escapes(text: str) -> str:
     if any(character < " " for character in text):
         raise ValueError(
-            f"{text!r} holds a control character; write text with backslashes in 'single quotes'"
+            f"{text!r} contains a control character; write text with backslashes in 'single quotes'"
         )
     return text
 

@@ -16,17 +16,19 @@ from wbsn.hil.web.station.history import BoardHistory
 def disposition_record(
     board: BoardHistory, decision: Decision, engineer: str, reason: str, station: str
 ) -> Record:
-    """Return the record of an engineer's decision. Raise an error if it cannot be taken."""
+    """Return the record of an engineer's decision. Raise an error if it is not allowed."""
     engineer, reason = require_signature(engineer, reason)
     if not board.complete:
-        raise RigError("the database is unavailable, so this board's history may be partial")
+        raise RigError(
+            "the database is unavailable, so this board's history may be partial; try again later"
+        )
     if not board.tests:
         raise InputError(f"no board {board.serial!r} has been tested")
     if decision == "accept" and not board.status.can_be_accepted:
         raise InputError(
             "only an undecided board can be accepted; one whose latest test failed needs a retest"
         )
-    # It must follow what it decides, even if another station's clock is ahead.
+    # It must sort after the board's latest entry, even if another station's clock is ahead.
     after = board.entries[-1].started_at.astimezone(UTC) + timedelta(milliseconds=1)
     now = max(datetime.now(UTC), after)
     disposition = Disposition(

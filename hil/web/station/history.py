@@ -14,7 +14,7 @@ from wbsn.hil.store import Index, StoreDown
 from wbsn.hil.web.station.worker import BackgroundWorker
 
 _LOOKUP_DEADLINE_S = 3.0  # An operator is waiting.
-# Looking for other programs' runs then takes the same share of time in a folder of any size.
+# The listing interval grows with the folder, so that listing takes a constant share of the time.
 _LISTING_INTERVAL_PER_RUN_S = 0.002
 
 

@@ -21,7 +21,7 @@ from wbsn.hil.web.station.state import ReferenceCheck, StationStateFile
 
 _LEAST_FREE_BYTES = 5_000_000  # two production runs
 _CALIBRATION_NOTICE_DAYS = 14
-_OPEN_TO_THE_REFERENCE = ("consecutive_failures", "reference_due", "reference_disagrees")
+_WAIVED_FOR_REFERENCE = ("consecutive_failures", "reference_due", "reference_disagrees")
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Interlocks:
 
     def lockout(self, serial: str | None = None) -> Lockout | None:
         """Return the first reason why the station cannot test this board, or any ordinary one."""
-        waived = _OPEN_TO_THE_REFERENCE if self.is_reference(serial) else ()
+        waived = _WAIVED_FOR_REFERENCE if self.is_reference(serial) else ()
         return next((each for each in self._lockouts() if each.code not in waived), None)
 
     def warnings(self) -> Iterator[str]:
@@ -67,7 +67,7 @@ class Interlocks:
         free = self._free_bytes()
         if free is None or free >= self._needed_bytes:
             return None
-        reason = f"the disk of {self._config.runs.resolve()} has no room for another run"
+        reason = f"the disk that holds {self._config.runs.resolve()} has no room for another run"
         return Lockout("disk_full", reason)
 
     def note_run_size(self, folder: Path) -> None:
@@ -80,9 +80,9 @@ class Interlocks:
         """Count the different boards that have failed since the last pass."""
         failed = self._state.state.failed_serials
         if outcome in PASSING and failed:
-            self._state.remember(failed_serials=())
+            self._state.try_update(failed_serials=())
         elif outcome in NOT_PASSING and self._file.lockout.consecutive_failures:
-            self._state.remember(failed_serials=tuple(dict.fromkeys((*failed, serial))))
+            self._state.try_update(failed_serials=tuple(dict.fromkeys((*failed, serial))))
 
     def note_reference(self, record: Record, agreed: bool) -> None:
         assert self.reference
@@ -93,7 +93,7 @@ class Interlocks:
             check = ReferenceCheck(
                 stored_run=self.reference.stored_run, agreed=agreed, last_agreed_at=agreed_at
             )
-            self._state.remember(reference=check)
+            self._state.try_update(reference=check)
 
     def unlock(self, engineer: str, reason: str) -> None:
         """End a lockout after consecutive failures, and log who did so and why."""
@@ -109,7 +109,7 @@ class Interlocks:
                 print(line, file=log)
         except OSError as error:
             raise RigError(f"cannot write {path}: {error.strerror}") from error
-        self._state.remember(failed_serials=())
+        self._state.try_update(failed_serials=())
 
     def _lockouts(self) -> Iterator[Lockout]:
         checks = (
@@ -165,7 +165,7 @@ class Interlocks:
         # A check in the future means that the clock was wrong.
         if agreed_at and abs(datetime.now(UTC) - agreed_at) < self.reference.interval:
             return None
-        return Lockout("reference_due", f"{board} has to be tested before any other")
+        return Lockout("reference_due", f"{board} has to be tested before any other board")
 
     def _last_reference_check(self) -> ReferenceCheck | None:
         check = self._state.state.reference

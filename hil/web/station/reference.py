@@ -17,14 +17,16 @@ from wbsn.hil.web.station.config import ReferenceEntry
 
 # Five standard deviations, since hundreds of values are compared and each could stop the line.
 _SCATTER_COVERAGE = 2.5
-_SHARE_OF_LIMITS = 0.05  # A board itself moves a little, with temperature for example.
+_SHARE_OF_LIMITS = 0.05  # A board's own values drift a little, with temperature for example.
 
 
 class ReferenceBoard:
     def __init__(self, entry: ReferenceEntry, path: Path) -> None:
         stored = load_run(path).record
         if stored.verdict not in PASSING or not stored.serial:
-            raise InputError(f"{path} cannot be the reference: it is not a pass with a serial")
+            raise InputError(
+                f"the reference record {path} must be a pass, and have a serial number"
+            )
         self.serial = stored.serial
         self.stored_run = f"{stored.serial} {stored.started_at}"
         self.interval = timedelta(hours=entry.every_hours)
@@ -59,7 +61,7 @@ class ReferenceBoard:
         return sentences
 
     def _difference(self, stored: Measurement, row: Measurement | None) -> tuple[float, str] | None:
-        """Return the difference as a multiple of the tolerance, and in words, if it is over 1."""
+        """Return the difference in tolerances and as a sentence, or None if it is tolerable."""
         where = formatting.channels_text([stored.channel])
         what = measurement_title(stored.name) + f" ({where})" * bool(where)
         if row is None or row.value is None:
@@ -67,14 +69,14 @@ class ReferenceBoard:
         assert stored.value is not None
         difference = row.value - stored.value
         if row.bound and (difference > 0) == (row.bound == "upper"):
-            return None  # The bound admits the stored value.
+            return None  # The stored value is consistent with the bound.
         tolerance = self._tolerances.get(stored.name.lower()) or _tolerance(stored, row)
         if abs(difference) <= tolerance:
             return None
         allowed = formatting.with_unit(formatting.rounded(tolerance, tolerance), row.unit)
         return abs(difference) / tolerance, (
-            f"{what} is {formatting.result_text([row])}, but {formatting.value_text(stored)} is "
-            f"stored, and they may differ by {allowed}"
+            f"{what} is {formatting.result_text([row])}, but the stored value is "
+            f"{formatting.value_text(stored)} and the tolerance is {allowed}"
         )
 
 
@@ -91,7 +93,7 @@ def _by_identity(record: Record) -> dict[Hashable, Measurement]:
     for group, rows in grouping.split(record.measurements, lambda r: (r.step, r.name)).items():
         seen: Counter[str | None] = Counter()
         for row in rows:
-            channel = row.channel if rows[1:] else None  # A lone row names the worst channel.
+            channel = row.channel if rows[1:] else None  # A single row names its worst channel.
             seen[channel] += 1
             keyed[group, channel, seen[channel]] = row
     return keyed

@@ -28,7 +28,7 @@ class Retention(BackgroundWorker):
         self.warning: str | None = None
 
     def drop_old_captures(self) -> None:
-        """Go through the runs that have come of age since the last call."""
+        """Process the runs that have passed the retention age since the last call."""
         cursor = begun = self._state.state.retention_cursor
         cutoff, warning = f"{datetime.now(UTC) - self._age:%Y%m%dT%H%M%SZ}", None
         for name in self._runs.relist():
@@ -42,7 +42,7 @@ class Retention(BackgroundWorker):
                 cursor = cursor if warning else name
         self.warning = warning
         if cursor != begun:
-            self._state.remember(retention_cursor=cursor)
+            self._state.try_update(retention_cursor=cursor)
 
     def _run(self) -> None:
         while not self._closing:
@@ -52,10 +52,10 @@ class Retention(BackgroundWorker):
 
 
 def _drop_if_passed(folder: Path) -> None:
-    # They are renamed first, since half of the captures could be analysed as if they were all.
+    # Rename the folder first, so that a partly deleted one is never analysed as if complete.
     captures, dropped = folder / CAPTURES, folder / f".{CAPTURES}-dropped"
     if captures.is_dir():
-        with contextlib.suppress(InputError):  # Without a record that reads, it is not a pass.
+        with contextlib.suppress(InputError):  # A run with an unreadable record is kept.
             if load_run(folder).record.verdict in PASSING:
                 retry_while_in_use(captures.rename, dropped)
     if dropped.is_dir():

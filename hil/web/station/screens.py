@@ -81,7 +81,7 @@ StationScreen = ReadyScreen | TestingScreen | UntestedScreen | ResultScreen
 
 @dataclass(frozen=True)
 class StationHealth:
-    """What holds for the station, whichever board it shows."""
+    """The station's lockout and warnings, which do not depend on the board."""
 
     lockout: Lockout | None = None
     warnings: tuple[str, ...] = ()
@@ -141,9 +141,9 @@ _LOCKOUTS = {
     "reference_due": Banner(
         "reseat", "REFERENCE DUE", "Put the reference board in the fixture, and scan it.", "refused"
     ),
-    "operator_required": Banner("reseat", "SIGN IN", "Press F2, and give your name.", "refused"),
+    "operator_required": Banner("reseat", "SIGN IN", "Press F2, and enter your name.", "refused"),
     "work_order_required": Banner(
-        "reseat", "SIGN IN", "Press F2, and give the work order.", "refused"
+        "reseat", "SIGN IN", "Press F2, and enter the work order.", "refused"
     ),
 }
 _BOARD_REFUSED = Banner("aside", "SET ASIDE", "Give this board to the engineer.", "refused")
@@ -163,7 +163,7 @@ def is_lockout(code: str) -> bool:
     return code in _LOCKOUTS
 
 
-def tells_of_lockout(screen: StationScreen) -> bool:
+def shows_lockout(screen: StationScreen) -> bool:
     """Return whether the screen's own banner says that the station is locked, if it is."""
     if isinstance(screen, ResultScreen):
         return screen.outcome == "reference_disagrees"
@@ -183,7 +183,7 @@ def banner_of(
         banner = _UNTESTED.get(screen.code, _NOT_TESTED)
     else:
         banner = _result_banner(screen)
-    if lockout and not tells_of_lockout(screen):
+    if lockout and not shows_lockout(screen):
         # The page shows the lockout too, so nothing here may ask for another scan.
         advice = banner.advice.removesuffix(_NEXT)
         return banner._replace(advice="" if "scan" in advice.lower() else advice)

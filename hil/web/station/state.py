@@ -38,7 +38,11 @@ class StationState(BaseModel):
     failed_serials: tuple[str, ...] = ()  # the different boards that failed since the last pass
     reference: ReferenceCheck | None = None
     pending: tuple[PendingCommand, ...] = ()
-    retention_cursor: str = ""  # Run folders up to this name need no more attention.
+    retention_cursor: str = ""  # Run folders up to this name have been processed.
+
+    @property
+    def shift(self) -> dict[str, str]:
+        return self.model_dump(include={"operator", "lot", "work_order"})
 
 
 class StationStateFile:
@@ -58,8 +62,8 @@ class StationStateFile:
             self.state = self.state.model_copy(update=changes)
             write_text(self._path, self.state.model_dump_json())
 
-    def remember(self, **changes: object) -> None:
-        """Update the state, and leave it to the next scan to report a disk that fails."""
+    def try_update(self, **changes: object) -> None:
+        """Update the state, ignoring a write error. The next scan reports a failing disk."""
         with contextlib.suppress(RigError):
             self.update(**changes)
 

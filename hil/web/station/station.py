@@ -115,14 +115,14 @@ class Station:
             return started
 
     def sign_in(self, operator: str | None, lot: str | None, work_order: str | None = None) -> None:
-        """Set what later records say of the shift. None leaves a field unchanged."""
+        """Set the operator, lot and work order for later records. None leaves one unchanged."""
         given = {"operator": operator, "lot": lot, "work_order": work_order}
         with self._changed:
             if isinstance(self.screen, TestingScreen):
                 raise InputError(_busy_reason(self.screen))
             if isinstance(self.screen, ResultScreen):
                 self._show(ReadyScreen())  # The next board may have been scanned into a field.
-            self.state_file.remember(
+            self.state_file.try_update(
                 **{key: text.strip() for key, text in given.items() if text is not None}
             )
             self._check_health()
@@ -200,7 +200,7 @@ class Station:
         if is_reference:
             return None
         if len(serial) > _MAX_SERIAL_LENGTH or not self._pattern.fullmatch(serial):
-            reason = "that is not a serial; check that you scanned the right label"
+            reason = "that is not a serial number; check that you scanned the right label"
             return UntestedScreen(serial[:_MAX_SERIAL_LENGTH], "invalid_serial", reason)
         if not self._refuse_board(self.history.board(serial, self.simulated)):
             return None
@@ -226,7 +226,7 @@ class Station:
         if not self._is_out_of_attempts(status):
             return None
         times = "once" if status.failures == 1 else f"{status.failures} times in a row"
-        reason = f"this board has failed to pass {times}, which is the limit"
+        reason = f"this board has failed to pass {times}, which is the retest limit"
         return UntestedScreen(board.serial, "retest_limit", reason, board)
 
     def _is_out_of_attempts(self, status: BoardStatus) -> bool:
@@ -238,13 +238,13 @@ class Station:
         untested = self._attempt(test)
         if test.run_id and not is_reference:
             self._saved(test.run_id)
-        # Once the record is saved its verdict stands, even if the report then did not fit.
+        # A saved record's verdict is valid, even if the report then did not fit on the disk.
         result = self._read_back(test) if test.is_saved or untested is None else untested
         if isinstance(result, UntestedScreen):
-            disk_may_be_why = result.station_fault or result.code == "invalid_input"
+            disk_may_be_the_cause = result.station_fault or result.code == "invalid_input"
         else:
-            disk_may_be_why = result.outcome == "rig"
-        if disk_may_be_why and (full := self.interlocks.disk_full()):
+            disk_may_be_the_cause = result.outcome == "rig"
+        if disk_may_be_the_cause and (full := self.interlocks.disk_full()):
             return UntestedScreen(serial, full.code, full.reason)
         return result
 
@@ -283,12 +283,12 @@ class Station:
 
     def _saving(self, record: Record) -> None:
         if self._after_verdict:
-            self._after_verdict.expect(record)
+            self._after_verdict.enqueue(record)
 
     def _saved(self, run_id: str) -> None:
         self.history.add(run_id)
         if self._after_verdict:
-            self._after_verdict.settle(run_id)
+            self._after_verdict.release(run_id)
 
     def _read_back(self, test: BoardTest) -> ResultScreen | UntestedScreen:
         try:
@@ -347,7 +347,7 @@ class Station:
     def _finish(self, screen: UntestedScreen | ResultScreen) -> None:
         with self._changed:
             if self.state_file.state.testing is not None:
-                self.state_file.remember(testing=None)
+                self.state_file.try_update(testing=None)
             self._check_health()
             self._show(screen)
 
@@ -365,7 +365,7 @@ class Station:
         It never shows a verdict, since the board may have been swapped.
         """
         if (serial := self.state_file.state.testing) is not None:
-            if full := self.interlocks.disk_full():  # The end of the test could not be noted.
+            if full := self.interlocks.disk_full():  # The test's end could not be saved.
                 return UntestedScreen(serial, full.code, full.reason)
             return UntestedScreen(serial, "stopped", "the station stopped during this board's test")
         return ReadyScreen()

@@ -17,8 +17,8 @@ def counts(summary):
 def line(tmp_path):
     write_run(tmp_path, "good", 0, GOOD, station="a")
     write_run(tmp_path, "marginal", 1, [row(2.99, channel=7, uncertainty=0.1)], station="a")
-    write_run(tmp_path, "mended", 2, NOISY, station="a")
-    write_run(tmp_path, "mended", 3 * DAY, GOOD, station="b")
+    write_run(tmp_path, "reworked", 2, NOISY, station="a")
+    write_run(tmp_path, "reworked", 3 * DAY, GOOD, station="b")
     write_run(tmp_path, "broke", 3, GOOD, station="a")
     write_run(tmp_path, "broke", 4, NOISY, station="a")
     write_run(tmp_path, "unlucky", 5, [row(99.0, channel=7)], station="b", error="no generator")

@@ -64,7 +64,7 @@ def test_openhtf_gets_an_outcome_for_each_channel(cli, tmp_path):
         row(2.99, channel=1, uncertainty=0.1, step="noise"),
         row(4.0, channel=2, step="noise"),
         row(None, channel=3, step="noise"),
-        row(1.0, channel=4, step="noise").skipped("spoilt"),
+        row(1.0, channel=4, step="noise").skipped("invalid"),
         *(row(f, "gain", 1, 1.0, 3.0, conditions={"hz": f}) for f in (1.0, 2.0, 2.0)),
     ]
     steps = [

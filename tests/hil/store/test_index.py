@@ -127,7 +127,7 @@ def test_rebuilding_forgets_own_runs_that_are_gone_and_no_other_stations(tmp_pat
     assert [(r.serial, r.verdict) for r in index.runs()] == [("SU-2", "pass"), ("SU-3", "fail")]
 
 
-def test_rebuilding_replaces_a_ruined_index_but_no_file_that_the_user_named(runs):
+def test_rebuilding_replaces_a_corrupt_index_but_no_file_that_the_user_named(runs):
     write_run(runs, "SU-1")
     for name in ("index.sqlite", "thesis.doc"):
         (runs / name).write_text("not a database " * 100)
@@ -156,7 +156,7 @@ def test_search_takes_text_as_text(runs, url, monkeypatch, rare):
 
 def test_only_real_values_are_kept_for_statistics(runs, url):
     bench = [Contribution(source="level", uncertainty=0.5, bench=True)]
-    rows = [row(2.5), row(4.0), row(None), row(1.0, bound="upper"), row(2.0).skipped("spoilt")]
+    rows = [row(2.5), row(4.0), row(None), row(1.0, bound="upper"), row(2.0).skipped("invalid")]
     write_run(runs, "SU-1", rows=[*rows, row(3.1, budget=bench)])
     index = Index(runs, url=url)
     index.catch_up()

@@ -29,11 +29,16 @@ def station(
     sim: options.Sim = False,
     device: options.SimDevice = None,
     plan: Annotated[
-        OptionalText, Option(help="The name of a plan, or a TOML file.", show_default="production")
+        OptionalText,
+        Option(
+            metavar="NAME|FILE",
+            help="The name of a plan, or a TOML file.",
+            show_default="production",
+        ),
     ] = None,
     out: Annotated[
         Path | None,
-        Option(metavar="DIR", help="Store the runs in this directory.", show_default="runs"),
+        Option(metavar="DIR", help="Save the runs in this folder.", show_default="runs"),
     ] = None,
     db: options.Database = None,
     http: Annotated[
@@ -53,17 +58,19 @@ def station(
         int | None,
         Option(
             min=0,
-            help="Refuse a board after this many tests in a row that did not pass. 0 means never.",
+            metavar="N",
+            help="Refuse a board after this many tests in a row without a pass. 0 means no limit.",
             show_default="3",
         ),
     ] = None,
     station: Annotated[
-        str | None, Option(help="The station name to record.", show_default="this host's name")
+        str | None,
+        Option(metavar="NAME", help="The station name to record.", show_default="this host's name"),
     ] = None,
-    operator: Annotated[str | None, Option(help="The operator, until changed on the page.")] = None,
-    lot: Annotated[str | None, Option(help="The lot, until changed on the page.")] = None,
+    operator: Annotated[str | None, Option(metavar="NAME", help="The initial operator.")] = None,
+    lot: Annotated[str | None, Option(metavar="NAME", help="The initial lot.")] = None,
     work_order: Annotated[
-        OptionalText, Option(help="The work order, until changed on the page.")
+        OptionalText, Option(metavar="NAME", help="The initial work order.")
     ] = None,
     seed: options.Seed = None,
     fault: options.Faults = None,
@@ -205,18 +212,25 @@ def stats(
     runs: options.RunsFolder = None,
     db: options.Database = None,
     plan: Annotated[
-        OptionalText, Option(help="Only runs of this plan.", show_default="production")
+        OptionalText,
+        Option(metavar="NAME", help="Only runs of this plan.", show_default="production"),
     ] = None,
     since: Annotated[
         OptionalText, Option(metavar="DATE", help="The first day to include, such as 2026-03-01.")
     ] = None,
     until: Annotated[OptionalText, Option(metavar="DATE", help="The last day to include.")] = None,
-    station: Annotated[OptionalText, Option(help="Only this station.")] = None,
-    operator: Annotated[OptionalText, Option(help="Only this operator.")] = None,
-    firmware: Annotated[OptionalText, Option(help="Only this firmware.")] = None,
-    lot: Annotated[OptionalText, Option(help="Only this lot.")] = None,
+    station: Annotated[
+        OptionalText, Option(metavar="NAME", help="Only runs at this station.")
+    ] = None,
+    operator: Annotated[
+        OptionalText, Option(metavar="NAME", help="Only runs by this operator.")
+    ] = None,
+    firmware: Annotated[
+        OptionalText, Option(metavar="NAME", help="Only this firmware version.")
+    ] = None,
+    lot: Annotated[OptionalText, Option(metavar="NAME", help="Only this lot.")] = None,
     serial: Annotated[
-        OptionalText, Option(help="Only serial numbers that contain this text.")
+        OptionalText, Option(metavar="TEXT", help="Only serial numbers that contain this text.")
     ] = None,
     measurement: Annotated[
         OptionalText, Option(metavar="NAME", help="Show this measurement in detail.")

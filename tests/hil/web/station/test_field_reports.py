@@ -46,7 +46,7 @@ def own_plan(tmp_path, plan_file):
 
 @pytest.fixture
 def bare_bench(stack):
-    """A link that nothing dials yet, and a bench of that link alone."""
+    """A link that nothing connects to yet, and a bench of that link alone."""
     url = f"tcp://127.0.0.1:{reserve_port(stack, for_host=True)}"
 
     def with_timeout(timeout_s):

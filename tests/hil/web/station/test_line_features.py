@@ -44,7 +44,7 @@ OscillatorNode.prototype.start = function (when) {
 
 def test_an_operator_and_a_work_order_are_required_and_recorded(line, page, fits):
     made = line(file="require_operator = true\nrequire_work_order = true")
-    assert "give your name" in open_station(page, made, "SIGN IN")
+    assert "enter your name" in open_station(page, made, "SIGN IN")
     assert "was not tested" in scan(page, made, "A1", "SIGN IN")
     fits()
     page.keyboard.press("F2")
@@ -89,7 +89,7 @@ def test_the_command_after_a_verdict_is_retried_across_a_restart(line, page, fit
     open_station(page, made)
     scan(page, made, "A1", "FAIL", NOISY)
     scan(page, made, "A1", "PASS")
-    page.locator(".warning", has_text="due for 1 more").filter(has_text="is offline").wait_for()
+    page.locator(".warning", has_text="pending for 1 more").filter(has_text="is offline").wait_for()
     shows(page, "PASS", "A1")
     fits()
     made.stack.close()

@@ -47,7 +47,7 @@ def test_a_borderline_board_is_set_aside_until_an_engineer_accepts_it(
     assert "Set this board aside" in text
     assert re.search(r"Gain channel 7 18[78]\.\d+ ± 0\.\d+ V/V limit 188.16 to 195.84", text)
     fits()
-    assert "an earlier one was undecided" in scan(page, made, "WB-00020", "UNDECIDED", LUCKIER)
+    assert "an earlier test was undecided" in scan(page, made, "WB-00020", "UNDECIDED", LUCKIER)
     path = made.runs / made.station.screen.run_id / "record.json"
     saved = json.loads(path.read_text())
     assert {each["verdict"] for each in saved["measurements"]} == {"pass", "marginal", None}
@@ -61,7 +61,7 @@ def test_a_borderline_board_is_set_aside_until_an_engineer_accepts_it(
     fits()
     assert yields(page, made) == ["1 of 2", "2 of 2"]
     page.goto(f"{made.server.url}/runs/{path.parent.name}/certificate")
-    assert "The simulated unit passed" in page.locator("header").inner_text()
+    assert "The simulated board passed" in page.locator("header").inner_text()
 
 
 def test_an_accepted_board_is_certified_with_the_name_and_the_reason(line, page, tmp_path):

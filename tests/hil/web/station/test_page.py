@@ -203,7 +203,7 @@ def test_text_stays_text_in_every_page_and_file_name(stack, tmp_path, plan_file,
         fits()
 
 
-def test_only_a_real_pass_that_still_stands_is_certified(line):
+def test_only_a_real_pass_that_is_still_valid_is_certified(line):
     made = line()
     url = made.serve()
 
@@ -270,7 +270,7 @@ def test_the_index_does_not_stand_in_for_a_runs_folder_that_is_gone(line, page, 
     assert made.test("A1").station_fault
 
 
-def test_a_bench_file_that_is_spoilt_calls_for_the_engineer(line):
+def test_an_invalid_bench_file_calls_for_the_engineer(line):
     made = line()
     made.edit = lambda text: "[unit"
     assert made.test("A1").station_fault
@@ -284,7 +284,7 @@ def test_only_runs_of_the_folder_are_served(line, tmp_path):
         assert "no such page" in http.get("/none").text
 
 
-def test_testing_goes_on_while_the_database_is_away_and_it_catches_up(line, page, tmp_path):
+def test_testing_continues_while_the_database_is_down_and_it_catches_up(line, page, tmp_path):
     made = line(db=f"sqlite:///{(share := tmp_path / 'share')}/index.sqlite")
     open_station(page, made)
     page.locator("#database").wait_for()
