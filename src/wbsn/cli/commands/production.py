@@ -250,9 +250,8 @@ def stats(
     as_json: options.Json = False,
 ) -> None:
     """Report yield, failures, capability and drift over many runs, or a gauge R&R."""
-    from wbsn._util.atomic import write_text
     from wbsn.hil import reports
-    from wbsn.hil.stats import Filters, print_summary, render_summary, summarise
+    from wbsn.hil.stats import Filters, print_summary, summarise
 
     filters = Filters(
         plan=plan,
@@ -272,6 +271,9 @@ def stats(
     with options.open_index(runs, db) as (database, _):
         summary = summarise(database, filters)
     if html:
+        from wbsn._util.atomic import write_text
+        from wbsn.hil.stats import render_summary
+
         write_text(html, render_summary(summary))
     if as_json:
         print(reports.to_json(summary))
