@@ -146,7 +146,7 @@ def python():
             if inspect.isclass(value):
                 yield from (full, *members(full, value))
             else:
-                yield full + arguments(value)
+                yield full + arguments(value) if callable(value) else full
     for label, kind in RETURNED.items():
         name = f"returned {label}"
         for line in members(name, kind):
