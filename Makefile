@@ -4,18 +4,24 @@ BIN := $(VENV)/bin
 FUZZ_SECONDS ?= 600
 # One more than two cores, since many tests wait on a device in real time.
 TEST_JOBS ?= 3
+PYTEST := $(BIN)/pytest -q -n $(TEST_JOBS) --dist worksteal
 C_SOURCES := $(wildcard cext/*.[ch] cext/build_*.py cext/device/*.[ch])
 
 # Small matrices gain nothing from threads, and the tests run side by side.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint firmware-test install-test wine-test bench sweep fuzz generate pin
+.PHONY: demo test test-all lint firmware-test install-test wine-test bench sweep fuzz generate pin
 
 demo: $(VENV)/.built
 	$(BIN)/wbsn run characterize --sim
 
+# Many tests start a new Python, which would compile the source again if bytecode is not written.
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n $(TEST_JOBS) --dist worksteal
+	$(BIN)/python -m compileall -q protocol cext host hil src/wbsn/_util src/wbsn/cli
+	$(PYTEST) -m "not slow"
+
+test-all: test
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -45,6 +51,7 @@ sweep: $(VENV)/.dev
 	$(BIN)/python -m tests.sweeps.production
 	$(BIN)/python -m tests.sweeps.coverage
 	$(BIN)/python -m tests.sweeps.hard_signals
+	$(BIN)/python -m tests.sweeps.false_alarms
 	$(BIN)/python -m tests.sweeps.devices
 	$(BIN)/python -m tests.sweeps.soak
 	$(BIN)/python -m tests.sweeps.significance

@@ -20,13 +20,21 @@ settings.load_profile("seeded")
 assert callable(providers._get_local_constants)
 providers._get_local_constants = lambda: providers._local_constants
 
-# A shell starts background jobs deaf to Ctrl-C, and the commands under test would inherit that.
+# A shell makes background jobs ignore Ctrl-C, and the commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Leave every test that needs another program to `make test-all`."""
+    for item in items:
+        if "lacking" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")
 def lacking():
-    """Skip for want of a tool. CI installs them all, so there it fails."""
+    """Skip a test whose tool is not installed. CI installs them all, so there the test fails."""
 
     def skip(reason):
         if os.environ.get("CI"):

@@ -76,7 +76,9 @@ def isolated(test):
         skip_if_impossible()
         module = ".".join(Path(test.__code__.co_filename).relative_to(_ROOT).with_suffix("").parts)
         command = sandboxed([sys.executable, "-c", _CALL, module, test.__name__, tmp_path])
-        done = subprocess.run(command, cwd=_ROOT, capture_output=True, text=True, timeout=240)
+        # A sandbox has streams of its own, so it also gets its own folder of bench locks.
+        options = {"cwd": _ROOT, "env": os.environ | {"TMPDIR": str(tmp_path)}, "timeout": 240}
+        done = subprocess.run(command, capture_output=True, text=True, **options)
         assert done.returncode == 0, done.stdout + done.stderr
 
     def signature(tmp_path):

@@ -34,7 +34,7 @@ _OF_NO_STEP = ("anomalies", "frequency", "amplitude_pp")  # of the whole run, an
 _Version = Annotated[str, BeforeValidator(lambda v: str(v) if isinstance(v, int) else v)]
 
 
-class _PlanFile(ConfigModel):
+class PlanFile(ConfigModel):
     name: str | None = None
     version: _Version = "1"
     samples_per_frame: Annotated[int, Field(ge=1, le=64)] = 32
@@ -102,7 +102,7 @@ class _PlanSource:
     name: str
     text: str
     identity: PlanIdentity
-    file: _PlanFile
+    file: PlanFile
     steps: list[tuple[str, Step]]
     profile: Profile
 
@@ -204,7 +204,7 @@ def profile_criteria(profile: Profile, measured: Iterable[str] = ()) -> Criteria
     return Criteria(profile.limits, (), profile.hints)
 
 
-def _criteria(file: _PlanFile, name: str, profile: Profile, measured: set[str]) -> Criteria:
+def _criteria(file: PlanFile, name: str, profile: Profile, measured: set[str]) -> Criteria:
     _require_measured(file.limits, _known_names(measured), name)
     inherited = profile_criteria(profile, measured).inherited
     if not (profile.named if file.profile_limits is None else file.profile_limits):
@@ -223,7 +223,7 @@ def _known_names(also: Iterable[str]) -> set[str]:
     return {each.lower() for each in (*also, *of_steps, *_OF_NO_STEP)}
 
 
-def _parsed(text: str, name: str) -> _PlanFile:
+def _parsed(text: str, name: str) -> PlanFile:
     tables = parse_toml(text, name)
     if "steps" not in tables and {"unit", "generator", "sync"} & tables.keys():
         raise InputError(f"{name} is a bench file, not a plan; it goes after --bench")
@@ -232,7 +232,7 @@ def _parsed(text: str, name: str) -> _PlanFile:
             f"{name} is a profile, not a plan; it goes after --profile, "
             "or as profile under [unit] in the bench file"
         )
-    return validated(_PlanFile, tables, name)
+    return validated(PlanFile, tables, name)
 
 
 def step_named(kind: str, where: str) -> type[Step]:

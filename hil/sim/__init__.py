@@ -6,9 +6,7 @@ from wbsn._util.lazy import lazy_names
 
 if TYPE_CHECKING:
     from wbsn.hil.sim.bench import SimulatedBench
-    from wbsn.hil.sim.frontend.amplifier import ADS1299
-    from wbsn.hil.sim.frontend.amplifier import AmplifierModel
-    from wbsn.hil.sim.frontend.amplifier import Butterworth
+    from wbsn.hil.sim.frontend.amplifier import ADS1299, AmplifierModel, Butterworth
     from wbsn.hil.sim.network import SimulatedNetwork
 else:
     __getattr__ = lazy_names(

@@ -25,7 +25,7 @@ import pytest
 from wbsn.cli import main
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = {path.stem.lower(): path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {path.stem.lower(): path for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])}
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 PATIENCE_S = 120
 

@@ -16,6 +16,8 @@ from wbsn.hil.sim import SimulatedBench
 
 from .pages import quoted
 
+pytestmark = pytest.mark.slow
+
 
 def test_measure(page, request):
     microvolts = 1000 * np.sin(2 * np.pi * 40 * np.arange(2048) / 2048)

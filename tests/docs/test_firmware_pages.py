@@ -18,6 +18,8 @@ from wbsn.protocol import Data, Started, encode
 
 from .pages import PATIENCE_S, quoted
 
+pytestmark = pytest.mark.slow
+
 BUILDS = "tests/cext/device/test_builds.py"
 UART = "serial:///dev/ttyUSB0?baud=2000000"
 BRIEFLY = " --rule one-reply"  # tests/hil/conform runs every rule

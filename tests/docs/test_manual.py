@@ -53,10 +53,22 @@ def test_the_commands_and_targets_in_its_prose_exist(name):
 
 def test_the_readme_lists_every_page():
     listed = set(re.findall(r"docs/([\w-]+)\.md", PAGES["readme"].read_text("utf-8")))
-    assert listed == set(PAGES) - {"readme"}
+    assert listed == set(PAGES) - {"readme", "changelog"}
+
+
+def test_each_page_that_the_source_names_exists():
+    parts = ("src/wbsn/cli", "protocol", "cext", "host", "hil", "hardware", "examples")
+    kinds = (".py", ".toml", ".html", ".c", ".h", ".lua")
+    paths = [path for part in parts for path in (ROOT / part).rglob("*") if path.suffix in kinds]
+    text = "".join(path.read_text("utf-8") for path in paths)
+    named = set(re.findall(r"docs/([\w-]+)\.md(?:#([\w-]+))?", text))
+    assert len(named) > 20
+    for name, anchor in named:
+        assert name in PAGES
+        assert not anchor or anchor in anchors(PAGES[name]), name
 
 
 def test_every_flag_is_in_the_manual():
-    manual = "".join(path.read_text("utf-8") for path in PAGES.values())
+    manual = "".join(path.read_text("utf-8") for path in ROOT.glob("docs/*.md"))
     every = {flag for command in COMMANDS.values() for flag in flags(command)}
     assert every - set(re.findall(r"--[a-z-]+", manual)) == set()

@@ -4,4 +4,6 @@ def test_readme(page):
     page.elsewhere("py -m venv", "tests/wine/run.sh", "@tests/portable.txt")
     page.run("wbsn run production", status=1)
     page.run("pip install")
-    page.elsewhere("brainflow://cyton", "docs/selftest.md", '--unit "brainflow://cyton?port=COM3')
+    page.elsewhere(
+        "brainflow://cyton", "docs/start-amplifier.md", '--unit "brainflow://cyton?port=COM3'
+    )

@@ -17,6 +17,8 @@ from wbsn.host import export
 
 from .pages import PATIENCE_S
 
+pytestmark = pytest.mark.slow
+
 
 def test_simulator(page, free_port):
     page.swap = {":5000": f":{free_port()}"}

@@ -18,6 +18,8 @@ from ..hil.store.made_runs import row, write_run
 from ..hil.web.conftest import line, plan_file  # noqa: F401
 from .pages import PATIENCE_S
 
+pytestmark = pytest.mark.slow
+
 ANY_PORT = {f"wbsn {name}": f"wbsn {name} --http 127.0.0.1:0" for name in ("station", "view")}
 DAY_MINUTES = 24 * 60
 

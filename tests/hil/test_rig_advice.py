@@ -29,6 +29,8 @@ from wbsn.hil.sim import ADS1299, SimulatedBench, SimulatedNetwork
 from wbsn.hil.sim.transport.ports import reserve_port
 from wbsn.protocol.generate.__main__ import main as generate
 
+pytestmark = pytest.mark.slow
+
 ROOT = Path(__file__).resolve().parents[2]
 UNUSED = "scope", "sync", "supply"
 NOISE_LIMIT = {"name": "noise_rms", "high": 9}

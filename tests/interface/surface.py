@@ -16,6 +16,7 @@ from wbsn.cli import build_app
 from wbsn.hil.compare import Comparison
 from wbsn.hil.conform import Conformance
 from wbsn.hil.dut.profile import ProfileFile
+from wbsn.hil.plans import PlanFile
 from wbsn.hil.results.limits import Limit
 from wbsn.hil.rig.calibration import Calibration
 from wbsn.hil.rig.captures import Stimulus
@@ -197,6 +198,7 @@ def command_line():
 
 
 def steps():
+    yield from (f"key plan {key}" for key in PlanFile.model_fields)
     for name, step in STEPS.items():
         yield f"step {name}"
         yield from (f"step {name} takes {key}" for key in step.model_fields)
@@ -213,6 +215,8 @@ def others():
             r'@app\.(get|post|websocket)\("(.+?)"', *ROOT.glob(f"hil/web/{folder}/*.py")
         )
         yield from (f"route {server} {verb.upper()} {path}" for verb, path in routes)
+    in_headers = found_in(r"\b((?:wbsn|WBSN)_\w+)", *ROOT.glob("cext/device/**/*.h"))
+    yield from (f"c {name}" for name in {*in_headers} & {*re.findall(r"\w+", manual_code())})
     plugin = r'"(--wbsn-[a-z-]+)"|(?:def |")(wbsn_\w+)\('
     yield from (
         f"pytest {''.join(each)}" for each in found_in(plugin, "hil/pytest_plugin/__init__.py")

@@ -9,6 +9,8 @@ from tests.mutation.further_cases import further_problems
 from tests.mutation.outcome import Outcome
 from tests.mutation.proxy import run_mutated
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_known_case(name):

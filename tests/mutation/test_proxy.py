@@ -15,6 +15,8 @@ from wbsn import SensorUnit
 from wbsn.hil.sim import SimulatedBench
 from wbsn.host.driver.sync import SyncUnit
 
+pytestmark = pytest.mark.slow
+
 UV_PER_COUNT = 2_450_000 / 65536 / 192
 LENGTH = 2045  # not a whole number of frames
 CHANNEL, COLUMN = 7, 6

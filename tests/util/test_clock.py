@@ -7,6 +7,8 @@ import sys
 import time
 from datetime import UTC, datetime
 
+import pytest
+
 from wbsn._util import clock
 from wbsn.hil.sim import SimulatedBench
 
@@ -50,6 +52,7 @@ def test_the_wall_clock_is_fine_and_agrees_with_the_standard_one():
     assert before.timestamp() - 0.02 < now.timestamp() < time.time() + 0.02
 
 
+@pytest.mark.slow
 def test_stream_latency_is_consistent(tmp_path):
     plan = tmp_path / "latency.toml"
     plan.write_text('name = "latency"\nversion = "1"\n[[steps]]\nstep = "stream_latency"\n')

@@ -2,6 +2,10 @@
 
 import json
 
+import pytest
+
+pytestmark = pytest.mark.slow
+
 
 def test_a_repeat_raises_no_alarm_and_15_percent_more_noise_does(cli, tmp_path):
     def run(seed, *more):

@@ -1,24 +1,10 @@
 """The device library with one mistake in its C, compiled, run and checked."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
-
-import pytest
 
 from tests.hil.conform.broken_builds import CLASSIC, OTHERS
 from wbsn.hil.conform import conform
 from wbsn.hil.conform.runner import RULES
-
-QUICK = (
-    "no CRC test",
-    "a ring under one frame",
-    "a repeat carried out",
-    "set before it is tested",
-    "a big-endian ring",
-    "Stop drops the last samples",
-    "overruns not counted",
-    "the seed is ignored",
-)
 
 
 def require_caught(boards, mistakes, *, by_every_check=False):
@@ -41,15 +27,8 @@ def test_each_classic_mistake_fails_its_own_rule_and_no_other(boards):
     require_caught(boards, CLASSIC, by_every_check=True)
 
 
-def test_some_other_mistakes_fail_their_rules(boards):
-    require_caught(boards, {name: OTHERS[name] for name in QUICK})
-
-
-@pytest.mark.skipif(
-    not os.environ.get("WBSN_EVERY_BROKEN_BUILD"), reason="slow; set WBSN_EVERY_BROKEN_BUILD=1"
-)
 def test_all_other_mistakes_fail_their_rules(boards):
-    require_caught(boards, {name: each for name, each in OTHERS.items() if name not in QUICK})
+    require_caught(boards, OTHERS)
 
 
 def test_every_rule_has_a_mistake_that_breaks_it():

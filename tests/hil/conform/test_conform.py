@@ -54,6 +54,7 @@ def test_a_check_comes_after_those_that_it_builds_on(kind):
         done.add(check.rule)
 
 
+@pytest.mark.slow
 def test_the_simulated_bench_passes_every_rule(cli):
     status, out, _ = cli("conform", "--sim", "--json")
     report = json.loads(out)
@@ -97,6 +98,7 @@ def reports(boards):
         }
 
 
+@pytest.mark.slow
 def test_a_unit_with_the_least_that_the_protocol_allows_passes(reports):
     report = reports["least"].result()
     assert (report.verdict, report.failures, report.simulated) == ("pass", [], False)
@@ -220,6 +222,7 @@ def with_reset_command(url, pid):
     return Bench.parse(f'[unit]\nlink = "{url}"\ntimeout_s = 3\nreset = {command}')
 
 
+@pytest.mark.slow
 def test_the_reset_command_gives_a_fresh_unit_and_recovers_a_hung_one(boards):
     hang = "if (wanted.dsp_cutoff == 15) { int pause(void); pause(); } if (is_running(self))"
     with boards.running(*CRASH_IN_READ_BACK[:2], hang) as url:

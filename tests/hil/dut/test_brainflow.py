@@ -86,6 +86,7 @@ def test_a_stream_that_ends_where_its_counter_wraps_is_started_again(monkeypatch
         assert [spans(driver.capture(300)) for _ in range(2)] == [[], []] and not ends
 
 
+@pytest.mark.slow
 def test_quick_names_a_noisy_a_weak_and_a_dead_channel():
     faults = "noise:2=1", "gain:5=22", "gain:7=0"
     with SimulatedBench(device="cyton", faults=faults) as sim:

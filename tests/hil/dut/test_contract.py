@@ -242,6 +242,7 @@ SANDBOXED_DEVICES = [
 ]  # these would reach the network, so they get a process of their own
 
 
+@pytest.mark.slow
 @isolated
 def test_sandboxed_devices(tmp_path):
     os.environ[IN_SANDBOX] = "1"
@@ -353,6 +354,7 @@ def test_a_malformed_url_is_an_input_error(device):
         device.open(timeout_s=0.3, url=device.malformed_url)
 
 
+@pytest.mark.slow
 def test_a_device_that_falls_silent_is_a_link_error(set_up_device):
     with set_up_device() as device, contextlib.closing(device.open(timeout_s=1.5)) as driver:
         driver.configure(device.mode)

@@ -13,7 +13,7 @@ from wbsn import load_run, run_plan
 from wbsn.hil.dut import Profile
 from wbsn.hil.sim import ADS1299, AmplifierModel, Butterworth, SimulatedBench
 
-pytestmark = pytest.mark.usefixtures("demo_driver")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("demo_driver")]
 
 EMG = AmplifierModel(
     channels=4,

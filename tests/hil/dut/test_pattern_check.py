@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -23,6 +24,7 @@ def sent(first, rows):
     return pattern_counts(first - 9000, 11000)[rows], pattern_levels(first - 9000, 11000)[rows] > 0
 
 
+@pytest.mark.slow
 @given(indices, st.integers(1, 90), st.integers(1, 1000), st.integers(1, 64))
 def test_a_jump_in_the_pattern_counts_once_under_its_own_name(first, at, far, block):
     before, after = list(range(at)), list(range(at + 1, 100))

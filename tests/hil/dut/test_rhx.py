@@ -244,6 +244,7 @@ def quick(*faults, **settings):
         return record, sim.truth
 
 
+@pytest.mark.slow
 def test_a_healthy_headstage_passes_with_its_true_gains():
     record, truth = quick(SampleRateHertz="2500")
     assert (record.verdict, record.profile.name, record.simulated) == ("pass", "rhx", True)
@@ -251,6 +252,7 @@ def test_a_healthy_headstage_passes_with_its_true_gains():
     assert gains == pytest.approx(truth.gain, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_a_noisy_and_a_low_gain_channel_are_named():
     record, _ = quick("noise:7=6", "gain:20=180")
     failed = {(row.name, row.channel) for row in record.measurements if row.verdict == "fail"}

@@ -52,6 +52,7 @@ def test_a_keysight_generator_takes_two_round_trips_for_a_waveform(lab):
     assert round_trips(lines) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options", "most"),
     [

@@ -40,6 +40,7 @@ def rises_s(sweeps):
 
 @pytest.mark.parametrize("kind", SCOPES)
 class TestEveryScope:
+    @pytest.mark.slow
     def test_200_pulses_on_four_channels_in_about_a_second(self, bench, kind):
         scope, _, wires = bench
         sweeps = take(scope, FULL)

@@ -228,6 +228,7 @@ def test_a_tone_that_starts_late_is_found_and_unsteady(short_parts):
     assert (size.value, size.flags) == (pytest.approx(2000, abs=1), ("unsteady",))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [api.noise, api.tone, api.edges])
 def test_memory_does_not_grow_with_the_file(short_parts, monkeypatch, command):
     monkeypatch.setattr(chunks, "_CELLS", 1 << 14)

@@ -16,6 +16,8 @@ from wbsn.hil.metrology import (
 )
 from wbsn.hil.metrology.filters import Butterworth, FilterChain, MeasuredResponse, Sinc
 
+pytestmark = pytest.mark.slow
+
 RATE = 2000
 PEAK = 2000
 

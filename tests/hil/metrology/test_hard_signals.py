@@ -12,6 +12,7 @@ TIMES_S = np.arange(4096) / RATE
 ANGLES = 2 * np.pi * TIMES_S
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", hard_signals.HARD)
 def test_the_interval_holds_the_truth_or_the_value_is_flagged(name):
     for covered, _, either in hard_signals.percentages(hard_signals.HARD[name], 30).values():

@@ -106,6 +106,7 @@ def test_a_generator_fault_is_found_without_a_meter(fault, cause):
     assert cause in record.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "models",
     [

@@ -85,6 +85,7 @@ def test_a_reset_that_keeps_the_boot_id_shows_in_the_clock(mock, tmp_path):
     assert record.steps[1].status == "done"
 
 
+@pytest.mark.slow
 def test_a_unit_that_resets_and_then_stays_silent_has_still_failed(mock, tmp_path):
     def fail(command):
         if asks_for_pattern(command):
@@ -96,6 +97,7 @@ def test_a_unit_that_resets_and_then_stays_silent_has_still_failed(mock, tmp_pat
     assert (record.exit_status, failures(record)) == (1, {("reset", None)})
 
 
+@pytest.mark.slow
 def test_the_reset_command_shows_that_a_silent_unit_had_hung(mock, tmp_path):
     def reset_pin():
         until((tmp_path / "pressed").exists, 120)
@@ -246,6 +248,7 @@ def test_the_boot_time_is_that_from_power_to_hello(mock, tmp_path):
     assert row.value + row.uncertainty >= 0.6 and row.value < 5
 
 
+@pytest.mark.slow
 def test_a_unit_that_does_not_start_again_fails(mock, tmp_path):
     record = boot_with_supply(mock, tmp_path, lambda _: setattr(mock, "frozen", True), 1.5)
     assert record.exit_status == 1 and "did not start within 1.5 s" in record.diagnosis[0]

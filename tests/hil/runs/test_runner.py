@@ -70,6 +70,7 @@ def test_bad_usage_is_exit_2(cli, monkeypatch, tmp_path, arguments, message):
     assert (status, out) == (2, "") and message in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("link", ["tcp", "serial"])
 def test_a_simulator_in_another_process_gives_the_same_values(tmp_path, link):
     plan, bench = write_plan(tmp_path, NOISE, GAIN, SYNC), tmp_path / "bench.toml"
@@ -100,6 +101,7 @@ class Hang(Step):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_turns_outputs_off_and_keeps_the_partial_record(tmp_path, number):
     (tmp_path / "own.py").write_text(HANG)
@@ -132,6 +134,7 @@ def test_an_interrupt_before_the_unit_is_known_leaves_no_record(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_bench_lost_in_mid_run_keeps_what_was_measured_and_warns(tmp_path):
     simulated = SimulatedBench().__enter__()
 

@@ -9,6 +9,8 @@ from wbsn.hil.rig.setup import check_bench
 from wbsn.hil.runs import OpenBench, recompute, run_plan
 from wbsn.hil.sim import SimulatedBench
 
+pytestmark = pytest.mark.slow
+
 OWN = {role: {"status": "rig"} for role in ("tx", "rx1", "rx2", "rx3")}
 
 

@@ -25,6 +25,7 @@ def sim(stack):
     return start
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("link", "stop"), [("tcp", signal.SIGTERM), ("serial", signal.SIGINT)])
 def test_it_serves_one_run_after_another_and_ends_cleanly(sim, clients, tmp_path, link, stop):
     file = tmp_path / "bench.toml"

@@ -1,12 +1,15 @@
 """One whole run, against the simulated board's true values and against closed forms."""
 
 import numpy as np
+import pytest
 
 from tests.benches import bench_of, rows
 from tests.sweeps.coverage import coverage
 from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
 from wbsn.hil.steps import STEPS
+
+pytestmark = pytest.mark.slow
 
 
 def test_characterize_measures_everything_and_covers_the_truth():

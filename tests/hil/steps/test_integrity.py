@@ -9,7 +9,7 @@ from wbsn.hil import metrology
 from wbsn.hil.rig.captures import Capture
 from wbsn.hil.steps.integrity import SignalMonitor
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::RuntimeWarning")]
 
 ALL = slice(None)
 QUIET, SINE, LARGE, MULTISINE = (2,), (1, (40,), 1000), (0.5, (40,), 4000), (1, MULTISINE_HZ, 3000)

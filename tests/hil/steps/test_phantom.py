@@ -8,6 +8,8 @@ from wbsn.hil.plans import plan_text
 from wbsn.hil.runs import recompute, run_plan
 from wbsn.hil.sim import SimulatedBench
 
+pytestmark = pytest.mark.slow
+
 EVOKED = '[[steps]]\nstep = "phantom_evoked"\nloops = 4\n'
 COUPLING = '[[steps]]\nstep = "phantom_coupling"\nseconds = 10\n'
 

@@ -24,6 +24,7 @@ from wbsn.host.recording import Channel, Recording
 WIRING = {"step": "wiring"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("faults", "diagnosis"),
     [
@@ -48,6 +49,7 @@ def test_measurements_that_an_open_neighbour_affects_are_skipped(tmp_path):
     assert rows(record, "gain_mean")[0].verdict == "pass"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bit", "seed"), [(0, 0), (9, 0), (11, 0), (13, 6), (14, 0), (15, 0), (15, 3)]
 )

@@ -49,6 +49,7 @@ def assert_each_has(tmp_path, url, count):
     assert len(list(index.records(runs))) == 4 * count
 
 
+@pytest.mark.slow
 def test_four_stations_start_at_once_on_an_empty_sqlite_file(tmp_path, stations):
     url = f"sqlite:///{tmp_path / 'shared.sqlite'}"
     order(stations, tmp_path, url, 8)

@@ -4,14 +4,6 @@ import pytest
 from wbsn.hil.validation.signals import Signals
 
 
-@pytest.fixture(autouse=True, scope="package")
-def _mne(lacking):
-    try:
-        import mne  # noqa: F401
-    except ImportError:
-        lacking("MNE is not installed")
-
-
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

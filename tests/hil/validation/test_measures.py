@@ -120,6 +120,7 @@ def test_a_slope_is_no_peak(signals, one):
     assert one(results, "evoked_latency").flags == ("no_peak",)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("high_hz", [20, 95])
 def test_noise_seldom_passes_for_an_evoked_peak_and_a_small_response_does(rng, high_hz):
     times_s, peak = np.arange(100) / 256, Peak("P2", (0.13, 0.25), "positive")

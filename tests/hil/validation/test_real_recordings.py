@@ -100,6 +100,7 @@ def test_eeglabs_p3_and_its_beta_rebound_after_the_button(public_data, analyse, 
     assert one(rows, "beta_rebound").value > 0.5
 
 
+@pytest.mark.slow
 def test_ica_removes_eeglabs_blinks_although_its_eog_follows_them_weakly(public_data):
     recording = wbsn.read(public_data / "recordings" / "eeglab_data.set")
     eeg = Signals.of(recording, [each for each in recording.labels if "EOG" not in each])

@@ -10,6 +10,8 @@ from tests.sweeps import significance as sweep
 from wbsn.hil import validation
 from wbsn.hil.validation.significance import SurrogateTest, sign_flip_test
 
+pytestmark = pytest.mark.slow
+
 TRIALS = 30
 CASES = ["evoked", "ckc", "cmc", "induced_beta", "erd", "motion"]
 # A true rate of 5 % exceeds this once in 300 tries. The formulas that were wrong gave 25 to 37 %.

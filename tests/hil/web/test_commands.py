@@ -34,6 +34,7 @@ def served(stack, tmp_path):
     return start
 
 
+@pytest.mark.slow
 @posix
 def test_the_station_names_its_folder_and_a_shutdown_saves_the_run(
     served, cli, plan_file, tmp_path

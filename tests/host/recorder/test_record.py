@@ -238,6 +238,7 @@ def assert_intact(path, samples):
     return stream
 
 
+@pytest.mark.slow
 def test_after_kill_9_everything_opens(url, out):
     with recording(url, out) as (process, mock):
         mock.take(64)  # far too little to fill any buffer
@@ -249,6 +250,7 @@ def test_after_kill_9_everything_opens(url, out):
     assert assert_intact(out, 4096).details["file_cut_short"]
 
 
+@pytest.mark.slow
 @needs_posix
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_it_with_nothing_lost(url, out, number):

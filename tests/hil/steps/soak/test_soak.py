@@ -18,6 +18,7 @@ from wbsn.hil.steps.soak.monitor import SoakMonitor
 from wbsn.hil.steps.soak.session import phase_lengths_s
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("faults", "expected"),
     [([], set()), (["reset=1"], {"reset"}), (["corruption=5"], {"data_loss_proven"})],

@@ -8,6 +8,8 @@ import pytest
 
 from wbsn.hil.runs import load_run, recompute
 
+pytestmark = pytest.mark.slow
+
 # Seeded, for each board. 1000 tries every call, which takes minutes.
 POINTS = os.environ.get("WBSN_KILL_POINTS", "2")
 
