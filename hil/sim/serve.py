@@ -27,7 +27,11 @@ def serve_bench(bench_out: Path | None, **arguments: Any) -> None:
     ):
         bench.keep_serving()
         unit = "your firmware" if arguments.get("firmware_command") else f"unit {bench.serial}"
+        if device := arguments.get("device"):  # it reports no serial number
+            unit = f"the device {device}"
         _report(f"The simulated bench is ready, with {unit}. Press Ctrl-C to stop.")
+        if device:
+            _report(f"The device is at {bench.addresses['unit']}")
         bench.wait(stop)
 
 

@@ -41,7 +41,7 @@ class BenchModel(ABC):
         self._energised: frozenset[int] = frozenset()  # the coils at the last switching
         self._contacts = self._stuck_relays = truth.stuck_relays
         self._switching = False
-        self._capture_end: int | None = None  # the sample after the capture that is being paced
+        self._capture_end: float | None = None  # the sample after the capture that is being paced
         self._paced_s = 0.0  # the wall time that corresponds to the present simulated time
 
     @abstractmethod
@@ -137,19 +137,24 @@ class BenchModel(ABC):
                 self._contacts = self._contacts | {relay} if closed else self._contacts - {relay}
         self._rewire()
 
-    def _advance_capture(self, crystal: Crystal, first: int, wanted: int) -> tuple[int, float]:
-        """Advance the clock over the next chunk of a bounded capture, from sample `first`.
+    def _advance_capture(
+        self, crystal: Crystal, first: int, wanted: int, *, open_ended: bool = False
+    ) -> tuple[int, float]:
+        """Advance the clock over the next chunk of a capture, from sample `first`.
 
-        Return the chunk's length and 0, or 0 and the wall time that the speed requires first.
+        Return the chunk's length and 0, or 0 and the wall time that the speed requires first. An
+        open-ended stream makes up every delay until `_capture_end` is cleared, since the host may
+        be measuring its rate.
         """
         speed = self._speed or math.inf
         count = math.ceil(min(wanted, CHUNK, 32 * speed))
-        if self._capture_end != first + wanted:
-            self._capture_end, self._paced_s = first + wanted, monotonic()
+        end = math.inf if open_ended else first + wanted
+        if self._capture_end != end:
+            self._capture_end, self._paced_s = end, monotonic()
         due_s = self._paced_s + (crystal.sample_s(first + count) - self.now_s) / speed
         if (early_s := due_s - monotonic()) > 0:
             return 0, early_s
-        self._paced_s = max(due_s, monotonic() - _MAX_LAG_S)
+        self._paced_s = due_s if open_ended else max(due_s, monotonic() - _MAX_LAG_S)
         self.advance_to(crystal.sample_s(first + count))
         return count, 0.0
 

@@ -160,6 +160,7 @@ class RhxBench(SyncUnitBench):
             deferred, self._deferred = self._deferred, []
             self._execute_all(deferred)
         if not self._streaming:
+            self._capture_end = None
             return None
         if (wait_s := self._write_due_s - monotonic()) > 0:
             return wait_s
@@ -351,7 +352,7 @@ class RhxBench(SyncUnitBench):
         if self._running:
             self._first_sample, self._number = self._crystal.samples_before(self.now_s), 0
             self._taken, self._write_due_s, self._notch = 0, 0.0, self._notch_filter()
-            registers = self._uploaded
+            self._capture_end, registers = None, self._uploaded
             self.clock.after(
                 _REGISTER_SAMPLES * self._crystal.step_s,
                 lambda: self._chip.program(self.now_s, registers),
@@ -371,7 +372,7 @@ class RhxBench(SyncUnitBench):
         per_write = int(self.settings["TCPNumberDataBlocksPerWrite"])
         wanted = (per_write - len(self._blocks)) * _BLOCK_SAMPLES - (self._taken - self._number)
         count, wait_s = self._advance_capture(
-            self._crystal, self._first_sample + self._taken, wanted
+            self._crystal, self._first_sample + self._taken, wanted, open_ended=True
         )
         self._taken += count
         if whole := (self._taken - self._number) // _BLOCK_SAMPLES:

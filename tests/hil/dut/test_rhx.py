@@ -1,6 +1,7 @@
 """The RHX driver, on a capture of the real program and against the simulated one."""
 
 import contextlib
+import time
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -13,6 +14,7 @@ from wbsn.hil.dut.rhx import RhxDriver
 from wbsn.hil.dut.rhx_client import RhxClient, RhxDecoder
 from wbsn.hil.instruments import Sine, open_generator
 from wbsn.hil.sim import SimulatedBench
+from wbsn.hil.sim.bench.rhx import RhxBench
 
 MAGIC = bytes.fromhex("087af02e")
 BLOCK_BYTES = 8708
@@ -226,6 +228,25 @@ def test_a_capture_at_a_set_speed_holds_nothing_from_the_run_before():
             dut.capture(100)  # RHX runs far ahead, and leaves quiet blocks on their way
             source.play(Sine(200, 2.0))
             assert dut.capture(100).microvolts().std(axis=0).min() > 600
+
+
+@pytest.mark.slow
+def test_a_stream_in_real_time_keeps_its_rate_when_the_simulator_is_delayed(monkeypatch):
+    frames = RhxBench._frames
+
+    def delayed(self, count):
+        time.sleep(0.01)
+        return frames(self, count)
+
+    monkeypatch.setattr(RhxBench, "_frames", delayed)
+    with rhx(speed=1) as sim:
+        driver = RhxDriver(UnitEntry(link=sim.addresses["unit"], timeout_s=60))
+        with contextlib.closing(driver):
+            driver.configure(Profile.load("rhx").first_mode)
+            blocks = driver.time_stream(4).blocks
+    late_s = [arrival_s - first / 2000 for first, _, arrival_s in blocks]
+    third = len(late_s) // 3
+    assert min(late_s[-third:]) - min(late_s[:third]) < 0.04
 
 
 def test_a_seed_gives_the_same_samples():
