@@ -259,6 +259,12 @@ def driver_for(url: str) -> type[DeviceDriver]:
         driver: type[DeviceDriver] = load_plugin(installed[scheme], _require_driver)
         return driver
     schemes = [f"{each}://" for each in (*_BUILT_IN, *installed)]
+    if not separator:
+        raise InputError(
+            f"there is no device driver for {url!r}, which is not a URL. Write it like "
+            "brainflow://cyton?port=COM3, rhx://127.0.0.1:5000 or serial://COM3; the schemes are "
+            + ", ".join(schemes)
+        )
     raise InputError(f"there is no device driver for {url!r}; {expected(f'{scheme}://', schemes)}")
 
 

@@ -47,6 +47,7 @@ class ShortedNoiseStep(NoiseStep):
 
     seconds: Seconds = 4.0
     spectra: bool = False
+    internal_short: bool | None = None  # type: ignore[assignment]  # None: if the chip has one
     inputs_shorted: bool = False  # true: do not ask
 
     def begin(self, rig: Rig) -> None:
@@ -63,12 +64,14 @@ class ShortedNoiseStep(NoiseStep):
         return NoiseStep.analyse(step, captures, earlier)
 
     def _shorts_itself(self, rig: Rig) -> bool:
-        if rig.dut.has(DeviceCapability.INTERNAL_INPUTS):
+        automatic = self.internal_short is None
+        if self.internal_short or (automatic and rig.dut.has(DeviceCapability.INTERNAL_INPUTS)):
             return True
         if not _inputs_are_shorted(rig, self.inputs_shorted):
+            why = "the device cannot" if automatic else "the plan does not let the device"
             raise Unsupported(
-                "the device cannot short its own inputs. Connect them all to the reference and "
-                "ground, and give --inputs-shorted"
+                f"{why} short its own inputs. Connect them all to the reference and ground, and "
+                "give --inputs-shorted"
             )
         return False
 

@@ -219,6 +219,14 @@ def test_the_internal_short_leaves_out_what_is_on_the_inputs(tmp_path):
     assert not any("inputs" in row.conditions for row in failed)
 
 
+def test_shorted_noise_uses_the_internal_short_unless_the_plan_forbids_it(tmp_path):
+    step = {"step": "shorted_noise", "inputs_shorted": True}
+    plan = write_plan(tmp_path, step, step | {"internal_short": False}, limits=[])
+    record = run_on(ADS1299, plan, "ads1299", faults=["open:3"], fixture="none")[0].record
+    internal, external = (row for row in rows(record, "noise_rms") if row.channel == "3")
+    assert (internal.verdict, external.verdict) == ("pass", "fail")
+
+
 def test_a_device_with_no_internal_short_skips_the_step(tmp_path):
     plan = write_plan(tmp_path, NOISE | {"internal_short": True}, limits=[])
     record = run_on(None, plan, "rhd2132")[0].record
