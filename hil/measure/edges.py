@@ -12,6 +12,7 @@ from wbsn.hil.measure.selection import (
     ChannelSelection,
     Streams,
     as_list,
+    expand,
     measure_each,
     resolve,
     select,
@@ -97,7 +98,7 @@ def _reference(
     if not labels:
         raise InputError("there is no channel to measure; `wbsn info` shows what the file holds")
     usual = next((each for each in labels if each.casefold() in _TRANSMITTERS), None)
-    label = resolve(recordings, name or usual or (channels or labels)[0])
+    label = resolve(recordings, name or usual or (expand(recordings, channels or ()) or labels)[0])
     holders = [each for each in recordings if label in each.labels]
     if len(holders) > 1:
         names = ", ".join(each.name for each in holders)

@@ -2,12 +2,14 @@
 
 import math
 
+from wbsn.errors import InputError
 from wbsn.hil.measure.selection import ChannelSelection
 from wbsn.hil.metrology import Estimate
 from wbsn.host.prefilter import high_passes_hz
 from wbsn.host.recording import MICROVOLTS_PER_UNIT, Channel
 from wbsn.protocol import rhd2132
 
+LEVEL_ADVICE = "give the level at the inputs, after the attenuator, as in 2mV"
 _UV_PER_COUNT = rhd2132.ADC_SPAN_UV / 2**16  # at the converter
 _CHIP_SCALES_UV = (_UV_PER_COUNT / rhd2132.GAIN, 0.195)  # at the input: exact, and as Intan rounds
 
@@ -29,13 +31,18 @@ def gain(
         # Programs round the size of a count, as Intan's does to 0.195 µV.
         factor = step_uv / scale_uv if math.isclose(step_uv, scale_uv, rel_tol=5e-3) else 1.0
         passed = mode.passed(frequency_hz) if frequency_hz > 0 else 1.0
+        if frequency_hz > 0 and input_vpp * passed > mode.range_vpp:
+            raise InputError(
+                f"--input-vpp is {input_vpp:g} V, which exceeds the profile's range of "
+                f"{mode.range_vpp:.3g} V; {LEVEL_ADVICE}"
+            )
         return amplitude_uv.scaled(factor * mode.gain / passed / (input_vpp * 1e6))
     if any(math.isclose(scale_uv, each, rel_tol=1e-4) for each in _CHIP_SCALES_UV):
         factor = _UV_PER_COUNT / scale_uv
         if input_vpp * 1e6 > rhd2132.ADC_SPAN_UV / rhd2132.GAIN:
             chosen.warnings.append(
-                f"--input-vpp is {input_vpp:g} V, which exceeds the chip's input range; give the"
-                " level at the inputs, after the attenuator, as in 2mV"
+                f"--input-vpp is {input_vpp:g} V, which exceeds the chip's input range; "
+                + LEVEL_ADVICE
             )
     else:
         chosen.warnings.append(

@@ -3,7 +3,7 @@
 The rig's modules are imported only when they are needed, since that takes longer than most files.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -13,7 +13,7 @@ from wbsn._util.atomic import write_text
 from wbsn._util.paths import new_folder, require_writable
 from wbsn.errors import InputError
 from wbsn.hil.measure.selection import ChannelSelection, measure_each
-from wbsn.hil.results.record import Figure, Record, StepOutcome
+from wbsn.hil.results.record import INCONCLUSIVE, Figure, Measurement, Record, StepOutcome
 from wbsn.host.recording import MICROVOLTS_PER_UNIT
 
 if TYPE_CHECKING:
@@ -71,16 +71,25 @@ def _match(selections: list[ChannelSelection], profile: "Profile", mode_name: st
         raise InputError(f"--mode: {profile.name} has no {name!r}; {expected(name, profile.modes)}")
     modes: list[Mode] = [profile.modes[name]] if name else list(profile.modes.values())
     chosen.mode = next((m for m in modes if same_rate(recording.rate_hz or 0, m.rate_hz)), None)
-    mismatch = f"{recording.name} does not match the profile {profile.name}"
+    mismatch = f"{chosen.source} does not match the profile {profile.name}"
     if chosen.mode is None:
         due = " or ".join(dict.fromkeys(f"{each.rate_hz:g}" for each in modes))
-        raise InputError(f"{mismatch}: its rate_hz is {recording.rate_hz or 0:g}, not {due}")
+        raise InputError(
+            f"{mismatch}: its rate_hz is {recording.rate_hz or 0:g}, not {due}. Record at that "
+            "rate, or use a profile with the file's rate and the limits that hold at it."
+        )
     held = sum(recording.channels[i].unit in MICROVOLTS_PER_UNIT for i in recording.columns())
     if count > profile.channels or profile.channels not in (count, held):
-        raise InputError(
-            f"{mismatch}: it has channels = {count}, not {profile.channels}. "
-            "If the file holds other signals too, name the amplifier's with --channels."
+        advice = (
+            "If the file holds other signals too, name the amplifier's, as in "
+            f'--channels "{chosen.labels[0]}:{chosen.labels[profile.channels - 1]}".'
+            if count > profile.channels
+            else "Name all of the amplifier's channels with --channels, or change `channels` in a "
+            "copy of the profile."
+            if held > profile.channels
+            else f"To judge only the recorded ones, set channels = {held} in a copy of the profile."
         )
+        raise InputError(f"{mismatch}: it has channels = {count}, not {profile.channels}. {advice}")
     if count < profile.channels:
         chosen.warnings.append(f"only {count} of the {profile.channels} channels were judged")
     if name is None and sum(same_rate(m.rate_hz, chosen.mode.rate_hz) for m in modes) > 1:
@@ -106,11 +115,31 @@ def _judge(record: Record, kind: str, profile: "Profile", chosen: ChannelSelecti
             f"add one for any of {measured}"
         )
     limited = dict.fromkeys(each.name for each in profile.limits if each.has_value)
-    warnings = list(record.warnings)
+    warnings = [*record.warnings, *_advice(results.measurements)]
     if untested := [name for name in limited if name not in judged]:
         warnings.append(f"this file does not test the profile's limits on {', '.join(untested)}")
     heading = {"profile": profile.identity, "warnings": tuple(warnings)}
     return results.conclude(record.model_copy(update=heading))
+
+
+def _advice(rows: Sequence[Measurement]) -> Iterator[str]:
+    """Say how the recording, and not the device, may have caused these verdicts."""
+    noise = [row for row in rows if row.name == "noise_rms"]
+    too_noisy = [row for row in noise if row.high is not None and (row.value or 0) > 2 * row.high]
+    if 2 * len(too_noisy) > len(noise):
+        yield (
+            "the limit on noise is for shorted inputs, so a healthy amplifier fails it if the file "
+            "was recorded with open inputs, electrodes or a generator"
+        )
+    unsure = dict.fromkeys(
+        row.name
+        for row in rows
+        if INCONCLUSIVE in row.flags
+        and row.budget
+        and not max(row.budget, key=lambda line: line.uncertainty).bench
+    )
+    if unsure:
+        yield f"a longer recording may decide the limit on {', '.join(unsure)}"
 
 
 def _save(

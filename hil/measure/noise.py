@@ -38,6 +38,10 @@ def _noise(chosen: ChannelSelection, band_hz: tuple[float, float] | None) -> Non
     conditions: dict[str, Condition] = {}
     if band_hz is not None:
         conditions = {"from_hz": band_hz[0], "to_hz": min(band_hz[1], chunks.rate_hz / 2)}
+        if band_hz[0] < chunks.rate_hz / 2 < band_hz[1]:
+            chosen.warnings.append(
+                f"the band ends at {chunks.rate_hz / 2:g} Hz, which is half of the sample rate"
+            )
         mode = chosen.mode
         if mode and (
             band_hz[0] > 1.1 * mode.low_hz or band_hz[1] < min(mode.high_hz, mode.rate_hz / 2) / 1.1

@@ -1,5 +1,6 @@
 """The choice of channels and streams to measure, and the record of the results."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from wbsn.hil.dut import Mode
 
 Streams = Recording | Sequence[Recording]
+FILE_KEY = "source_file"  # in a recording's details
 _LABELS_LISTED = 40
 
 
@@ -30,6 +32,11 @@ class ChannelSelection:
     anomalies: list[Anomaly] = field(default_factory=list)
     monitored: dict[str, None] = field(default_factory=dict)  # the channels tested for anomalies
     mode: "Mode | None" = None  # if the recording is judged by a profile
+
+    @property
+    def source(self) -> str:
+        """The file's name if it is known. A stream of a file may have a name of its own."""
+        return str(self.recording.details.get(FILE_KEY, self.recording.name))
 
     def add(
         self,
@@ -58,7 +65,7 @@ def select(
     """Return the named channels or else all of them. With `voltages`, "all" means analog."""
     recordings = [each for each in as_list(streams) if each.channels]
     if channels is not None:
-        named = {resolve(recordings, name) for name in channels}
+        named = set(expand(recordings, channels))
         chosen = [ChannelSelection(r, [x for x in r.labels if x in named]) for r in recordings]
     elif voltages:
         chosen = _signals(recordings)
@@ -75,16 +82,49 @@ def select(
     return chosen
 
 
+def expand(recordings: Sequence[Recording], names: Sequence[str]) -> list[str]:
+    """Return the file's own labels for names, each of which is a label or a range FIRST:LAST."""
+    labels = _labels(recordings)
+    found: list[str] = []
+    for name in names:
+        label = _find(labels, name)
+        found += [label] if label is not None else _range(labels, name)
+    return found
+
+
 def resolve(recordings: Sequence[Recording], name: str) -> str:
     """Return the file's own label for a name in any letter case."""
-    labels = list(dict.fromkeys(label for each in recordings for label in each.labels))
+    labels = _labels(recordings)
+    if (label := _find(labels, name)) is None:
+        raise InputError(_no_channel(labels, name))
+    return label
+
+
+def _labels(recordings: Sequence[Recording]) -> list[str]:
+    return list(dict.fromkeys(label for each in recordings for label in each.labels))
+
+
+def _find(labels: list[str], name: str) -> str | None:
     if name in labels:
         return name
     alike = [label for label in labels if label.strip().casefold() == name.strip().casefold()]
-    if len(alike) == 1:
-        return alike[0]
-    listed = ", ".join(labels[:_LABELS_LISTED]) + (", ..." if len(labels) > _LABELS_LISTED else "")
-    raise InputError(f"there is no channel {name!r}; the channels are {listed}")
+    return alike[0] if len(alike) == 1 else None
+
+
+def _range(labels: list[str], name: str) -> list[str]:
+    for at in (i for i, each in enumerate(name) if each == ":"):  # a label may hold a colon too
+        first, last = _find(labels, name[:at]), _find(labels, name[at + 1 :])
+        if first is not None and last is not None:
+            start, end = sorted((labels.index(first), labels.index(last)))
+            return labels[start : end + 1]
+    raise InputError(f"{_no_channel(labels, name)}. Write a range as FIRST:LAST.")
+
+
+def _no_channel(labels: list[str], name: str) -> str:
+    listed = ", ".join(labels[:_LABELS_LISTED])
+    if len(labels) > _LABELS_LISTED:
+        listed += f" and {len(labels) - _LABELS_LISTED} more"
+    return f"there is no channel {name!r}; the channels are {listed}"
 
 
 def measure_each(
@@ -106,10 +146,15 @@ def measure_each(
     return Record(
         simulated=any(each.recording.details.get("simulated") for each in selections),
         signal_seconds=max(_seconds(each.recording) for each in selections if each.rows),
-        source=selections[0].recording.name,
-        warnings=tuple(dict.fromkeys([*map(str, notes), *warnings])),
+        source=selections[0].source,
+        warnings=tuple(dict.fromkeys([*map(_naming_the_file, notes), *warnings])),
         measurements=tuple(row for each in selections for row in each.rows),
     )
+
+
+def _naming_the_file(note: object) -> str:
+    """Give a subject to a reader's note, which calls the file "it"."""
+    return re.sub(r"^it(s?) ", lambda it: "the file's " if it[1] else "the file ", str(note))
 
 
 def _signals(recordings: list[Recording]) -> list[ChannelSelection]:

@@ -27,6 +27,7 @@ _Finder = Callable[[Floats, RecordingChunks], tuple[float, tuple[float, ...]] | 
 
 _CYCLES = 20  # that a chunk should hold
 _COARSER = 16
+_LEAST_GAIN = 0.01  # under this, the level was probably given in the wrong unit
 _MOST_TONES = 16  # different ones among a stream's channels
 
 
@@ -76,6 +77,8 @@ def _tone(
 ) -> None:
     chunks = RecordingChunks(chosen.recording, chosen.labels)
     tones = _own_tones(chunks) if frequency_hz is None else _tones(chunks, frequency_hz)
+    if frequency_hz is not None and not any(each.frequency_hz.is_value for each in tones.values()):
+        _report_other_tone(chosen, chunks, frequency_hz)
     chosen.warnings += describe_shapes(tones, chosen.prefix, with_gain=input_vpp is not None)
     monitor = FileMonitor(chosen)
     tones |= _examined(monitor, chunks, tones, refit=chosen.mode is not None)
@@ -99,10 +102,36 @@ def _tone(
                 error = estimate.value * level_percent / 100
                 level.append(Contribution(source="applied level", uncertainty=error, bench=True))
             chosen.add(name, channel.label, estimate, unit, conditions, level)
+    gains = [row.value for row in chosen.rows if row.name == "gain" and not row.bound and row.value]
+    if gains and max(gains) < _LEAST_GAIN:
+        from wbsn.hil.measure.gain import LEVEL_ADVICE
+
+        chosen.warnings.append(
+            f"every gain is under {_LEAST_GAIN:g}, and --input-vpp is {input_vpp:g} V; "
+            + LEVEL_ADVICE
+        )
     monitor.finish()
     if chosen.mode and any(each.amplitude_pp.is_value for each in tones.values()):
         chosen.figures.append(harmonics_figure("Harmonics", tones))
         chosen.warnings.append("thd includes the generator's own distortion, which is not known")
+
+
+def _report_other_tone(chosen: ChannelSelection, chunks: RecordingChunks, wanted_hz: float) -> None:
+    """Name a tone at another frequency. Judging would fail a healthy device for having no gain."""
+    found_hz = [
+        each.frequency_hz.value
+        for each in _tones(chunks, None).values()
+        if _is_dominant(each) and "on_mains" not in each.flags
+    ]
+    if not found_hz:
+        return
+    text = (
+        f"there is no tone near {wanted_hz:g} Hz, but there is one at {np.median(found_hz):.4g} Hz;"
+        " check --frequency and the file's sample rate"
+    )
+    if chosen.mode:
+        raise InputError(text)
+    chosen.warnings.append(text)
 
 
 def _examined(

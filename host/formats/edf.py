@@ -343,7 +343,10 @@ def _status_flags(source: InputFile, records: FixedRecords, signal: EdfSignal) -
             break
     from_biosemi = signal.fields["transducer"] == "Triggers and Status"
     if from_biosemi and not all(flags & _CMS_IN_RANGE for _, flags in changes):
-        source.notes.append("the amplifier reported its CMS electrode out of range")
+        source.notes.append(
+            "the amplifier reported its CMS electrode out of range, so the samples may not be the "
+            "signal at the inputs; check the CMS and DRL connections, and record again"
+        )
     return changes[:_MAX_FLAG_CHANGES]
 
 

@@ -83,10 +83,16 @@ ADVICE = [
     ("give --mode to choose", "measure noise unit.wbsn --profile rhd2132", "... --mode eeg"),
     (" with --stream", "measure noise two.wbsn --profile ads1299", "... --stream A"),
     (
-        "amplifier's with --channels",
+        "amplifier's, as in --channels",
         "measure noise nine.wbsn --profile ads1299",
-        "... --channels 1,2,3,4,5,6,7,8",
+        '... --channels "1:8"',
     ),
+    (
+        "amplifier's channels with --channels",
+        "measure noise nine.wbsn --profile ads1299 --channels 1",
+        "... --channels 1:8",
+    ),
+    ("check --frequency and", "measure tone a.wbsn --frequency 37", "... --frequency 10"),
     ("as in --band 10 500", "measure noise a.wbsn --band 40 1", "... --band 10 500"),
     (
         "--band leaves out part",

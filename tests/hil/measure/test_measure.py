@@ -241,3 +241,43 @@ def test_memory_does_not_grow_with_the_file(short_parts, monkeypatch, command):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 2e6
+
+
+@pytest.mark.parametrize(
+    ("names", "chosen"),
+    [
+        (["a-0:C"], ["A-0", "B:1", "C"]),
+        (["D:b:1"], ["B:1", "C", "D"]),
+        (["B:1", "C:C"], ["B:1", "C"]),
+    ],
+)
+def test_channels_may_be_named_by_a_range(names, chosen):
+    channels = tuple(Channel(label, "uV") for label in ("A-0", "B:1", "C", "D"))
+    made = Recording("r", channels, np.column_stack([sine(40, 0)] * 4), 2048)
+    assert [row.channel for row in rows(api.noise(made, channels=names), "noise_rms")] == chosen
+    with pytest.raises(InputError, match=r"no channel 'C-D'.*FIRST:LAST"):
+        api.noise(made, channels=["C-D"])
+
+
+def test_a_band_beyond_half_the_rate_is_reported():
+    made = recording(sine(40, 0))
+    assert "ends at 1024 Hz" in api.noise(made, band_hz=(10, 2000)).warnings[0]
+    assert not api.noise(made, band_hz=(10, 1024)).warnings
+
+
+def test_a_level_in_the_wrong_unit_is_reported():
+    def is_warned(input_vpp):
+        record = api.tone(recording(sine(40, 1000), sine(40, 1)), input_vpp=input_vpp)
+        return any("every gain is under" in each for each in record.warnings)
+
+    assert is_warned(2) and not is_warned(0.002)
+
+
+def test_a_tone_at_another_frequency_is_named():
+    record = api.tone(recording(sine(37.3, 1000)), frequency_hz=40)
+    assert any("no tone near 40 Hz, but there is one at 37.3 Hz" in x for x in record.warnings)
+
+
+def test_a_note_of_the_reader_says_that_it_is_about_the_file(measure, table):
+    found = measure("noise", table({"time": TIMES_S, "A (uV)": sine(40, 0)}))
+    assert found.record["warnings"][0].startswith("the file's time column names no unit")

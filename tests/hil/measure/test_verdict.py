@@ -5,8 +5,9 @@ import pytest
 
 from tests.benches import failures, rows
 from tests.made_captures import MadeBoard
-from wbsn import load_run
+from wbsn import InputError, load_run
 from wbsn.hil import measure
+from wbsn.host.recording import Channel, Recording
 
 TONE = "Newtest17-256.bdf"
 NOISE = "MK2_speedmode4_CMS_not_in_range_battery_charged.bdf"
@@ -78,6 +79,8 @@ def test_noise_is_judged_by_the_profile(judge, high, status, failed):
     ("change", "message"),
     [
         ({"channels": 32}, "channels = 40, not 32"),
+        ({"channels": 32}, '--channels "Fp1:Cz"'),
+        ({"channels": 64}, "set channels = 40"),
         ({"rate_hz": 256}, "rate_hz is 2048, not 256"),
         ({"name": "thd"}, "no limit of the profile ActiveTwo applies"),
     ],
@@ -100,3 +103,43 @@ def test_a_file_is_judged_without_its_hum_and_fails_for_a_burst(tmp_path):
     assert (healthy.verdict, healthy.anomalies) == ("pass", ()) and hum.value > 6
     failed = [(row.name, row.channel) for row in faulty.measurements if row.verdict == "fail"]
     assert failed == [("anomalies", "7")] and faulty.diagnosis == (faulty.anomalies[0].text,)
+
+
+def cyton_recording(hz=0.0, peak_uv=0.0, noise_uv=0.14):
+    wave = peak_uv * np.sin(2 * np.pi * hz * np.arange(2500) / 250)
+    values = wave[:, None] + np.random.default_rng(1).normal(0, noise_uv, (2500, 8))
+    return Recording("r", tuple(Channel(str(n), "uV") for n in range(1, 9)), values, 250)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"frequency_hz": 10, "input_vpp": 0.002}, "there is one at 11 Hz"),
+        ({"input_vpp": 2}, "exceeds the profile's range of 0.375 V"),
+    ],
+)
+def test_a_wrong_option_does_not_fail_a_healthy_amplifier(options, message):
+    with pytest.raises(InputError, match=message):
+        measure.tone(cyton_recording(11, 1000), profile="ads1299", **options)
+
+
+@pytest.mark.parametrize("hum_uv", [0, 30])
+def test_an_amplifier_that_shows_no_tone_still_fails(hum_uv):
+    made = cyton_recording(50, hum_uv)
+    assert measure.tone(made, profile="ads1299", frequency_hz=11, input_vpp=0.002).verdict == "fail"
+
+
+@pytest.mark.parametrize(
+    ("noise_uv", "advice"),
+    [(0.14, []), (0.23, ["a longer recording"]), (0.3, []), (20, ["for shorted inputs"])],
+)
+def test_a_verdict_that_the_recording_may_have_caused_has_advice(noise_uv, advice):
+    text = " ".join(measure.noise(cyton_recording(noise_uv=noise_uv), profile="ads1299").warnings)
+    assert [each for each in ("a longer recording", "for shorted inputs") if each in text] == advice
+
+
+def test_a_report_names_the_file_and_not_its_stream(cli, public_data, tmp_path):
+    path = public_data / "recordings" / "example_intan_file.rhd"
+    assert cli("measure", "noise", path, "--out", tmp_path)[0] == 0
+    (folder,) = tmp_path.iterdir()
+    assert load_run(folder).record.source == path.name and folder.name.endswith(path.stem)

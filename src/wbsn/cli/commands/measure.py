@@ -1,7 +1,7 @@
 """The `wbsn measure` commands, which apply the rig's measurements to a recorded file."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -18,7 +18,9 @@ if TYPE_CHECKING:
     from wbsn.host.recording import Recording
 
 File = Annotated[Path, Argument(metavar="FILE", help="Any file that `wbsn info` reads.")]
-Channels = Annotated[str | None, Option(metavar="A,B", help="Measure only these channels.")]
+Channels = Annotated[
+    str | None, Option(metavar="A,B", help="Measure only these channels. A:D is a range.")
+]
 StreamName = Annotated[
     str | None, Option(metavar="NAME", help="Measure only this stream of the file.")
 ]
@@ -204,6 +206,7 @@ class _InputFile:
         raise Exit(record.exit_status)
 
     def _streams(self) -> "list[Recording]":
+        from wbsn.hil.measure.selection import FILE_KEY
         from wbsn.host import formats
 
         streams = formats.read_all(
@@ -213,4 +216,7 @@ class _InputFile:
             scale_uv=self.scale_uv,
             salvage=self.salvage,
         )
-        return streams if self.stream is None else [formats.choose(streams, self.stream, self.file)]
+        if self.stream is not None:
+            streams = [formats.choose(streams, self.stream, self.file)]
+        name = self.file.absolute().name
+        return [replace(each, details={**each.details, FILE_KEY: name}) for each in streams]
