@@ -285,3 +285,8 @@ def test_a_noisy_and_a_low_gain_channel_are_named():
 def test_a_dead_channel_is_named():
     record, _ = quick("gain:12=0")
     assert record.verdict == "error" and "no signal reaches channel 12," in record.error
+
+
+def test_an_address_with_no_scheme_is_refused_with_an_example():
+    with pytest.raises(InputError, match=r"not a URL.*rhx://127\.0\.0\.1:5000"):
+        DeviceUnderTest(UnitEntry(link="127.0.0.1:5000"))
