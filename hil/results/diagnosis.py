@@ -189,6 +189,9 @@ def _is_explained(row: Measurement, failed: Rows, anomalies: Sequence[Anomaly]) 
     of_one = any(each.name in ("gain", "gain_relative") for each in failed)
     if row.name in ("gain_mean", "gain_spread") and of_one:
         return True
+    miswired = any(each.name == "wiring" for each in failed)
+    if row.name == "gain_mean" and row.value is None and miswired:
+        return True  # The mean leaves out miswired channels.
     analog = row.name in _OF_CHANNELS or row.name in _OF_ANALOG
     disturbed = any(not each.channels or row.channel in each.channels for each in anomalies)
     disturbed |= row.name == "missing_codes" and any(each.name == "stuck_bits" for each in failed)
