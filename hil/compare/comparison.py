@@ -23,7 +23,8 @@ _IDEALS = {
     "battery_life": math.inf,
     "clock_error": 0.0,
 }
-_ONLY_WHEN_FAILED = {"protocol"}  # Reported only on failure, so absence is an improvement.
+# Any step reports these, but only on failure, so their absence is an improvement.
+_ONLY_WHEN_FAILED = {"protocol", "reset"}
 
 
 class Change(BaseModel):
@@ -108,7 +109,7 @@ def _unusable_reason(row: Measurement | None, run: str) -> str | None:
 def _absence_fields(old: Measurement | None, new: Measurement | None) -> dict[str, object]:
     if old is None or not _is_usable(old):
         return {"reason": _unusable_reason(old, "old")}
-    if new is None and old.name in _ONLY_WHEN_FAILED:
+    if new is None and old.name in _ONLY_WHEN_FAILED and old.verdict == "fail":
         return {"outcome": "better", "reason": "it no longer fails"}
     return {"outcome": "missing", "reason": _unusable_reason(new, "new")}
 

@@ -44,6 +44,8 @@ class ChangeGroup:
         """A note that says which change represents the group."""
         largest, count = self.largest, len(self.changes)
         parts = [formatting.conditions_text([largest.row]), largest.reason]
+        if not (largest.old and largest.new) and largest.row.step:
+            parts.insert(0, f"step {largest.row.step}")
         if count > 1:
             where = formatting.channels_text([largest.channel])
             parts[:0] = [f"largest of {count}", where if where != self.where else None]
@@ -150,7 +152,10 @@ def difference_text(change: Change) -> str:
     bounded = change.old.bound or change.new.bound
     words = ["up" if change.difference > 0 else "down", "at least" if bounded else None]
     text = " ".join(filter(None, [*words, formatting.with_unit(number, change.unit)]))
-    if change.old.value and not bounded and change.unit not in ("dB", "%", "ppm", "count"):
+    # A percentage says nothing about a value that lies around zero, such as a skew or an offset.
+    around_zero = (change.old.low or 0) < 0 or abs(change.old.value or 0) <= (change.threshold or 0)
+    relative = change.unit in ("dB", "%", "ppm", "count")
+    if change.old.value and not (bounded or around_zero or relative):
         percent = abs(100 * change.difference / change.old.value)
         text += f" ({formatting.rounded(percent, percent)} %)"
     return text

@@ -7,6 +7,7 @@ import pytest
 from wbsn.errors import InputError
 from wbsn.hil import reports
 from wbsn.hil.compare import compare
+from wbsn.hil.compare.views import difference_text
 from wbsn.hil.results.record import Contribution, InstrumentIdentity, Measurement, Record
 
 
@@ -205,3 +206,31 @@ def test_rms_noise_is_paired_across_durations_and_peak_to_peak_noise_is_not():
     found = compare(noise(2.0, 4), noise(2.3, 2.3))
     assert [change.name for change in found.having("worse")] == ["noise_rms"]
     assert [change.name for change in found.having("missing")] == ["noise_pp"]
+
+
+def test_a_crash_that_was_fixed_is_an_improvement():
+    steady, reset = row("steady", 1.0), row("reset", 1, high=0)
+    fixed = compare(run(steady, reset), run(steady))
+    assert (fixed.verdict, [each.name for each in fixed.having("better")]) == ("pass", ["reset"])
+    # The soak test reports a count of 0, so its absence means that the test was left out.
+    assert compare(run(steady, row("reset", 0, high=0)), run(steady)).verdict == "error"
+
+
+@pytest.mark.parametrize(
+    ("old", "low", "percent"), [(2.0, 1, True), (2.0, -9, False), (0.01, None, False)]
+)
+def test_a_value_around_zero_gets_no_percentage(old, low, percent):
+    runs = (run(row("own", value, low=low, high=9)) for value in (old, 3.0))
+    assert ("%" in difference_text(compare(*runs).measurements[0])) == percent
+
+
+def test_a_folder_of_runs_stands_for_its_latest_run(cli, tmp_path):
+    for name, value in {"old/20260101": 2.0, "new/20260102": 2.0, "new/20260103": 2.5}.items():
+        (tmp_path / name).mkdir(parents=True)
+        record = reports.to_json(run(row("noise_rms", value, high=3)))
+        (tmp_path / name / "record.json").write_text(record)
+    status, out, _ = cli("compare", tmp_path / "old", tmp_path / "new", "--json")
+    assert status == 1 and "2 runs; the latest is 20260103" in json.loads(out)["warnings"][0]
+    assert (tmp_path / "new/20260103/compare.html").exists()
+    status, _, error = cli("compare", tmp_path / "new", tmp_path / "new")
+    assert status == 2 and "name two different runs" in error

@@ -291,10 +291,10 @@ def report(
 
 def compare(
     old: Annotated[
-        Path, Argument(metavar="OLD", help="The earlier run's folder, or its record.json.")
+        Path, Argument(metavar="OLD", help="The earlier run, or a folder whose latest run it is.")
     ],
     new: Annotated[
-        Path, Argument(metavar="NEW", help="The later run's folder, or its record.json.")
+        Path, Argument(metavar="NEW", help="The later run, or a folder whose latest run it is.")
     ],
     out: Annotated[
         Path | None,
@@ -319,9 +319,12 @@ def compare(
     from wbsn.hil import reports, runs
     from wbsn.hil.compare import compare as compare_records
     from wbsn.hil.compare import print_comparison, write_view
+    from wbsn.hil.compare.selection import select_runs
 
+    old, new, warnings = select_runs(old, new)
     records = (runs.load_run(path).record for path in (old, new))
     comparison = compare_records(*records, same_bench=same_bench, allow_missing=allow_missing)
+    comparison = comparison.model_copy(update={"warnings": (*warnings, *comparison.warnings)})
     page = write_view(comparison, out or (new if new.is_dir() else new.parent))
     if as_json:
         print(reports.to_json(comparison))
