@@ -1,6 +1,6 @@
 """Example tests for a firmware's repository.
 
-pytest --wbsn-sim
+pytest --wbsn-sim --wbsn-firmware-command build/firmware
 pytest --wbsn-bench bench.toml --wbsn-firmware build/sensor.elf --junitxml results.xml
 """
 

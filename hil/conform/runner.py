@@ -164,6 +164,7 @@ def conform(
     `rules` limits the run to those and their dependencies. `fresh` says that the units were just
     reset. `timeout_s` is the timeout for a connection or a reply.
     """
+    rules = [rules] if isinstance(rules, str) else rules
     _check_options(rules, timeout_s)
     runs, started_at = _unit_runs(target, timeout_s), datetime.now(UTC)
     first = runs[0] if runs[0].role in (None, SENSOR_ROLE) else None

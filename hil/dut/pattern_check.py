@@ -92,5 +92,5 @@ def _bit_errors(index: int, row: Counts, due: Counts, wrong_level: bool) -> Samp
     if (channels := np.flatnonzero(flipped)).size:
         first = int(channels[0])
         got, wanted = int(row[first]) % 2**16, int(due[first]) % 2**16
-        what = f"channel {first + 1} is 0x{got:04X} for 0x{wanted:04X}"
+        what = f"channel {first + 1} is 0x{got:04X} instead of 0x{wanted:04X}"
     return SampleFault("bit_errors", bits, f"at index {index % 2**32} of the test pattern, {what}")

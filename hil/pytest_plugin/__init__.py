@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 
 _RIG_FAILED = pytest.StashKey[bool]()
+_NOTICE = pytest.StashKey[str]()  # why a run with no failure may not have tested the firmware
 _SESSION = pytest.StashKey["BenchSession"]()
 
 
@@ -41,6 +42,11 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         metavar="SPEC",
         action="append",
         help="With --wbsn-sim: inject a fault, such as noise:7=4.5. May be repeated.",
+    )
+    add(
+        "--wbsn-firmware-command",
+        metavar="COMMAND",
+        help="With --wbsn-sim: run this firmware in the sensor unit.",
     )
     add(
         "--wbsn-firmware",
@@ -62,11 +68,14 @@ def pytest_configure(config: pytest.Config) -> None:
     )
     if config.getoption("wbsn_bench") and config.getoption("wbsn_sim"):
         raise pytest.UsageError("give either --wbsn-bench FILE or --wbsn-sim, not both")
-    for name in ("--wbsn-seed", "--wbsn-fault"):
+    for name in ("--wbsn-seed", "--wbsn-fault", "--wbsn-firmware-command"):
         if config.getoption(name) is not None and not config.getoption("wbsn_sim"):
             raise pytest.UsageError(f"{name} goes with --wbsn-sim")
     if config.getoption("wbsn_firmware") and not config.getoption("wbsn_bench"):
-        raise pytest.UsageError("--wbsn-firmware goes with --wbsn-bench FILE")
+        raise pytest.UsageError(
+            "--wbsn-firmware goes with --wbsn-bench FILE; "
+            "on the simulated bench, use --wbsn-firmware-command"
+        )
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
@@ -97,6 +106,8 @@ def pytest_sessionfinish(session: pytest.Session) -> None:
 def pytest_terminal_summary(terminalreporter: Any, config: pytest.Config) -> None:
     if _SESSION in config.stash and config.stash[_SESSION].simulated:
         terminalreporter.write_line("wbsn: SIMULATED, not a test of hardware", yellow=True)
+    if _NOTICE in config.stash:
+        terminalreporter.write_line(f"wbsn: {config.stash[_NOTICE]}", yellow=True)
     if _RIG_FAILED in config.stash:
         terminalreporter.write_line("wbsn: the rig failed, so there is no verdict", purple=True)
 
@@ -115,7 +126,9 @@ def wbsn_bench(pytestconfig: pytest.Config) -> Iterator["Bench"]:
     """The bench file's contents. Without --wbsn-bench or --wbsn-sim, the test is skipped."""
     option = pytestconfig.getoption
     if not (option("wbsn_bench") or option("wbsn_sim")):
-        pytest.skip("needs --wbsn-bench FILE or --wbsn-sim")
+        needs = "needs --wbsn-bench FILE or --wbsn-sim"
+        pytestconfig.stash[_NOTICE] = f"nothing was tested on a bench, which {needs}"
+        pytest.skip(needs)
     from wbsn.hil.config.bench import Bench
     from wbsn.hil.pytest_plugin.fixtures import ending_pytest
 
@@ -125,7 +138,12 @@ def wbsn_bench(pytestconfig: pytest.Config) -> Iterator["Bench"]:
                 from wbsn.hil.sim import SimulatedBench
 
                 seed, faults = option("wbsn_seed") or 0, option("wbsn_fault") or ()
-                simulated = SimulatedBench(seed=seed, faults=faults)
+                if (command := option("wbsn_firmware_command")) is None:
+                    pytestconfig.stash[_NOTICE] = (
+                        "the simulator ran its own firmware; "
+                        "to test yours, give --wbsn-firmware-command"
+                    )
+                simulated = SimulatedBench(seed=seed, faults=faults, firmware_command=command)
                 bench = Bench.parse(held.enter_context(simulated).bench_toml)
             else:
                 bench = Bench.load(pytestconfig.invocation_params.dir / option("wbsn_bench"))

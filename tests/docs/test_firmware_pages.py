@@ -11,12 +11,11 @@ import pytest
 
 from tests.cext.device import emulator
 from tests.hil.conform.nested import nested_pytest
-from tests.host.mock_units import until
 from wbsn.hil.sim import SimulatedBench
 from wbsn.hil.steps import STEPS
 from wbsn.protocol import Data, Started, encode
 
-from .pages import PATIENCE_S, quoted
+from .pages import quoted
 
 pytestmark = pytest.mark.slow
 
@@ -30,10 +29,8 @@ def test_start_firmware(page, lacking):
     page.elsewhere("pip install", "tests/installs.sh", ".whl")
     page.run("wbsn sdk")
     page.run("make -C")
-    page.swap = {"--bench sim.toml": "--bench sim.toml --all" + BRIEFLY}
-    with page.running("--bench-out"):
-        until(Path("sim.toml").exists, PATIENCE_S)
-        page.run("--bench sim.toml")
+    page.swap = {"conform --sim": "conform --sim --all --rule defaults" + BRIEFLY}
+    assert "simulator" not in page.run("conform --sim")  # its sync units are left out
     page.run("--out old")
     main = Path("sdk/firmware/main.c")
     edit = re.search("change `(.+?)` to `(.+?)`", page.text).groups()
@@ -111,12 +108,15 @@ def run_pytest(page, words):
     assert status == pytest.ExitCode.OK and "2 passed" in out, out
 
 
-def test_pytest(page):
+def test_pytest(page, lacking):
+    emulator.require(lacking, "make", "cc")
+    emulator.run("make", "-C", emulator.DEVICE / "shim", "host", f"BUILD={Path.cwd() / 'build'}")
     page.swap = {"wbsn_conform()": "wbsn_conform(rules=['one-reply'])"}
     Path("test_firmware.py").write_text(page.take("def test_"))
+    page.swap = {"--wbsn-sim": "--wbsn-sim --junitxml own.xml"}
     run_pytest(page, "--wbsn-sim")
+    assert 'value="HOST-BUILD"' in Path("own.xml").read_text()
 
-    Path("build").mkdir()
     Path("build/sensor.elf").write_bytes(b"\x7fELF")
     flash = [sys.executable, "-c", "print(file=open('flashes', 'a'))", "{image}"]
     with SimulatedBench() as bench:

@@ -18,6 +18,7 @@ from pathlib import Path
 import pytest
 
 from tests.benches import GAIN, NOISE, bench_of, bench_text, toml, write_plan
+from tests.cext.device import emulator
 from tests.cli.advice import follow
 from tests.hil.conform.nested import nested_pytest
 from tests.lsl_sandbox import isolated
@@ -101,6 +102,7 @@ ADVICE = [
         "sim --fault open:3",
     ),
     ("needs --connect tcp://", "sim --units 1", "... --connect {host}"),
+    ("used with --firmware-command", "sim --serial A1 --firmware-command a", "sim --serial A1"),
     ("cannot be used with --connect", "sim --ideal --connect {host}", "sim --ideal"),
     (
         "--reading is for a sound card",
@@ -390,6 +392,21 @@ def test_a_rule_that_was_skipped_is_checked_with_the_advised_flag(cli, tmp_path,
         follow(cli, "give --fresh", command, "... --fresh")
         alone = f"conform {bench_of(simulated).sync['tx'].link} --rule sync-counts"
         follow(cli, "use --bench", alone, "conform --bench bench.toml --rule sync-counts")
+
+
+@follows("--firmware-command goes with --sim", "to test yours, give --wbsn-firmware-command")
+def test_the_advised_flags_run_the_developers_firmware(cli, lacking, tmp_path):
+    emulator.require(lacking, "make", "cc")
+    emulator.run("make", "-C", emulator.DEVICE / "shim", "host", f"BUILD={tmp_path}")
+    option = f"--firmware-command {tmp_path}/firmware"
+    misuse = f"conform tcp://127.0.0.1:0 {option}"
+    follow(cli, "goes with --sim", misuse, f"conform --sim --rule busy {option}")
+    test = "def test_own(wbsn_unit): assert wbsn_unit.hello.serial == 'HOST-BUILD'"
+    (tmp_path / "test_own.py").write_text(test)
+    status, out = nested_pytest(tmp_path, "--wbsn-sim")
+    assert status == 1 and "give --wbsn-firmware-command" in out
+    status, out = nested_pytest(tmp_path, "--wbsn-sim", "--wbsn-firmware-command", "./firmware")
+    assert status == 0 and "its own firmware" not in out
 
 
 @follows("bytes in total; use --json to see them all")

@@ -7,6 +7,9 @@
 #ifndef RING_SAMPLES
 #define RING_SAMPLES 4096u
 #endif
+#ifndef UNIT_SERIAL
+#define UNIT_SERIAL "QEMU-AN386"
+#endif
 #ifndef SLOT_NS
 #define SLOT_NS 0u /* the software chip shows every channel at the same instant */
 #endif
@@ -82,7 +85,7 @@ static bool start_unit(void) {
         .health = board_health,
     };
     const wbsn_hello hello = {
-        .serial = "QEMU-AN386",
+        .serial = UNIT_SERIAL,
         .firmware = "reference",
         .boot_id = board_boot_id(),
         .capabilities = WBSN_CAPABILITY_SIMULATED | WBSN_CAPABILITY_RESEND |

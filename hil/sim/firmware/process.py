@@ -1,6 +1,7 @@
 """The firmware's process, and the messages of its shim (cext/device/shim/wbsn_shim.c)."""
 
 import contextlib
+import errno
 import os
 import shlex
 import signal
@@ -10,6 +11,7 @@ import subprocess
 import sys
 from collections.abc import Sequence
 from enum import IntEnum
+from pathlib import Path
 
 from wbsn._util.clock import monotonic
 from wbsn.errors import InputError
@@ -81,20 +83,36 @@ def command_words(command: Command) -> list[str]:
     return [os.fspath(word) for word in words]
 
 
+def _why_not_run(error: OSError | ValueError, program: Path) -> str:
+    if not isinstance(error, OSError):
+        return str(error)
+    if error.errno == errno.ENOEXEC:
+        return "it is not a program for this computer; run a Cortex-M image under qemu-system-arm"
+    if error.errno == errno.EACCES and program.is_dir():
+        return "it is a folder"
+    if error.errno == errno.ENOENT and program.is_file() and program.name == error.filename:
+        return f"it is not on the PATH; write ./{program.name}"
+    return str(error.strerror)
+
+
 class FirmwareProcess:
     """One boot of the firmware. Its standard input is a socket to this object."""
 
-    def __init__(self, words: Sequence[str]) -> None:
+    def __init__(self, words: Sequence[str], folder: Path) -> None:
         self._socket, theirs = socket.socketpair()
         with theirs:
             try:
                 # Standard output may carry JSON, so the firmware's text goes to standard error.
                 self._process = subprocess.Popen(
-                    words, stdin=theirs.fileno(), stdout=_STANDARD_ERROR, start_new_session=True
+                    words,
+                    cwd=folder,
+                    stdin=theirs.fileno(),
+                    stdout=_STANDARD_ERROR,
+                    start_new_session=True,
                 )
             except (OSError, ValueError) as error:
                 self._socket.close()
-                reason = getattr(error, "strerror", error)
+                reason = _why_not_run(error, folder / words[0])
                 raise FirmwareError(f"cannot be run as {words[0]}: {reason}") from error
         self._received = bytearray()
         self._timeout_s = BOOT_DEADLINE_S

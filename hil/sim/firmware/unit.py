@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -61,6 +62,7 @@ class FirmwareUnit:
         self.boot_ids: list[int] = []
         self.silent = bool(truth.faults.of("silent"))
         self._command, self._truth, self._clock = command, truth, clock
+        self._folder = Path.cwd()  # A later boot must find the same files, even after a chdir.
         self._sync_levels = sync_levels
         self._seed, self._boot_draws = seed, random_stream(seed, "boot", "firmware")
         loss, corruption = (truth.faults.value(kind, 0) for kind in ("loss", "corruption"))
@@ -78,7 +80,9 @@ class FirmwareUnit:
             self._start(reason)
         except (FirmwareError, _ResetRequest) as error:
             self.close()
-            problem = f"the firmware {str(error) or 'reset itself'}, and did not finish booting"
+            problem = f"the firmware {str(error) or 'reset itself'}"
+            if isinstance(error, (FirmwareCrashError, _ResetRequest)):
+                problem += " while it was booting"
             if reason is ResetReason.POWER_ON and len(self.boot_ids) == 1:
                 raise InputError(problem) from None
             _report(problem)
@@ -166,8 +170,14 @@ class FirmwareUnit:
 
     def _start(self, reason: ResetReason) -> None:
         self.boot_ids.append(int(self._boot_draws.integers(1, 2**32)))
-        self._process = process = FirmwareProcess(self._command)
-        rate_hz, word_ns = _timing(*process.receive())
+        self._process = process = FirmwareProcess(self._command, self._folder)
+        try:
+            rate_hz, word_ns = _timing(*process.receive())
+        except FirmwareCrashError as error:
+            raise FirmwareError(
+                f"{error} before it connected to the bench; it must call wbsn_shim_start, "
+                "and QEMU needs -semihosting"
+            ) from None
         self.crystal = Crystal(self._clock.now_s, self._truth.clock_error_ppm, rate_hz)
         self._word_s = word_ns * 1e-3 * self.crystal.tick_s
         undefined = self._boot_draws.bytes(_PIPELINE_BYTES + RAM_REGISTERS)

@@ -28,11 +28,17 @@ def test_it_is_inert_unless_asked_for(tmp_path):
     )
     done = subprocess.run([sys.executable, "-m", "pytest"], cwd=tmp_path, capture_output=True)
     assert done.returncode == 0 and b"1 passed, 6 skipped" in done.stdout
+    assert b"wbsn: nothing was tested on a bench" in done.stdout
 
 
 @pytest.mark.parametrize(
     ("option", "needs"),
-    [("--wbsn-firmware=a.elf", "bench"), ("--wbsn-seed=0", "sim"), ("--wbsn-fault=loss=1", "sim")],
+    [
+        ("--wbsn-firmware=a.elf", "bench"),
+        ("--wbsn-seed=0", "sim"),
+        ("--wbsn-fault=loss=1", "sim"),
+        ("--wbsn-firmware-command=a", "sim"),
+    ],
 )
 def test_an_option_that_would_do_nothing_is_refused(run_pytest, option, needs):
     status, out = run_pytest(option)
@@ -49,6 +55,7 @@ def test_a_fault_fails_its_test_and_junit_has_value_unit_and_limit(run_pytest, t
     seventh = found["noise_rms[channel=7, band=emg, seconds=4.0]"]
     assert seventh.startswith("value=4.") and "unit=uV" in seventh and "high=3.0" in seventh
     assert found["simulated"] == "true" and found["sensor.serial"] == "SIM-0000"
+    assert "the simulator ran its own firmware" in out
 
 
 def test_what_the_bench_cannot_do_is_skipped(run_pytest, tmp_path):
@@ -78,7 +85,7 @@ class Broken(STEPS["noise"]):
         raise wbsn.RigError("no fit")
 
 def test_before(wbsn_unit): wbsn_unit.ping()
-def test_rules(wbsn_conform): wbsn_conform(rules=["continuity"])
+def test_rules(wbsn_conform): wbsn_conform(rules="continuity")
 def test_after(wbsn_unit): wbsn_unit.ping()
 def test_both(wbsn_conform, wbsn_unit): pass
 def test_misspelt(wbsn_step): wbsn_step("noise", secs=1)

@@ -34,6 +34,10 @@ def conform(
     ] = None,
     bench: options.BenchFile = None,
     sim: options.Sim = False,
+    firmware_command: Annotated[
+        str | None,
+        Option(metavar="COMMAND", help="With --sim: run this firmware, and check only its unit."),
+    ] = None,
     rule: Annotated[
         list[str] | None,
         Option(metavar="NAME", help="Check only this rule and its dependencies. May be repeated."),
@@ -54,6 +58,7 @@ def conform(
     as_json: options.Json = False,
 ) -> None:
     """Check that a unit follows the protocol's rules. Do not connect a person to the unit."""
+    from wbsn.hil.config.bench import Bench
     from wbsn.hil.conform import conform as check_conformance
     from wbsn.hil.conform.report import print_conformance
     from wbsn.hil.reports import to_json
@@ -62,11 +67,19 @@ def conform(
         raise InputError("give exactly one of a unit's URL, --bench FILE and --sim")
     if link and fault:
         raise InputError("--fault goes with --sim")
+    if firmware_command is not None and not sim:
+        raise InputError("--firmware-command goes with --sim")
     with options.interruptible(), ExitStack() as stack:
+        target: str | Bench
+        if link is None:
+            opened = options.open_bench(bench, sim, faults=fault, firmware_command=firmware_command)
+            target = stack.enter_context(opened)
+            if firmware_command is not None:  # The sync units run the simulator's own firmware.
+                target = target.model_copy(update={"sync": {}})
+        else:
+            target = link
         report = check_conformance(
-            link
-            if link is not None
-            else stack.enter_context(options.open_bench(bench, sim, faults=fault)),
+            target,
             rules=rule or (),
             fresh=fresh or sim,
             timeout_s=timeout,

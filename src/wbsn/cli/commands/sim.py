@@ -28,7 +28,11 @@ def sim(
     ] = None,
     bench_out: Annotated[
         Path | None,
-        _option("Write the bench file here instead of to standard output.", "FILE", "Bench"),
+        _option(
+            "Write the bench file here, not to standard output. It is removed on exit.",
+            "FILE",
+            "Bench",
+        ),
     ] = None,
     device: Annotated[
         str | None,

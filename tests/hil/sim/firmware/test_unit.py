@@ -54,6 +54,14 @@ def production(cli, tmp_path):
     return run
 
 
+@pytest.mark.slow
+def test_a_wrong_channel_order_is_not_blamed_on_the_gain(production, build):
+    swap = "wbsn_rhd2132.c", "CONVERT(word)", "CONVERT(word ^ 1u)"
+    status, record, _ = production(build("host", swap))
+    swapped = [f"channels {n} and {n + 1} are swapped" for n in range(1, 32, 2)]
+    assert (status, record["diagnosis"]) == (1, swapped)
+
+
 def test_no_pipeline_flush_fails_as_two_channels_that_are_one_sample_late(production, build):
     status, record, failed = production(build("qemu", NO_FLUSH))
     late = {("channel_skew", "31"): 1e6 / 2048, ("channel_skew", "32"): 1e6 / 2048}
@@ -160,7 +168,8 @@ def test_a_firmware_that_hangs_is_ended_and_the_bench_goes_on(build, monkeypatch
         ("", "is empty"),
         ("'open", "cannot be split"),
         ("no-such-firmware", "cannot be run as no-such-firmware: No such file"),
-        ([sys.executable, "-Sc", "raise SystemExit(4)"], "exited with status 4"),
+        ([sys.executable, "-Sc", "raise SystemExit(4)"], "status 4 before it connected"),
+        ("/", "it is a folder$"),
         ([sys.executable, "-Sc", "import os; os.write(0, b'text, not the shim')"], "wbsn sdk"),
     ],
 )
@@ -173,6 +182,7 @@ def test_a_command_that_is_no_firmware_is_refused(command, problem):
     ("options", "problem"),
     [
         ("run quick --unit tcp://127.0.0.1:1", "goes with --sim"),
+        ("conform tcp://127.0.0.1:1", "goes with --sim"),
         ("run quick --sim --device rhx", "cannot be used with another device"),
         ("sim --serial A1", "own serial"),
         ("sim --fault firmware=2", "own version"),
@@ -181,3 +191,37 @@ def test_a_command_that_is_no_firmware_is_refused(command, problem):
 def test_options_that_contradict_a_firmware_are_refused(cli, options, problem):
     status, _, error = cli(*options.split(), "--firmware-command", "firmware")
     assert status == 2 and problem in error
+
+
+@pytest.mark.parametrize(
+    ("command", "advice"), [("./image", "under qemu-system-arm$"), ("image", "write ./image$")]
+)
+def test_a_file_that_cannot_be_run_gets_advice(tmp_path, monkeypatch, command, advice):
+    monkeypatch.chdir(tmp_path)
+    Path("image").write_bytes(b"\x7fELF")
+    Path("image").chmod(0o755)
+    with pytest.raises(InputError, match=advice), SimulatedBench(firmware_command=command):
+        pass
+
+
+def test_a_relative_command_boots_again_after_a_change_of_folder(host, tmp_path, monkeypatch):
+    monkeypatch.chdir(Path(host[0]).parent)
+    with (
+        SimulatedBench(firmware_command="./firmware") as bench,
+        open_rig(bench_of(bench)) as rig,
+    ):
+        monkeypatch.chdir(tmp_path)
+        before = rig.unit.hello.boot_id
+        rig.unit.reboot()
+        assert rig.unit.hello.boot_id != before
+
+
+def test_the_shim_is_rebuilt_when_its_options_change(lacking, tmp_path):
+    emulator.require(lacking, "make")
+    compiler = tmp_path / "compiler"
+    compiler.write_text(f'echo "$@" >>{tmp_path}/calls; touch {tmp_path}/firmware')
+    for defines in ("", "", "-DOTHER"):
+        variables = f"BUILD={tmp_path}", f"CC=sh {compiler}", f"DEFINES={defines}"
+        emulator.run("make", "-C", emulator.DEVICE / "shim", "host", *variables)
+    calls = (tmp_path / "calls").read_text().splitlines()
+    assert ["-DOTHER" in call for call in calls] == [False, True]
