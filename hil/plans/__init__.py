@@ -194,6 +194,13 @@ def load_criteria(plan: str | Path, profile: Profile, measured: set[str]) -> tup
     return _criteria(_parsed(text, name), name, profile, measured), text
 
 
+def required_steps(text: str) -> list[str]:
+    """Return the kinds of step that a plan's text requires, without running any of its code."""
+    tables = (each for each in _parsed(text, "the plan").steps if each.get("required", True))
+    kinds = (str(each["step"]).rpartition(":")[2].strip() for each in tables if "step" in each)
+    return list(dict.fromkeys(kinds))
+
+
 def profile_criteria(profile: Profile, measured: Iterable[str] = ()) -> Criteria:
     """Return a profile's limits, or raise InputError if it names what nothing measures."""
     known = _known_names(measured)

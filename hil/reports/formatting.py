@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 
-from wbsn.hil.results.record import Condition, Measurement
+from wbsn.hil.results.record import LIMITS_ONLY, Condition, Measurement, Record
 
 # Control characters, direction overrides, lone surrogates and other characters that XML forbids.
 _UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
@@ -116,6 +116,15 @@ def limit_text(rows: Sequence[Measurement], *, unit: bool = True) -> str:
     else:
         text = f"{low:g}" if low == high else f"{low:g} to {high:g}"
     return with_unit(text, rows[0].unit) if unit else text
+
+
+def plan_name(record: Record) -> str | None:
+    """Return the name of the plan, and say so if only its limits were applied."""
+    if record.plan is None:
+        return None
+    return (
+        f"limits of {record.plan.name}" if record.plan.version == LIMITS_ONLY else record.plan.name
+    )
 
 
 def published_text(rows: Sequence[Measurement]) -> str:

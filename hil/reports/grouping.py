@@ -71,7 +71,11 @@ class Family:
         channels = {frozenset(row.channel for row in line) for line in lines}
         alone = len(channels) > 1 or len(by_channel(rows)) == 1
         where = formatting.channels_text(row.channel for row in rows) if alone else ""
-        return ", ".join(filter(None, [where, formatting.conditions_text(rows, differing)]))
+        texts = [formatting.conditions_text(rows, [k for k in differing if k != self.sweep])]
+        if self.sweep and self.sweep in differing:
+            parts = _around_others(rows, lines, self.sweep)
+            texts += [formatting.conditions_text(part, [self.sweep]) for part in parts]
+        return ", ".join(filter(None, [where, *texts]))
 
     def distinguishing_conditions(self, rows: Rows) -> str:
         """Return the conditions that distinguish these rows from the rest of the family."""
@@ -141,12 +145,17 @@ def findings(grouped: Iterable[Family], verdict: str) -> list[VerdictGroup]:
 
 def incomplete_steps(steps: Iterable[StepOutcome]) -> dict[str, str]:
     """Map each reason why steps were not done to those steps. One rig fault can stop many."""
-    names: dict[str, list[str]] = {}
+    names: dict[str, dict[str, list[str]]] = {}
     for step in steps:
         if step.status != "done":
-            name = step.name if step.required else f"{step.name} (optional)"
-            names.setdefault(step.reason or "no reason given", []).append(name)
-    return {why: f"step{'s' * (len(each) > 1)} {', '.join(each)}" for why, each in names.items()}
+            by_kind = names.setdefault(step.reason or "no reason given", {})
+            by_kind.setdefault("step" if step.required else "optional step", []).append(step.name)
+    return {
+        why: " and ".join(
+            f"{kind}{'s' * (len(each) > 1)} {', '.join(each)}" for kind, each in by_kind.items()
+        )
+        for why, by_kind in names.items()
+    }
 
 
 def worst_verdict(rows: Iterable[Measurement]) -> str | None:
@@ -166,6 +175,18 @@ def margin(row: Measurement) -> float:
 def measured(rows: Rows) -> Rows:
     """Drop the skipped rows, which another fault may have corrupted, unless no others remain."""
     return [row for row in rows if row.verdict != "skipped"] or rows
+
+
+def _around_others(rows: Rows, lines: Sequence[Rows], sweep: str) -> list[Rows]:
+    """Split a line in two if the middle of its sweep is under another limit, on another line."""
+
+    def position(row: Measurement) -> float:
+        return float(row.conditions[sweep])
+
+    own, limits = set(map(position, rows)), {(row.low, row.high) for row in rows}
+    others = {position(r) for line in lines for r in line if (r.low, r.high) not in limits} - own
+    parts = split(sorted(rows, key=position), lambda row: sum(x < position(row) for x in others))
+    return [*parts.values()] if len(parts) == 2 else [rows]
 
 
 def _split_dissimilar(rows: Rows) -> list[Rows]:

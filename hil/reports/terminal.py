@@ -85,7 +85,7 @@ def print_record(record: Record, console: Console | None = None) -> None:
 def _headline(screen: Screen, record: Record) -> None:
     verdict = record.verdict or ""
     cause = f" ({record.cause.replace('_', ' ')})" if record.cause else ""
-    about = [record.plan.name if record.plan else None, record.serial, record.source]
+    about = [formatting.plan_name(record), record.serial, record.source]
     if record.signal_seconds is not None:
         about.append(f"{formatting.signal_time_text(record.signal_seconds)} of signal")
     screen.line(

@@ -17,6 +17,7 @@ Decision = Literal["accept", "reject", "retest"]
 Condition = str | int | float | bool
 
 RECORD_FILE = "record.json"
+LIMITS_ONLY = "limits only"  # the version of a plan whose limits were applied to an earlier run
 INCONCLUSIVE = "inconclusive"
 SOUND_CARD = "sound_card"  # flags a value whose stimulus came from a sound card
 UNKNOWN_LEVEL = "unknown_level"  # flags a value whose stimulus level was never measured
@@ -135,11 +136,10 @@ class Measurement(_Frozen):
         verdict = limited._verdict()
         if verdict != "skipped":
             return limited.model_copy(update={"verdict": verdict})
-        reason = "the bench is too inexact to decide this limit"
+        reason = "the measurement is too uncertain to tell whether the limit is met"
         if self.budget:
-            reason += (
-                f" (largest error: {max(self.budget, key=lambda line: line.uncertainty).source})"
-            )
+            largest = max(self.budget, key=lambda line: line.uncertainty)
+            reason += f" (largest uncertainty: {largest.source})"
         return limited.undecided(reason)
 
     def _verdict(self) -> Verdict:

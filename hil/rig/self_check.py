@@ -164,7 +164,7 @@ def _level_at_meter(rig: Rig) -> str:
     factor = rig.stimulus.finish_measuring().factor
     if rig.stimulus.sound_card:
         return f"the sound card's full scale is {factor * rig.stimulus.spec.max_vpp:.3f} Vpp"
-    return f"the meter finds the generator {100 * (factor - 1):+.2f} % off"
+    return f"the generator's level is off by {100 * (factor - 1):+.2f} %"
 
 
 def _level_at_inputs(rig: Rig) -> str:

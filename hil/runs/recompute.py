@@ -10,8 +10,8 @@ from wbsn._util.paths import new_folder
 from wbsn.errors import InputError
 from wbsn.hil.config.parsing import validated
 from wbsn.hil.dut import Profile
-from wbsn.hil.plans import load_criteria
-from wbsn.hil.results.record import Measurement, PlanIdentity
+from wbsn.hil.plans import load_criteria, required_steps
+from wbsn.hil.results.record import LIMITS_ONLY, Measurement, PlanIdentity, Record
 from wbsn.hil.runs import directory
 from wbsn.hil.runs.collector import UNUSED_LIMIT, ResultCollector
 from wbsn.hil.runs.directory import Run
@@ -51,6 +51,9 @@ def recompute(path: str | Path, *, limits: str | Path | None = None) -> Run:
     redrawn = {figure.title for figure in results.figures}
     results.figures += [figure for figure in run.figures if figure.title not in redrawn]
 
+    if limits is not None:
+        results.not_tested += _not_covered(record, results.measurements, str(limits), text)
+
     folder = new_folder(run.folder, "recomputed")
     write_text(folder / directory.PLAN, text)
     if record.profile:
@@ -79,6 +82,21 @@ def recompute(path: str | Path, *, limits: str | Path | None = None) -> Run:
     return again
 
 
+def _not_covered(record: Record, rows: list[Measurement], plan: str, text: str) -> Iterator[str]:
+    """Yield what the plan or the original run would judge, but the new verdict leaves out."""
+    done = {step.name.split()[0].lower() for step in record.steps if step.status == "done"}
+    if lacking := [kind for kind in required_steps(text) if kind.lower() not in done]:
+        yield f"The run lacks steps that {plan} requires: {', '.join(lacking)}."
+    unjudged = {row.name for row in rows} - {row.name for row in rows if _has_limit(row)}
+    before = dict.fromkeys(row.name for row in record.measurements if _has_limit(row))
+    if dropped := [name for name in before if name in unjudged and name != "anomalies"]:
+        yield f"The original run judged {', '.join(dropped)}, on which {plan} sets no limit."
+
+
+def _has_limit(row: Measurement) -> bool:
+    return row.low is not None or row.high is not None
+
+
 def _stored_profile(run: Run) -> Profile:
     if run.folder is None or run.record.profile is None:
         return Profile.default()
@@ -91,7 +109,7 @@ def _declared(run: Run) -> set[str]:
 
 def _identity(name: str, text: str) -> PlanIdentity:
     digest = hashlib.sha256(text.encode()).hexdigest()
-    return PlanIdentity(name=Path(name).stem, version="limits only", sha256=digest)
+    return PlanIdentity(name=Path(name).stem, version=LIMITS_ONLY, sha256=digest)
 
 
 def _unjudged(run: Run, label: str) -> Iterator[Measurement]:

@@ -8,7 +8,7 @@ import pytest
 from rich.console import Console
 
 from wbsn.hil import reports
-from wbsn.hil.results.record import Record
+from wbsn.hil.results.record import Record, StepOutcome
 
 
 def printed(record, encoding="utf-8"):
@@ -100,3 +100,19 @@ def test_a_long_summary_keeps_each_value_beside_its_own_limit_and_ends_in_the_ve
         "PASS",
     ]
     assert sum(line.startswith("own") for line in lines) == 20
+
+
+def test_two_limits_on_one_sweep_get_ranges_that_do_not_overlap(record):
+    (thd,) = reports.grouping.families([row for row in record.measurements if row.name == "thd"])
+    labels = [thd.label(rows, thd.brief_lines) for rows in thd.brief_lines]
+    assert labels == ["1–10 Hz, 100 Hz", "20–80 Hz"]
+
+
+def test_steps_that_were_not_done_are_counted_and_named(record):
+    steps = [
+        StepOutcome(name=name, status="skipped", required=name == "a", reason="no scope")
+        for name in "abc"
+    ]
+    record = record.model_copy(update={"steps": (*steps, StepOutcome(name="d", status="done"))})
+    assert "step a and optional steps b, c: no scope" in printed(record)
+    assert "3 of 4 steps were not done" in reports.render_html(record).partition("</header>")[0]

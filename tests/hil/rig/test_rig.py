@@ -107,8 +107,8 @@ def test_a_generator_alone_measures_noise_and_gain_but_cannot_condemn_by_its_own
         record = run_plan(plan, bench_of(simulated, without)).record
     gain = rows(record, "gain")[6]
     assert gain.value < 188.16 and "inconclusive" in gain.flags
-    assert record.exit_status == 3 and "too inexact" in record.error
-    assert "largest error: generator level" in record.error
+    assert record.exit_status == 3 and "too uncertain" in record.error
+    assert "largest uncertainty: generator level" in record.error
     assert "no [fixture]" in record.steps[2].reason
     assert "data sheet" in record.warnings[0] and "--meter" in record.warnings[0]
 

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -205,6 +206,21 @@ class TestReport:
         ]
         assert status == 1 and failed == 32 * ["noise_rms"] + 32 * ["offset"]
         assert load_run(kept.folder).record == kept.record
+
+    def test_other_limits_do_not_pass_for_a_run_of_that_plan(self, cli, kept):
+        out = " ".join(cli("report", kept.folder, "--limits", "production")[1].split())
+        assert "SIMULATED limits of production," in out
+        lacking = re.search(r"lacks steps that production requires: (.*?)\.", out)[1].split(", ")
+        assert {"polarity", "cmrr"} <= set(lacking) and not {"noise", "supply"} & set(lacking)
+
+    def test_a_limit_that_the_other_plan_lacks_is_named(self, kept, tmp_path):
+        plan = write_plan(tmp_path, limits=[{"name": "offset", "high": 500}])
+        again = recompute(kept.folder, limits=plan)
+        (sentence,) = again.record.not_tested
+        assert sentence == f"The original run judged noise_rms, on which {plan} sets no limit."
+        page = again.report_path.read_text("utf-8")
+        assert "limits of plan" in page and 'href="#untested"' in page
+        assert recompute(kept.folder, limits=kept.folder / "plan.toml").record.not_tested == ()
 
     def test_damaged_captures_are_never_analysed(self, cli, kept, tmp_path):
         copy = shutil.copytree(kept.folder, tmp_path / "copy")
