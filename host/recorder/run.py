@@ -222,7 +222,7 @@ def _parse_labels(options: RecordOptions) -> dict[str, list[str]]:
 def _validate(options: RecordOptions) -> int:
     """Check what can be checked before a unit joins, and return the number of units to wait for."""
     listed = len(set(options.serials))
-    units = listed if options.units is None else options.units
+    units = max(listed, 1) if options.units is None else options.units
     if units > MAX_UNITS:
         raise InputError(f"a network holds up to {MAX_UNITS} units, not {units}")
     if units < 1 or 0 < listed < units:

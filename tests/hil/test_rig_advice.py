@@ -165,7 +165,7 @@ ADVICE = [
     ("--plan)", "stats line --simulated --plan other", "... --plan plan"),
 ]
 RECORDING_ADVICE = [
-    ("give --units, from 1 to", f"{RECORD} --seconds 0.05", "... --units 1"),
+    ("give --units, from 1 to", f"{RECORD} --seconds 0.05 --units 0", f"{RECORD} --seconds 0.05"),
     (
         "write --labels like SERIAL=",
         f"{BRIEFLY} --labels Fp1",

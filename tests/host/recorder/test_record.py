@@ -107,7 +107,6 @@ def test_the_live_table_has_rate_loss_and_battery(url):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("", "--units"),
         ("--units 0", "--units"),
         ("--units 2 --serial A", "from 1 to 1"),
         ("--units 1 --seconds nan", "--seconds"),

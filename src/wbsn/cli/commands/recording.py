@@ -25,7 +25,7 @@ def record(
         Option(
             metavar="N",
             help="Start once this many units have joined.",
-            show_default="the number of --serial options",
+            show_default="1, or the number of --serial options",
         ),
     ] = None,
     seconds: Annotated[
