@@ -56,6 +56,8 @@ def expected(word: str, choices: Iterable[str]) -> str:
 
 
 def read_settings(path: Path) -> str:
+    if not path.exists() and Path(meant := f"{path}.toml").is_file():
+        raise InputError(f"there is no file {path}; did you mean {meant!r}?")
     if path.is_file() and path.stat().st_size > MAX_BYTES:
         raise InputError(f"{path} is over {MAX_BYTES >> 20} MB, too large for a settings file")
     return read_text(path)

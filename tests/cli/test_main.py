@@ -66,3 +66,38 @@ def test_the_help_shows_no_type_beside_a_flag(cli, name):
     status, out, _ = cli(*name.split()[1:], "--help")
     assert status == 0 and re.search(r"--help +Show this message", plain(out))
     assert "<bool" not in plain(out)
+
+
+@pytest.mark.parametrize("name", [name for name, _ in commands()])
+def test_the_help_truncates_nothing_at_80_columns(cli, monkeypatch, name):
+    monkeypatch.setattr("typer.rich_utils.MAX_WIDTH", 80)
+    assert "…" not in cli(*name.split()[1:], "--help")[1]
+
+
+def test_the_help_names_everything_that_is_shipped(cli):
+    from wbsn.hil.dut.profile import shipped_profiles
+    from wbsn.hil.plans import shipped_plans
+    from wbsn.hil.plans.examples import example_benches
+
+    def words(*command):
+        return set(re.findall(r"[\w-]+", plain("".join(cli(*command)[1:]))))
+
+    of_run = {*shipped_profiles(), *shipped_plans()}
+    assert of_run <= words("run", "--help")
+    assert {*of_run, *example_benches()} <= words("example")
+
+
+@pytest.mark.parametrize(
+    ("command", "says"),
+    [
+        ("check bench.toml", "put --bench or --profile before it"),
+        ("run quick bench.toml", "put --bench or --profile before it"),
+        ("compare a b c d", "argument 'c' and 1 more; the usage is: wbsn compare"),
+        ("check --bench bench", "did you mean 'bench.toml'?"),
+    ],
+)
+def test_a_slip_in_naming_a_file_is_explained(cli, tmp_path, monkeypatch, command, says):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "bench.toml").touch()
+    status, _, err = cli(*command.split())
+    assert status == 2 and says in err

@@ -12,7 +12,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from wbsn.cli.commands import bench, files, firmware, measure, production, recording, sim, validate
 from wbsn.cli.output import print_error
-from wbsn.errors import RigError, WbsnError
+from wbsn.errors import InputError, RigError, WbsnError
 
 _RECORDINGS = "Work with recordings"
 # The headings of `wbsn --help`, with their commands in order. A command has its function's name.
@@ -50,6 +50,7 @@ _COMMANDS: dict[str, dict[Callable[..., None], str]] = {
     },
 }
 _MEASURE_COMMANDS = (measure.noise, measure.tone, measure.imd, measure.edges, measure.sync)
+_SETTINGS_FLAGS = ("--bench", "--config", "--profile", "--limits")  # each takes a TOML file
 _WHERE_TO_BEGIN = (
     "To get started, read docs/start-bench.md (testing boards on a bench), "
     "docs/start-production.md (a production line), docs/start-firmware.md (writing firmware) or "
@@ -87,6 +88,21 @@ def _hide_flag_types(parameters: list[Any]) -> list[Any]:
 class _WbsnCommand(TyperCommand):
     def get_params(self, ctx: Any) -> list[Any]:
         return _hide_flag_types(super().get_params(ctx))
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Show the help if needed arguments are all missing, and explain an unexpected one."""
+        self.no_args_is_help = any(parameter.required for parameter in self.params)
+        ctx.allow_extra_args = True
+        if not (extra := super().parse_args(ctx, args)):
+            return extra
+        problem = f"unexpected argument {extra[0]!r}"
+        names = {name for parameter in self.params for name in parameter.opts}
+        flags = [flag for flag in _SETTINGS_FLAGS if flag in names]
+        if flags and extra[0].lower().endswith(".toml"):
+            raise InputError(f"{problem}; put {' or '.join(flags)} before it")
+        more = f" and {len(extra) - 1} more" if extra[1:] else ""
+        usage = " ".join([ctx.command_path, *self.collect_usage_pieces(ctx)])
+        raise InputError(f"{problem}{more}; the usage is: {usage}")
 
 
 class _WbsnGroup(TyperGroup):

@@ -26,7 +26,7 @@ ProfileName = Annotated[
     Option(
         "--profile",
         metavar="PROFILE",
-        help="The device's profile: rhd2132, ads1299, rhx or a TOML file.",
+        help="The device's profile: rhd2132, ads1299, ads1299-daisy, rhx or a TOML file.",
     ),
 ]
 DeviceUrl = Annotated[
@@ -37,26 +37,44 @@ DeviceUrl = Annotated[
         help="Test the device at this URL, with no instruments or bench file.",
     ),
 ]
-Sim = Annotated[bool, Option("--sim", help="Use the simulated bench.")]
+SIM_PANEL = "Simulator"
+Sim = Annotated[bool, Option("--sim", help="Use the simulated bench.", rich_help_panel=SIM_PANEL)]
 SimDevice = Annotated[
     str | None,
     Option(
         "--device",
         metavar="NAME",
-        help="With --sim: the device to simulate, cyton or rhx.",
+        help="With --sim: the device to simulate, cyton, cyton_daisy or rhx.",
         show_default="the wbsn sensor unit",
+        rich_help_panel=SIM_PANEL,
     ),
 ]
 Seed = Annotated[
-    int | None, Option(min=0, help="With --sim: seed for the noise and the board's parameters.")
+    int | None,
+    Option(
+        min=0,
+        metavar="N",
+        help="With --sim: seed for the noise and the board's parameters.",
+        rich_help_panel=SIM_PANEL,
+    ),
 ]
 UnitSeed = Annotated[
     int | None,
-    Option(min=0, help="With --sim: seed for the board's parameters, overriding --seed."),
+    Option(
+        min=0,
+        metavar="N",
+        help="With --sim: seed for the board's parameters, overriding --seed.",
+        rich_help_panel=SIM_PANEL,
+    ),
 ]
 Faults = Annotated[
     list[str] | None,
-    Option("--fault", metavar="SPEC", help="With --sim: inject a fault, such as noise:7=4.5."),
+    Option(
+        "--fault",
+        metavar="SPEC",
+        help="With --sim: inject a fault, such as noise:7=4.5.",
+        rich_help_panel=SIM_PANEL,
+    ),
 ]
 TraceFile = Annotated[
     Path | None,

@@ -10,9 +10,9 @@ STEP = '[[steps]]\nstep = "noise"\n'
 
 @pytest.mark.parametrize("name", shipped_plans())
 def test_a_copy_of_a_plan_is_the_same_plan(cli, tmp_path, name):
-    assert cli("example", name, tmp_path / "mine.toml")[0] == 0
-    assert Plan.load(tmp_path / "mine.toml") == Plan.load(name)
-    assert cli("example", name, tmp_path / "mine.toml")[0] == 2  # it never overwrites
+    assert cli("example", name, path := tmp_path / f"{name}.toml")[0] == 0
+    assert Plan.load(path) == Plan.load(name)
+    assert cli("example", name, path)[0] == 2  # it never overwrites
 
 
 @pytest.mark.parametrize("name", example_benches())
@@ -111,3 +111,10 @@ def test_the_shorter_plans_take_their_limits_from_characterize(name):
         return {(x.name, x.low, x.high) for x in found if (x.low, x.high) != (None, None)}
 
     assert limits(name) - limits("characterize") <= {("gain_error", -5.0, 5.0)}
+
+
+@pytest.mark.parametrize("name", shipped_plans())
+def test_a_copied_plan_takes_the_name_of_its_file(cli, tmp_path, name):
+    cli("example", name, tmp_path / "mine.toml")
+    copy, shipped = Plan.load(tmp_path / "mine.toml"), Plan.load(name)
+    assert (copy.identity.name, copy.steps, copy.limits) == ("mine", shipped.steps, shipped.limits)

@@ -20,7 +20,7 @@ def example(
         Argument(
             help="A bench file (generator-only, cheap, manual, passive, sync-only, lsl, full), "
             "a plan (selftest, soak, quick, characterize, production, sync, phantom), "
-            "a station file (station), or a device profile (rhd2132, ads1299, rhx)."
+            "a station file (station), or a device profile (rhd2132, ads1299, ads1299-daisy, rhx)."
         ),
     ],
     out: Annotated[
@@ -29,9 +29,13 @@ def example(
 ) -> None:
     """Write an example bench file, plan, station file or profile for you to edit."""
     from wbsn.hil.dut.profile import shipped_profiles
+    from wbsn.hil.plans import shipped_plans
     from wbsn.hil.plans.examples import example_benches, example_text
 
     text, out = example_text(name), out or Path(f"{name}.toml")
+    if name in shipped_plans() and out.stem != name:
+        # The plan then takes its file's name, so its runs are not mistaken for the shipped plan's.
+        text = text.replace(f'\nname = "{name}"\n', "\n", 1)
     try:
         with out.open("x", encoding="utf-8") as file:
             file.write(text)
@@ -94,7 +98,10 @@ def calibrate(
         Option(metavar="ADDRESS", help="Use this meter, which is not in the bench file."),
     ] = None,
     valid_days: Annotated[
-        int, Option(min=0, max=3650, help="The number of days until the calibration expires.")
+        int,
+        Option(
+            min=0, max=3650, metavar="N", help="The number of days until the calibration expires."
+        ),
     ] = 90,
     reading: Annotated[
         float | None,
@@ -104,7 +111,7 @@ def calibrate(
         ),
     ] = None,
     reading_percent: Annotated[
-        float, Option(help="The limit of error of your own meter reading, in percent.")
+        float, Option(metavar="P", help="The limit of error of your own meter reading, in percent.")
     ] = 1.5,
     seed: options.Seed = None,
     fault: options.Faults = None,
@@ -199,18 +206,26 @@ def run(
     ] = None,
     firmware_command: Annotated[
         str | None,
-        Option(metavar="COMMAND", help="With --sim: run this firmware in the sensor unit."),
+        Option(
+            metavar="COMMAND",
+            help="With --sim: run this firmware in the sensor unit.",
+            rich_help_panel=options.SIM_PANEL,
+        ),
     ] = None,
-    operator: Annotated[str | None, Option(help="The operator's name to record.")] = None,
+    operator: Annotated[
+        str | None, Option(metavar="NAME", help="The operator's name to record.")
+    ] = None,
     station: Annotated[
-        str | None, Option(help="The station name to record.", show_default="this host's name")
+        str | None,
+        Option(metavar="NAME", help="The station name to record.", show_default="this host's name"),
     ] = None,
-    lot: Annotated[str | None, Option(help="The production lot to record.")] = None,
+    lot: Annotated[str | None, Option(metavar="NAME", help="The production lot to record.")] = None,
     inputs_shorted: Annotated[
         bool | None,
         Option(
             "--inputs-shorted/--inputs-not-shorted",
-            help="For selftest: whether the inputs are shorted. By default you are asked.",
+            help="Whether the inputs are shorted. By default you are asked.",
+            rich_help_panel="Self-test",
         ),
     ] = None,
     duration: Annotated[
@@ -272,7 +287,7 @@ def report(
         bool, Option("--recompute", help="Analyse the raw captures again.")
     ] = False,
     limits: Annotated[
-        str | None, Option(metavar="PLAN", help="Recompute the run with this plan's limits.")
+        str | None, Option(metavar="PLAN", help="Judge the run by this plan's limits instead.")
     ] = None,
     junit: options.JunitFile = None,
     as_json: options.Json = False,
@@ -307,6 +322,7 @@ def compare(
         Option(
             "--same-bench/--different-bench",
             help="Whether both runs used the same bench. By default the records are compared.",
+            rich_help_panel="Bench",
         ),
     ] = None,
     allow_missing: Annotated[
