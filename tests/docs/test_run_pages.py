@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from tests.benches import GAIN, NOISE, rows, simulate, write_plan
-from wbsn.hil.results.limits import Limit
+from wbsn.hil.plans import Plan
+from wbsn.hil.results.limits import Limit, judge
+from wbsn.hil.results.record import Measurement
 from wbsn.hil.steps import STEPS
 
 from .pages import PAGES, ROOT, quoted
@@ -19,6 +21,10 @@ def test_plans(page):
     page.swap = {"runs/FOLDER": next(Path("runs").iterdir())}
     page.run("wbsn report", status=1)
     page.run("wbsn example")
+    Path("mine.toml").write_text(Path("mine.toml").read_text() + "\n" + page.take("high = 2.5"))
+    noise = Measurement(name="noise_rms", value=2, unit="uV", conditions={"band": "eeg"})
+    judged = judge(noise, Plan.load("mine.toml").limits)
+    assert (judged.low, judged.high) == (1, 2.5)
     Path("mine.toml").write_text(page.take('name = "incoming"'))
     assert page.run("wbsn run mine.toml").startswith("PASS  SIMULATED  incoming")
     printed = page.python("run_plan")
