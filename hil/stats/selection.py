@@ -11,12 +11,15 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from wbsn._util.text import printable
 from wbsn.errors import InputError
+from wbsn.hil.config.parsing import expected
 from wbsn.hil.results.board import ATTEMPTS, DECISIONS
 from wbsn.hil.store import RunRow
 
 EXACT_FILTERS = ("station", "operator", "firmware", "lot")
 APPRAISERS = ("station", "operator")
+_DAYS_AGO = {"today": 0, "yesterday": 1}
 _BOOLEANS = dict.fromkeys(["1", "true", "yes", "on"], True)
 _BOOLEANS |= dict.fromkeys(["0", "false", "no", "off"], False)
 
@@ -26,7 +29,7 @@ class Filters:
     """The criteria that select runs, and the options of the analysis."""
 
     plan: str | None = None  # by default production, or else the one most often run
-    since: str | None = None  # a date or a time, local unless it gives a zone
+    since: str | None = None  # "today", "yesterday", a date or a time; local without a zone
     until: str | None = None  # a date includes the whole of its day
     station: str | None = None
     operator: str | None = None
@@ -86,6 +89,8 @@ class Filters:
 def _parse_time(name: str, text: str | None, extra_days: int) -> datetime | None:
     if not text:
         return None
+    if (days := _DAYS_AGO.get(text.strip().lower())) is not None:
+        text = (datetime.now().astimezone().date() - timedelta(days=days)).isoformat()
     try:
         moment = datetime.fromisoformat(text.strip())
         if re.fullmatch(r"\d{4}-?\d\d-?\d\d", text.strip()):
@@ -93,7 +98,8 @@ def _parse_time(name: str, text: str | None, extra_days: int) -> datetime | None
         return moment.astimezone()
     except (ValueError, OverflowError, OSError):
         raise InputError(
-            f"{name} must be a date such as 2026-03-31, or 2026-03-31T14:00, not {text!r}"
+            f"{name} must be today, yesterday, or a date such as 2026-03-31 or 2026-03-31T14:00, "
+            f"not {text!r}"
         ) from None
 
 
@@ -164,6 +170,19 @@ def select(runs: Sequence[RunRow], outcomes: Mapping[str, str], filters: Filters
         dict(+left_out),
         len(unjudged - histories.keys()),
     )
+
+
+def unmatched_filters(runs: Sequence[RunRow], filters: Filters) -> list[str]:
+    """Return a warning for each filter whose value no run has, since it is probably mistyped."""
+    warnings = []
+    for key in ("plan", *EXACT_FILTERS):
+        if wanted := getattr(filters, key):
+            known = sorted({getattr(run, key) or "" for run in runs} - {""})
+            if wanted not in known:
+                period = " in this period" * bool(filters.since)
+                advice = f"; {expected(wanted, known)}" if known else ""
+                warnings.append(printable(f"no run{period} has the {key} {wanted!r}{advice}"))
+    return warnings
 
 
 def groupings(first_runs: Sequence[RunRow]) -> list[Grouping]:

@@ -85,7 +85,7 @@ def summarise_runs(
         last_run_at=max((run.started_at for run in runs), default=None),
         left_out=chosen.left_out,
         boards_without_verdict=chosen.boards_without_verdict,
-        warnings=index.warnings,
+        warnings=[*index.warnings, *selection.unmatched_filters(all_runs, filters)],
         overall=yields.overall(outcomes),
         yield_by={each.factor: yields.by_group(outcomes, each) for each in groupings},
         pareto=yields.pareto(parts, [run_outcomes[digest] for digest in digests]),

@@ -16,7 +16,7 @@ from wbsn.hil.stats.summary import Characteristic, Summary
 from wbsn.hil.stats.yields import Failure, Yield
 
 _LEFT_OUT = {
-    "simulated": "{runs} simulated",
+    "simulated": "{runs} on the simulator",
     "rig_errors": "{runs} with a rig error",
     "other_plans": "{runs} of other plans",
     "without_limits": "{runs} without limits",
@@ -85,7 +85,8 @@ def first_pass_text(found: Yield) -> str:
 
 def final_yield_text(found: Yield) -> str:
     passed = f"{found.passed_finally} of {found.boards}"
-    return f"{passed}; {found.marginal} marginal, {found.retested} retested"
+    accepted = f", {found.accepted} accepted by an engineer" * bool(found.accepted)
+    return f"{passed}; {found.marginal} marginal, {found.retested} retested{accepted}"
 
 
 def cautions(summary: Summary) -> list[str]:
@@ -125,7 +126,7 @@ def pareto_table(failures: Sequence[Failure]) -> TextTable:
         for f in failures
     ]
     return TextTable(
-        ["First-run failure", "Boards", "Share", "Cumulative", "Channel (boards)"], rows
+        ["First-run failure", "Boards", "Of failures", "Cumulative", "Channel (boards)"], rows
     )
 
 

@@ -27,6 +27,7 @@ class Yield(BaseModel):
     passed_finally: int
     marginal: int  # of those that passed finally
     retested: int
+    accepted: int  # of those that passed finally, by an engineer's disposition
     first_pass_percent: float | None
     first_pass_interval_percent: tuple[float, float] | None  # Wilson's, 95 %
     final_percent: float | None
@@ -41,15 +42,16 @@ class Failure(BaseModel):
 
 
 def outcomes(boards: Sequence[Sequence[str]]) -> NDArray[np.bool_]:
-    """Return four flags per board: passed first, passed finally, is marginal, was retested."""
-    return np.array([_flags(tuple(events)) for events in boards], bool).reshape(-1, 4)
+    """Return five flags per board: passed first, passed finally, marginal, retested, accepted."""
+    return np.array([_flags(tuple(events)) for events in boards], bool).reshape(-1, 5)
 
 
 @cache  # Most boards have one of a few histories.
-def _flags(events: tuple[str, ...]) -> tuple[bool, bool, bool, bool]:
+def _flags(events: tuple[str, ...]) -> tuple[bool, ...]:
     runs, status = [each for each in events if each not in DECISIONS], board_status(events)
     good = status.is_good and events[-1] in (*PASSING, "accept")  # False after a rig error
-    return runs[0] in PASSING, good, good and events[-1] == "marginal", len(runs) > 1
+    marginal, accepted = (good and events[-1] == last for last in ("marginal", "accept"))
+    return runs[0] in PASSING, good, marginal, len(runs) > 1, accepted
 
 
 def overall(each_board: NDArray[np.bool_]) -> Yield:
@@ -109,7 +111,9 @@ def _most_first(counts: Mapping[str, int]) -> dict[str, int]:
     )
 
 
-def _yield(label: str, boards: int, first: int, final: int, marginal: int, retested: int) -> Yield:
+def _yield(
+    label: str, boards: int, first: int, final: int, marginal: int, retested: int, accepted: int
+) -> Yield:
     return Yield(
         label=label,
         boards=boards,
@@ -117,6 +121,7 @@ def _yield(label: str, boards: int, first: int, final: int, marginal: int, retes
         passed_finally=final,
         marginal=marginal,
         retested=retested,
+        accepted=accepted,
         first_pass_percent=100 * first / boards if boards else None,
         first_pass_interval_percent=wilson_percent(first, boards) if boards else None,
         final_percent=100 * final / boards if boards else None,

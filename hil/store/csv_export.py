@@ -9,6 +9,7 @@ from pathlib import Path
 from wbsn._util.atomic import open_text
 from wbsn._util.text import escape_formulas
 from wbsn.hil.reports.formatting import printable
+from wbsn.hil.results.board import outcome_of
 from wbsn.hil.results.record import Measurement, Record
 from wbsn.hil.store.index import RunRow
 
@@ -18,7 +19,8 @@ _RUN_COLUMNS = (
 _MEASUREMENT_COLUMNS = (
     "step name channel conditions value unit uncertainty bound low high verdict flags reason"
 )
-COLUMNS = ["started_at", "simulated", *_RUN_COLUMNS.split(), *_MEASUREMENT_COLUMNS.split()]
+# New columns go last, so that the released ones keep their positions.
+COLUMNS = f"started_at simulated {_RUN_COLUMNS} {_MEASUREMENT_COLUMNS} outcome work_order".split()
 
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(uary|ruary|ch|il|e|y|ust|t|[a-z]*ber)?"
 # Text that a spreadsheet would convert to a number or a date, such as 007, 1.10, 12E3, 3-4, MAR1.
@@ -54,10 +56,11 @@ def _rows(run: RunRow, record: Record) -> Iterator[list[object]]:
         int(run.simulated),
         *map(escape_cell, texts),
     ]
+    last_columns: list[object] = [outcome_of(record), escape_cell(record.work_order)]
     for row in record.measurements:
-        yield run_columns + _cells(row)
+        yield run_columns + _cells(row) + last_columns
     if not record.measurements:
-        yield run_columns + [None] * (len(COLUMNS) - len(run_columns))
+        yield [*run_columns, *[None] * len(_MEASUREMENT_COLUMNS.split()), *last_columns]
 
 
 def _cells(row: Measurement) -> list[object]:

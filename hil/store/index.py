@@ -255,7 +255,7 @@ class Index:
 
 def _require_runs_folder(folder: Path) -> None:
     if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder; name the one that holds the runs")
+        raise InputError(f"{folder.absolute()} is not a folder; name the one that holds the runs")
     if (folder / RECORD_FILE).exists():
         raise InputError(f"{folder} is one run; name the folder that holds the runs")
 

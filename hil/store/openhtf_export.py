@@ -11,6 +11,7 @@ from wbsn._util.atomic import write_text
 from wbsn._util.paths import file_name
 from wbsn.errors import InputError
 from wbsn.hil.reports import formatting, grouping, to_json
+from wbsn.hil.results.board import outcome_of
 from wbsn.hil.results.record import Measurement, Record, StepOutcome
 from wbsn.hil.store.index import RunRow
 
@@ -18,6 +19,7 @@ Json = dict[str, Any]
 
 _RUN_OUTCOMES = {"pass": "PASS", "marginal": "PASS", "fail": "FAIL"}
 _OUTCOMES = {"pass": "PASS", "marginal": "PASS", "fail": "FAIL", "skipped": "SKIPPED"}
+_ERROR_CODES = {"undecided": "UNDECIDED", "no_answer": "NO_ANSWER"}
 _NO_CODE = {"name": "", "docstring": None, "sourcecode": ""}
 _OPTIONS: Json = {
     **dict.fromkeys(["name", "timeout_s", "run_if", "repeat_limit"]),
@@ -87,7 +89,8 @@ def _millis(moment: datetime | None) -> int | None:
 
 def _details(record: Record) -> list[Json]:
     details = [("SIMULATED", "No hardware was measured.")] * record.simulated
-    details += [("RIG_ERROR", record.error)] if record.error else []
+    if record.error:
+        details.append((_ERROR_CODES.get(outcome_of(record), "RIG_ERROR"), record.error))
     details += [("NO_LIMITS", "Nothing was judged.")] * (record.verdict is None)
     details += [("DIAGNOSIS", line) for line in record.diagnosis]
     details += [("WARNING", line) for line in record.warnings]

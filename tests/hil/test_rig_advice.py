@@ -141,6 +141,13 @@ ADVICE = [
         f"station {ANY_PORT} --config bench.toml",
         f"station {ANY_PORT} --bench bench.toml",
     ),
+    ("or --config with a station file", f"station {ANY_PORT}", "... --config station.toml"),
+    (
+        "not a bench file; it goes after --config",
+        f"station {ANY_PORT} --bench station.toml",
+        f"station {ANY_PORT} --config station.toml",
+    ),
+    ("--since and --until select what", "index line --since today", "... --csv today.csv"),
     (
         "--serial-pattern is not a valid",
         f"station {ANY_PORT} --bench bench.toml --serial-pattern (",
@@ -216,6 +223,7 @@ def prepared(tmp_path_factory):
     """A simulated bench, and a folder with its bench files, short plans and a few runs."""
     folder = tmp_path_factory.mktemp("advice")
     (folder / "image.hex").write_text("firmware")
+    (folder / "station.toml").write_text('bench = "bench.toml"')
     (folder / "profile.toml").write_text(Profile.default().text, "utf-8")
     _write_plan(folder / "noise.toml", NOISE)
     _write_plan(folder / "no_limit.toml", NOISE, limits=[])

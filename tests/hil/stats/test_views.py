@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from datetime import datetime
 
 import numpy as np
 import pytest
@@ -41,7 +42,7 @@ def test_the_terminal_names_the_drift_and_what_was_left_out(cli, index):
     status, out, _ = cli("stats", index.folder)
     words = " ".join(out.split())
     assert status == 0 and "\x1b" not in out and "SIMULATED" not in out
-    assert "36 boards" in words and "1 run simulated (see --simulated)" in words
+    assert "36 boards" in words and "1 run on the simulator (see --simulated)" in words
     assert "µV higher with station </title>" in words
     assert "SIMULATED" in cli("stats", index.folder, "--simulated")[1]
     detail = cli("stats", index.folder, "--measurement", "NOISE_RMS")[1]
@@ -76,6 +77,26 @@ def test_no_runs_give_no_yield(cli, stats, tmp_path):
 def test_bad_options_are_explained(cli, index, options, words):
     status, out, err = cli("stats", index.folder, *options)
     assert (status, out) == (2, "") and words in err and "\x1b" not in err
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (["--lot", "l1"], "no run has the lot 'l1'; expected one of L0, L1"),
+        (["--plan", "prodution"], "did you mean 'production'?"),
+        (["--operator", "Ada", "--since", "2026-01-01"], "in this period has the operator 'Ada'"),
+    ],
+)
+def test_a_filter_that_no_run_matches_is_named(cli, index, options, words):
+    assert words in " ".join(cli("stats", index.folder, *options)[1].split())
+    assert "no run has" not in cli("stats", index.folder, "--lot", "L1")[1]
+
+
+def test_today_and_yesterday_are_whole_local_days():
+    before = datetime.now().astimezone().date()
+    today, yesterday = (Filters(since=day, until=day).start_time for day in ("Today", "yesterday"))
+    assert before <= today.date() <= datetime.now().astimezone().date()
+    assert (today.date() - yesterday.date()).days == 1 and today.hour == today.minute == 0
 
 
 def test_a_query_becomes_filters():

@@ -108,6 +108,8 @@ def test_undecided_and_dead_boards_lower_the_yield_until_an_engineer_accepts(tmp
     assert [each["name"] for each in summary["pareto"]] == ["no answer", "undecided"]
     write_disposition(tmp_path, "close", 2 * DAY, "accept")
     assert (counts(stats()), stats()["runs"]) == ([3, 1, 2], 4)
+    assert (summary["yield"]["accepted"], stats()["yield"]["accepted"]) == (0, 1)
+    assert "1 accepted by an engineer" in tables.final_yield_text(yields.Yield(**stats()["yield"]))
     assert counts(stats("--until", "2026-01-06")) == [3, 1, 1]
     write_disposition(tmp_path, "good", 2 * DAY, "reject")
     assert counts(stats()) == [3, 1, 1]

@@ -2,13 +2,14 @@
 
 import csv
 import json
+from datetime import timedelta
 
 import pytest
 
 from wbsn.hil.results.record import StepOutcome
 from wbsn.hil.store.csv_export import escape_cell
 
-from .made_runs import START, row, write_run
+from .made_runs import START, row, write_disposition, write_run
 
 # The keys in a record that OpenHTF 1.6.3 wrote.
 RECORD_KEYS = """dut_id start_time_millis end_time_millis outcome outcome_details marginal metadata
@@ -40,14 +41,52 @@ def test_the_csv_has_every_stations_values_exactly(cli, tmp_path, url):
     write_run(tmp_path / "b", "SU-2", 1, rows=[], error="the generator is off")
     cli("index", tmp_path / "a", "--db", url)
     assert cli("index", tmp_path / "b", "--db", url, "--csv", tmp_path / "all.csv")[0] == 0
-    with (tmp_path / "all.csv").open(encoding="utf-8-sig", newline="") as file:
-        first, second, third = csv.DictReader(file)
+    first, second, third = read_csv(tmp_path / "all.csv")
     assert float(first["value"]) == -0.1 - 0.2
     assert (first["channel"], first["conditions"], first["high"]) == ("7", "band=eeg", "3.0")
     assert (first["serial"], first["lot"]) == ("'=1+1", "'007")
     assert first["operator"] == 'Zoë, "Z" second line'
     assert (second["value"], second["verdict"], second["run_verdict"]) == ("", "fail", "fail")
     assert (third["error"], third["name"]) == ("the generator is off", "")
+
+
+def read_csv(path):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_exports_tell_undecided_and_silent_boards_from_rig_errors(cli, tmp_path):
+    runs = tmp_path / "runs"
+    write_run(runs, "A", 0, [row(3.01, uncertainty=0.1)], work_order="=WO")
+    write_run(runs, "B", 1, [], error="silent", cause="no_answer")
+    write_run(runs, "C", 2, [], error="no scope")
+    write_disposition(runs, "A", 3, "accept")
+    assert cli("index", runs, "--csv", tmp_path / "all.csv")[0] == 0
+    rows = read_csv(tmp_path / "all.csv")
+    assert [each["outcome"] for each in rows] == ["undecided", "no_answer", "rig", "accept"]
+    assert [each["work_order"] for each in rows] == ["'=WO", "", "", ""]
+    assert list(rows[0])[25:] == ["reason", "outcome", "work_order"]  # 0.1.0 ended at `reason`
+    codes = [each["outcome_details"][0]["code"] for each in exported(cli, tmp_path)]
+    assert codes == ["UNDECIDED", "NO_ANSWER", "RIG_ERROR"]
+
+
+def test_an_export_can_cover_one_day(cli, tmp_path):
+    for day, serial in enumerate("ABC"):
+        write_run(tmp_path / "runs", serial, day * 24 * 60)
+    day = f"{(START + timedelta(days=1)).astimezone():%Y-%m-%d}"
+    files = "--csv", tmp_path / "day.csv", "--openhtf", tmp_path / "htf"
+    status, out, _ = cli("index", tmp_path / "runs", "--since", day, "--until", day, *files)
+    assert status == 0 and "1 of those runs" in out
+    assert [each["serial"] for each in read_csv(tmp_path / "day.csv")] == ["B"]
+    assert len(list((tmp_path / "htf").iterdir())) == 1
+
+
+@pytest.mark.parametrize("command", ["index", "stats"])
+def test_the_folder_above_the_runs_is_refused_and_left_alone(cli, tmp_path, command):
+    write_run(tmp_path / "runs", "SU-1")
+    status, _, err = cli(command, tmp_path)
+    assert status == 2 and f"did you mean {tmp_path / 'runs'}?" in err
+    assert [path.name for path in tmp_path.iterdir()] == ["runs"]
 
 
 def test_text_that_a_spreadsheet_would_run_or_change_is_guarded():

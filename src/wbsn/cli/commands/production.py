@@ -13,11 +13,18 @@ from typer import Option
 from wbsn.cli import options, output
 from wbsn.cli.progress import ProgressDisplay
 from wbsn.cli.startup import infrequent_gc
+from wbsn.errors import InputError
 
 if TYPE_CHECKING:
+    from wbsn.hil.config.bench import Bench
     from wbsn.hil.web.station.station import BenchFor
 
 OptionalText = str | None
+Since = Annotated[
+    OptionalText,
+    Option(metavar="DATE", help="The first day to include, such as today or 2026-03-01."),
+]
+Until = Annotated[OptionalText, Option(metavar="DATE", help="The last day to include.")]
 
 
 def station(
@@ -79,7 +86,6 @@ def station(
     from wbsn.hil.web import require_web
 
     require_web()
-    from wbsn.hil.config.bench import Bench
     from wbsn.hil.dut.device import profile_of
     from wbsn.hil.plans import Plan
     from wbsn.hil.runs import OpenBench
@@ -91,13 +97,17 @@ def station(
     file = StationFile.load(config) if config else StationFile()
     if file.bench and not (bench or sim):
         bench = file.path(file.bench)
+    if not (bench or sim):
+        raise InputError(
+            "give --bench FILE or --sim, or --config with a station file that names a bench file"
+        )
     named = {
         "name": station or file.name,
         "serial_pattern": serial_pattern or file.serial_pattern,
         "max_failures": file.max_failures if max_failures is None else max_failures,
     }
     given: dict[str, Any] = {key: value for key, value in named.items() if value is not None}
-    profile = profile_of(Bench.load(bench)) if bench else None
+    profile = profile_of(_load_bench(bench)) if bench else None
     with ExitStack() as stack:
         bench_for = _bench_factory(stack, bench, sim, seed, fault, given.get("name"), device)
         if device is not None:
@@ -117,6 +127,23 @@ def station(
         stack.enter_context(tester.state_file.lock())
         tester.sign_in(operator, lot, work_order)
         serve_station(tester, server, output.print_now)
+
+
+def _load_bench(path: Path) -> "Bench":
+    """Load a bench file, and recognize a station file that was given in its place."""
+    from wbsn.hil.config.bench import Bench
+    from wbsn.hil.web.station.config import StationFile
+
+    try:
+        return Bench.load(path)
+    except InputError as error:
+        try:
+            station_keys = StationFile.load(path).model_fields_set - {"name"}
+        except InputError:
+            raise error from None
+        if not station_keys:
+            raise
+    raise InputError(f"{path} is a station file, not a bench file; it goes after --config")
 
 
 def _bench_factory(
@@ -170,17 +197,24 @@ def index(
     ] = False,
     csv: Annotated[
         Path | None,
-        Option(metavar="FILE", help="Export every measurement of every run, replacing FILE."),
+        Option(metavar="FILE", help="Export a row for each measurement, replacing FILE."),
     ] = None,
     openhtf: Annotated[
         Path | None, Option(metavar="DIR", help="Export each run as OpenHTF JSON.")
     ] = None,
+    since: Since = None,
+    until: Until = None,
     as_json: options.Json = False,
 ) -> None:
     """Update the database from a folder of runs, and optionally export them."""
     from wbsn.hil import store
     from wbsn.hil.reports.formatting import printable
+    from wbsn.hil.stats import Filters
 
+    period = Filters(since=since, until=until)
+    if (since or until) and not (csv or openhtf):
+        raise InputError("--since and --until select what to export; add --csv or --openhtf")
+    _refuse_parent_of_runs(runs, db)
     options.check_output_path(csv, ".csv")
     if openhtf:  # Check this first, because indexing can take minutes.
         from wbsn._util.paths import require_writable
@@ -188,11 +222,12 @@ def index(
         require_writable(openhtf, "the OpenHTF files")
     with options.open_index(runs, db, rebuild=rebuild) as (database, outcome):
         rows = database.runs()
+        exported = [row for row in rows if period.matches(row) and period.is_before_end(row)]
         replaces_csv = csv is not None and csv.exists()
         for path, write in ((csv, store.write_csv), (openhtf, store.write_openhtf)):
             if path:
                 with ProgressDisplay("Exporting") as progress:
-                    write(path, database.records(rows, progress=progress.show_count))
+                    write(path, database.records(exported, progress=progress.show_count))
     if replaces_csv:
         output.print_warning(printable(f"replaced the existing file {csv}"))
     for warning in database.warnings:
@@ -204,7 +239,15 @@ def index(
     detail = f", of which {outcome.added} indexed just now" if outcome else "; no folder was read"
     print(f"Runs in {printable(database.name)}: {len(rows)}{detail}")
     for path in filter(None, [csv, openhtf]):
-        print(f"Exported to {path}")
+        print(f"Exported to {path}" + f": {len(exported)} of those runs" * bool(since or until))
+
+
+def _refuse_parent_of_runs(folder: Path | None, db: str | None) -> None:
+    """Refuse a folder whose runs are one level further down, rather than put an index in it."""
+    if db or not folder or any(folder.glob("index.sqlite")) or any(folder.glob("*/record.json")):
+        return
+    if record := next(folder.glob("*/*/record.json"), None):
+        raise InputError(f"{folder} holds no runs; did you mean {record.parents[1]}?")
 
 
 @infrequent_gc()
@@ -215,10 +258,8 @@ def stats(
         OptionalText,
         Option(metavar="NAME", help="Only runs of this plan.", show_default="production"),
     ] = None,
-    since: Annotated[
-        OptionalText, Option(metavar="DATE", help="The first day to include, such as 2026-03-01.")
-    ] = None,
-    until: Annotated[OptionalText, Option(metavar="DATE", help="The last day to include.")] = None,
+    since: Since = None,
+    until: Until = None,
     station: Annotated[
         OptionalText, Option(metavar="NAME", help="Only runs at this station.")
     ] = None,
@@ -268,6 +309,7 @@ def stats(
         gauge=gauge and gauge.lower(),
     )
     options.check_output_path(html, ".html")
+    _refuse_parent_of_runs(runs, db)
     with options.open_index(runs, db) as (database, _):
         summary = summarise(database, filters)
     if html:
