@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import uvicorn
-from fastapi import FastAPI, Request
+from fastapi import FastAPI, HTTPException, Request
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import PlainTextResponse, Response
 from fastapi.staticfiles import StaticFiles
@@ -56,11 +56,24 @@ def create_app() -> FastAPI:
 
     @app.exception_handler(404)
     def not_found(request: Request, _: object) -> Response:
+        if _is_api(request):
+            return _error(request, 404, "there is no such route; docs/station-api.md lists them")
         return _error(request, 404, "There is no such page. The home page is at /")
+
+    @app.exception_handler(405)
+    def wrong_method(request: Request, error: HTTPException) -> Response:
+        allowed = (error.headers or {}).get("Allow", "GET")
+        response = _error(request, 405, f"this route takes {allowed}, not {request.method}")
+        response.headers["Allow"] = allowed
+        return response
 
     @app.exception_handler(RequestValidationError)
     def malformed(request: Request, error: RequestValidationError) -> Response:
         first = error.errors()[0]
+        if first["type"] == "json_invalid":
+            return _error(request, 400, f"the body is not valid JSON: {first['ctx']['error']}")
+        if first["loc"][0] == "body" and "json" not in request.headers.get("Content-Type", ""):
+            return _error(request, 400, "send a JSON body, with Content-Type: application/json")
         return _error(request, 400, f"{first['loc'][-1]}: {first['msg']}")
 
     return app
@@ -75,9 +88,13 @@ def json_error(status: int, code: str, reason: str) -> Response:
     return json_response({"code": code, "reason": reason}, status)
 
 
+def _is_api(request: Request) -> bool:
+    return request.url.path.startswith("/api/")
+
+
 def _error(request: Request, status: int, reason: str) -> Response:
-    if request.url.path.startswith("/api/"):
-        code = {400: "invalid_request", 404: "not_found", 503: "unavailable"}[status]
+    if _is_api(request):
+        code = {404: "not_found", 503: "unavailable"}.get(status, "invalid_request")
         return json_error(status, code, reason)
     return PlainTextResponse(printable(reason), status)
 

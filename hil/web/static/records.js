@@ -29,6 +29,8 @@ addEventListener("pageshow", () => {
   [typed, leaving] = ["", false];
 });
 
+document.getElementById("print")?.addEventListener("click", () => print());
+
 for (const form of document.querySelectorAll("form[data-post]")) {
   form.addEventListener("submit", async (event) => {
     event.preventDefault();

@@ -20,8 +20,9 @@ from wbsn.errors import InputError, WbsnError
 from wbsn.hil import reports
 from wbsn.hil.reports import grouping
 from wbsn.hil.reports.page import channel_map
+from wbsn.hil.results.board import NOT_PASSING
 from wbsn.hil.results.directory import RunDirectory
-from wbsn.hil.results.record import INCONCLUSIVE, RECORD_FILE
+from wbsn.hil.results.record import INCONCLUSIVE, RECORD_FILE, Record
 from wbsn.hil.runs import load_run
 from wbsn.hil.stats import Filters
 from wbsn.hil.stats.page import render_page
@@ -46,7 +47,7 @@ from wbsn.hil.web.station.station import Station
 
 Field = Annotated[str | None, Body(embed=True, max_length=64)]
 
-_RECENT_RUNS, _MAX_SEARCH_RESULTS = 6, 200
+_RECENT_RUNS, _MAX_SEARCH_RESULTS, _MAX_DETAILS = 6, 200, 5
 _POLL_S, _HEARTBEAT_S = 0.05, 2.0
 
 
@@ -126,8 +127,7 @@ def _screen_message(
         else None,
         station=station,
         index_error=index_error,
-        families=grouping.families(rows),
-        undecided=grouping.families([row for row in rows if INCONCLUSIVE in row.flags]),
+        findings=_findings(screen.record) if isinstance(screen, ResultScreen) else [],
         channel_map=channel_map(rows),
         title_of=measurement_title,
         recent=station.runs.search("", _RECENT_RUNS) if banner else (),
@@ -141,6 +141,16 @@ def _screen_message(
         "sound": sound if station.config.file.sounds else "",
         **station.state_file.state.shift,
     }
+
+
+def _findings(record: Record) -> list[grouping.VerdictGroup]:
+    """Return the values that made a run fail, marginal or undecided."""
+    if record.verdict in ("fail", "marginal"):
+        return grouping.findings(grouping.families(record.measurements), record.verdict)
+    if record.cause != "undecided":
+        return []
+    undecided = [row for row in record.measurements if INCONCLUSIVE in row.flags]
+    return grouping.findings(grouping.families(undecided), "skipped")
 
 
 def _add_run_routes(app: FastAPI, station: Station) -> None:
@@ -197,7 +207,14 @@ def _add_history_routes(app: FastAPI, station: Station) -> None:
     @app.get("/board")
     def board(serial: str) -> HTMLResponse:
         found = history.board(serial, station.simulated)
-        return HTMLResponse(render("board.html", station=station, board=found))
+        unsuccessful = []
+        for entry in [each for each in found.tests if each.outcome in NOT_PASSING][-_MAX_DETAILS:]:
+            if folder := station.runs.folder(entry.run_id):
+                with contextlib.suppress(InputError):  # A damaged run must not block a decision.
+                    record = load_run(folder).record
+                    unsuccessful.append((entry, record, _findings(record)))
+        values = {"unsuccessful": unsuccessful, "title_of": measurement_title}
+        return HTMLResponse(render("board.html", station=station, board=found, **values))
 
     @app.get("/stats")
     def statistics(request: Request) -> HTMLResponse:

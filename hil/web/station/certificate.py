@@ -61,7 +61,8 @@ def measurement_title(name: str) -> str:
 def certificate_status(record: Record, board: BoardHistory) -> CertificateStatus:
     status = _status_of_the_board(record, board)
     if status.is_valid and record.simulated:
-        statement = "The simulated board passed. A real one would get a certificate like this."
+        result = status.statement if status.heading == "ACCEPTED" else "The simulated board passed"
+        statement = f"{result.rstrip('.')}. A real board would get a certificate like this."
         return CertificateStatus("skipped", "NOT A CERTIFICATE", statement)
     return status
 

@@ -75,8 +75,8 @@ class StationStateFile:
             file_lock.acquire()
         except Timeout:
             raise InputError(
-                f"a station named {self._station!r} already uses {self._path.parent}; "
-                "give this one another name with --station"
+                f"a station named {self._station!r} is already running in {self._path.parent}; "
+                "stop it, or give this one another name with --station"
             ) from None
         try:
             yield

@@ -2,6 +2,9 @@
 
 import pytest
 
+FORM = {"Content-Type": "application/x-www-form-urlencoded"}  # what `curl -d` sends
+JSON = {"Content-Type": "application/json"}
+
 
 @pytest.fixture
 def made(line):
@@ -75,6 +78,14 @@ def test_refusals_and_bad_requests_say_why(made):
         (made.http.get("/api/tests/none"), 404, "no recent test"),
         (made.http.get("/api/tests/none?wait_s=nan"), 400, "wait_s"),
         (made.http.post("/api/tests", json={}), 400, "serial"),
+        (
+            made.http.post("/api/tests", content=b'{"serial": "A"}', headers=FORM),
+            400,
+            "Content-Type",
+        ),
+        (made.http.post("/api/tests", content=b"{A}", headers=JSON), 400, "not valid JSON"),
+        (made.http.get("/api/tests"), 405, "takes POST, not GET"),
+        (made.http.get("/api/test"), 404, "no such route"),
         (made.http.post("/api/unlock", json=signed), 400, "not locked"),
         (made.http.post("/api/dispositions", json={"serial": "A", **signed}), 400, "decision"),
     ):

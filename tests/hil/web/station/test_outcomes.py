@@ -56,12 +56,17 @@ def test_a_borderline_board_is_set_aside_until_an_engineer_accepts_it(
 
     page.goto(made.server.url)
     page.get_by_role("link", name="Disposition").click()
+    first, retest = page.locator(".attempt-details").all_inner_texts()
+    assert re.search(r"channel 7\s+18[78]\.\d+ ± 0\.\d+ V/V\s+limit 188.16", first)
+    assert "earlier test was undecided" in retest
     sign(page, "Record", "188.4 on the lab's bench", "accept")
     assert "Accepted by Eve Ng: 188.4 on the lab's bench" in page.locator("#found").inner_text()
     fits()
     assert yields(page, made) == ["1 of 2", "2 of 2"]
     page.goto(f"{made.server.url}/runs/{path.parent.name}/certificate")
-    assert "The simulated board passed" in page.locator("header").inner_text()
+    header = page.locator("header").inner_text()
+    assert "NOT A CERTIFICATE" in header and "accepted by Eve Ng" in header
+    assert "passed" not in header
 
 
 def test_an_accepted_board_is_certified_with_the_name_and_the_reason(line, page, tmp_path):
@@ -81,6 +86,9 @@ def test_an_accepted_board_is_certified_with_the_name_and_the_reason(line, page,
     assert "accepted by Eve: 2.9 µV in the shielded room" in text and "Issued by Acme Ltd" in text
     assert re.search(r"undecided\s+3.01 ± 0.10 µV", text)
     assert pages_of_a4(page) == 1
+    page.evaluate("() => { window.print = () => { window.printed = true; }; }")
+    page.get_by_role("button", name="Print").click()
+    assert page.evaluate("window.printed")
     made.station.dispose("A1", "reject", "Eve", "dropped")
     assert heading(runs[1]) == "SUPERSEDED"
 
