@@ -88,10 +88,12 @@ def test_start_production(page, monkeypatch):
 
     monkeypatch.setattr(Station, "run", test_one_board)
     page.swap = ANY_PORT | {":8000/": ":.../"}
+    page.swap["--since today"] = "--since yesterday"  # Midnight may pass during the test.
     assert page.take("pip install").endswith('.whl[station]"')
     operate("--out practice", "WB-00001")
     operate("--fault", "WB-00002")
     page.run("wbsn stats")
+    page.run("wbsn index")
 
     page.run("wbsn example full")
     with SimulatedBench(serial="WB-00003") as sim:
