@@ -51,7 +51,7 @@ sweep: $(VENV)/.dev
 	$(BIN)/python -m tests.sweeps.production
 	$(BIN)/python -m tests.sweeps.coverage
 	$(BIN)/python -m tests.sweeps.hard_signals
-	$(BIN)/python -m tests.sweeps.false_alarms
+	$(BIN)/python -m tests.sweeps.false_alarms --boards 150 --first 1000
 	$(BIN)/python -m tests.sweeps.devices
 	$(BIN)/python -m tests.sweeps.soak
 	$(BIN)/python -m tests.sweeps.significance

@@ -70,7 +70,10 @@ def print_record(record: Record, console: Console | None = None) -> None:
     _headline(screen, record)
     screen.notes("Error", [record.error] if record.error else [], "bold magenta")
     screen.notes("Cause", record.diagnosis)
-    screen.notes("Failed", _findings(families, "fail"), "bold red")
+    failed = [
+        x for x in _findings(families, "fail") if x.partition(": ")[2] not in record.diagnosis
+    ]
+    screen.notes("Failed", failed, "bold red")
     screen.notes("Marginal", _findings(families, "marginal"), "bold yellow")
     if record.source is not None and record.verdict is None:
         _channel_tables(screen, families)

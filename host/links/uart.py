@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import math
+import os
 import sys
 import time
 from urllib.parse import parse_qsl, quote, unquote, urlencode
@@ -117,8 +118,10 @@ class SerialLink(Link):
                 if port_is_in_use(error) and (late or getattr(error, "errno", None)):
                     raise LinkError(f"{self.url} is in use; close the other program") from error
                 if late:
+                    code = getattr(error, "errno", None)
+                    reason = os.strerror(code) if code else error
                     raise LinkError(
-                        f"cannot open {self.url} ({error}); check the cable, name and permissions"
+                        f"cannot open {self.url} ({reason}); check the cable, name and permissions"
                     ) from error
             time.sleep(0.05)
 

@@ -254,3 +254,10 @@ def test_a_link_opens_a_usb_port_by_either_spelling(adapters, terminal, name):
     adapters[1].device = terminal
     with open_link(f"serial://{name}baud=115200") as link:
         assert link.read(0) == b""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows gives no error code")
+def test_a_missing_port_is_named_once(tmp_path):
+    with pytest.raises(LinkError, match=r"\(No such file or directory\); check") as refusal:
+        open_link(f"serial://{tmp_path}/absent?baud=115200", timeout_s=0.01)
+    assert str(refusal.value).count("absent") == 1

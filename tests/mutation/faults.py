@@ -402,7 +402,7 @@ def digital_late(samples):
 def random_fault(rng):
     """Return a list of one to three different effects on the same channels.
 
-    Each alone would spoil a recording: it adds at least five times the amplifier's 2 µV of noise,
+    Each alone would corrupt a recording: it adds at least five times the amplifier's 2 µV of noise,
     or changes a signal in the specified range by several percent. Only effects that show without a
     signal happen once, since the others might fall where there is nothing to change.
     """

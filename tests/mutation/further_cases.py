@@ -58,7 +58,7 @@ class Transfer(Effect):
 
 @dataclass(frozen=True)
 class Filtered(Effect):
-    """Passes the stream so far through a causal function, which starts afresh with each stream."""
+    """Passes the stream so far through a causal function, which restarts with each stream."""
 
     function: object
     history: int = _HISTORY

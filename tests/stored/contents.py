@@ -6,14 +6,18 @@ Reading may write, so give it a copy.
 import hashlib
 import json
 import re
+import tomllib
 from dataclasses import asdict
 
 import numpy as np
 
 import wbsn
+from wbsn.hil.dut.profile import Profile, ProfileFile
 from wbsn.hil.rig.calibration import Calibration
 from wbsn.hil.store import Index
 from wbsn.hil.validation.study.definition import StudyFile
+from wbsn.hil.web.station.config import StationFile
+from wbsn.hil.web.station.state import StationStateFile
 from wbsn.host import wbsn_file
 
 
@@ -60,13 +64,30 @@ def study(folder):
     }
 
 
-def database(folder):
+def database(folder, name="index.sqlite"):
     """Away from its run folders, so that nothing can come from them."""
-    with Index(folder / "elsewhere", url=f"sqlite:///{folder}/index.sqlite") as index:
+    with Index(folder / "elsewhere", url=f"sqlite:///{folder}/{name}") as index:
         return [
             row._asdict() | {"values": [each.value for each in record.measurements]}
             for row, record in index.records(index.runs())
         ]
+
+
+def profile(folder):
+    return ProfileFile.model_validate(
+        tomllib.loads(Profile.load(folder / "profile.toml").text)
+    ).model_dump()
+
+
+def line(folder):
+    runs = [wbsn.load_run(path.parent) for path in sorted(folder.glob("line/*/record.json"))]
+    return {
+        "runs": [
+            run.record.model_dump(exclude={"measurements"}) | {"log": list(run.log)} for run in runs
+        ],
+        "state": StationStateFile(folder / "line", "line-1").state.model_dump(),
+        "database": database(folder, "line.sqlite"),
+    }
 
 
 READERS = {
@@ -76,6 +97,9 @@ READERS = {
     "database": database,
     "bench": lambda folder: wbsn.Bench.load(folder / "bench.toml").model_dump(),
     "calibration": lambda folder: Calibration.load(folder / "calibration.json").model_dump(),
+    "profile": profile,
+    "station": lambda folder: StationFile.load(folder / "station.toml").model_dump(),
+    "line": line,
 }
 
 

@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +17,11 @@ import numpy as np
 import wbsn
 from tests.benches import write_plan
 from tests.stored.contents import READERS, contents
+from wbsn.hil.results.record import Disposition
 from wbsn.hil.sim import SimulatedBench, SimulatedNetwork
 from wbsn.hil.store import Index
+from wbsn.hil.web.station.dispositions import save_disposition
+from wbsn.hil.web.station.state import PendingCommand, ReferenceCheck, StationStateFile
 from wbsn.host import wbsn_file
 from wbsn.host.recording import Channel, Event, Gap, Kind
 
@@ -58,12 +62,46 @@ def keep_run(folder, scratch):
     shutil.copytree(run.folder, folder / "run", ignore=shutil.ignore_patterns("*.html"))
 
 
+def keep_line(folder, scratch):
+    """A station's runs folder: a reset, a silent board, a decision on it, and the state."""
+    runs = folder / "line"
+    plan = write_plan(scratch, {"step": "noise", "seconds": 0.5})
+    for serial, fault in (("WB-1", "reset=0.2"), ("WB-2", "silent")):
+        with SimulatedBench(faults=[fault], serial=serial) as simulated:
+            bench = wbsn.Bench.parse(
+                simulated.bench_toml.replace("[unit]", "[unit]\ntimeout_s = 2")
+            )
+            run = wbsn.run_plan(plan, bench, out=runs, serial=serial, station="line-1")
+    decision = Disposition(
+        decision="reject", engineer="quality", reason="no power", run_id=run.record.run_id
+    )
+    now = datetime.now(UTC)
+    record = wbsn.Record(
+        serial="WB-2", simulated=True, started_at=now, finished_at=now, disposition=decision
+    )
+    save_disposition(runs, record, lambda _: None)
+    StationStateFile(runs, "line-1").update(
+        operator="night shift",
+        work_order="W1",
+        failed_serials=("WB-1",),
+        pending=(PendingCommand(run_id=run.record.run_id, serial="WB-2", outcome="no_answer"),),
+        reference=ReferenceCheck(stored_run="reference", agreed=True, last_agreed_at=now),
+    )
+    with Index(runs, url=f"sqlite:///{folder}/line.sqlite") as index:
+        index.catch_up()
+    for page in runs.rglob("*.html"):
+        page.unlink()
+
+
 def main(version):
     folder = Path(__file__).resolve().with_name(version)
     folder.mkdir()
     keep_recordings(folder)
     with tempfile.TemporaryDirectory() as scratch:
         keep_run(folder, Path(scratch))
+        keep_line(folder, Path(scratch))
+    shutil.copy(ROOT / "hil/dut/profiles/ads1299.toml", folder / "profile.toml")
+    shutil.copy(ROOT / "hil/plans/examples/station.toml", folder / "station.toml")
     shutil.copy(ROOT / "hil/plans/characterize.toml", folder / "plan.toml")
     shutil.copy(ROOT / "hil/plans/examples/full.toml", folder / "bench.toml")
     shutil.copy(ROOT / "hil/validation/study/example.toml", folder / "study.toml")

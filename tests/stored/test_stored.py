@@ -39,13 +39,14 @@ def assert_holds(now, then, where="top"):
         assert now == then, where
 
 
-def test_the_first_release_is_kept():
-    assert RELEASES[0].name == "0.1.0"
+def test_the_releases_are_kept_and_the_latest_has_every_format():
+    assert [each.name for each in RELEASES[:2]] == ["0.1.0", "0.2.0"]
+    assert stored(RELEASES[-1] / "contents.json").keys() == READERS.keys()
 
 
-@pytest.mark.parametrize("kind", READERS)
-def test_each_file_reads_as_it_did(release, kind):
-    assert_holds(contents(release, kind), stored(release / "contents.json")[kind])
+def test_each_file_reads_as_it_did(release):
+    for kind, then in stored(release / "contents.json").items():
+        assert_holds(contents(release, kind), then, kind)
 
 
 def test_a_recording_has_the_values_that_were_written(release):

@@ -116,3 +116,11 @@ def test_steps_that_were_not_done_are_counted_and_named(record):
     record = record.model_copy(update={"steps": (*steps, StepOutcome(name="d", status="done"))})
     assert "step a and optional steps b, c: no scope" in printed(record)
     assert "3 of 4 steps were not done" in reports.render_html(record).partition("</header>")[0]
+
+
+def test_a_failure_that_the_diagnosis_states_is_not_repeated(make_row):
+    row = make_row("reset", 1, "count", high=0).model_copy(update={"reason": "it restarted"})
+    failed = Record(measurements=[row]).concluded()
+    assert "Failed" in printed(failed)
+    text = printed(failed.model_copy(update={"diagnosis": ("it restarted",)}))
+    assert (text.count("it restarted"), "Failed" in text) == (1, False)
