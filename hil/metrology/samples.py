@@ -140,6 +140,19 @@ def prepare(
     return PreparedSamples(values, _centre(values, valid), _groups(valid), flags, scratch, railed)
 
 
+def clipped_samples(samples: ArrayLike, rails: ArrayLike | None) -> NDArray[np.bool_]:
+    """Return which samples are on a rail, a flat top or a flat channel, as samples by channels.
+
+    Call this before subtracting anything. Afterwards no two other samples are equal, so that any
+    extreme code which noise happens to repeat would look like a flat top.
+    """
+    values = by_channel(samples)
+    limits = _rail_levels(rails, len(values))
+    ends = np.array([np.fmin.reduce(values, axis=1), np.fmax.reduce(values, axis=1)])
+    _add_flat_tops(limits, values, ends)
+    return np.asarray((limits[0] >= values.T) | (limits[1] <= values.T) | (ends[0] == ends[1]))
+
+
 def _centre(values: Floats, valid: Mask) -> Floats:
     """Subtract and return the means of the valid samples, and set the others to 0."""
     values[~valid] = 0

@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 from pydantic import BaseModel, ConfigDict, Field, InstanceOf
 
 from wbsn.hil.dut import Mode
+from wbsn.hil.metrology.samples import clipped_samples
 from wbsn.hil.results.record import Contribution
 from wbsn.host.recording import MICROVOLTS_PER_UNIT, Gap, Kind, Recording
 from wbsn.protocol import INDEX_MODULUS
-
-_FLAT_TOP_SAMPLES = 8
 
 Notes = TypeVar("Notes", bound=BaseModel)
 
@@ -105,12 +104,7 @@ class Capture(BaseModel):
         if self.interference_uv is None:
             return raw
         # A clipped sample keeps its value, so that a fit still sees the rail or the flat top.
-        clipped = np.zeros(raw.shape, bool)
-        for end in (np.fmax.reduce(raw), np.fmin.reduce(raw)):
-            at_end = raw == end
-            on_rail = np.isclose(end[:, None], self.rails_uv or ()).any(axis=1)
-            clipped |= at_end & (on_rail | (at_end.sum(axis=0) >= _FLAT_TOP_SAMPLES))
-        return np.where(clipped, raw, raw - self.interference_uv)
+        return np.where(clipped_samples(raw, self.rails_uv), raw, raw - self.interference_uv)
 
     @property
     def trigger(self) -> NDArray[np.float64]:

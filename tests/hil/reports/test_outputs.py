@@ -124,3 +124,9 @@ def test_a_failure_that_the_diagnosis_states_is_not_repeated(make_row):
     assert "Failed" in printed(failed)
     text = printed(failed.model_copy(update={"diagnosis": ("it restarted",)}))
     assert (text.count("it restarted"), "Failed" in text) == (1, False)
+
+
+@pytest.mark.parametrize(("level", "shown"), [("debug", False), ("error", True)])
+def test_the_log_of_a_failure_is_expanded_only_if_it_reports_trouble(record, level, shown):
+    page = reports.render_html(record, [], [f"10:00:00.000 WB-1 [0.500000] {level}: Text."])
+    assert page.partition("<h2>Log</h2>")[2].lstrip().startswith("<details open>") == shown

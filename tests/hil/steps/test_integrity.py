@@ -187,6 +187,17 @@ def test_noise_is_unbiased_once_the_hum_and_the_tail_are_removed(hum_uv, mains_h
     assert found.tail_uv[0][[0, -1]] == pytest.approx(8.3, abs=2)
 
 
+@pytest.mark.parametrize(("samples", "clipped"), [(10, False), (400, True)])
+def test_removing_the_hum_neither_makes_a_flat_top_nor_hides_one(samples, clipped):
+    def limit(values):
+        return np.maximum(values, np.sort(values)[samples])
+
+    capture = inspect(QUIET, edit(ALL, 6, limit)).captures[0]
+    assert (capture.microvolts[:, 6] == capture.microvolts[:, 6].min()).sum() >= 8
+    noises = metrology.measure_noise(capture.clean_uv, 2048)
+    assert [n for n, each in enumerate(noises) if "clipped" in each.rms.flags] == [6] * clipped
+
+
 def test_a_stimulus_near_the_mains_is_not_subtracted():
     capture = inspect((0.4, (55,), 4), common=True).captures[0]
     tones = metrology.fit_tone(capture.clean_uv, 2048, 55)
