@@ -194,6 +194,7 @@ def test_removing_the_hum_neither_makes_a_flat_top_nor_hides_one(samples, clippe
 
     capture = inspect(QUIET, edit(ALL, 6, limit)).captures[0]
     assert (capture.microvolts[:, 6] == capture.microvolts[:, 6].min()).sum() >= 8
+    assert (capture.clean_uv[:, 6] == capture.microvolts[:, 6]).any() == clipped
     noises = metrology.measure_noise(capture.clean_uv, 2048)
     assert [n for n, each in enumerate(noises) if "clipped" in each.rms.flags] == [6] * clipped
 
