@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -30,6 +31,11 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "lacking" in getattr(item, "fixturenames", ()):
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    # Scanning all the loaded modules and tests would pause the simulator's threads noticeably.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
