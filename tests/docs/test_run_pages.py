@@ -16,6 +16,7 @@ from wbsn.hil.steps import STEPS
 from .pages import PAGES, ROOT, quoted
 
 
+@pytest.mark.slow
 def test_plans(page):
     page.run("short:7=8", status=1)
     page.swap = {"runs/FOLDER": next(Path("runs").iterdir())}

@@ -11,6 +11,8 @@ from wbsn.hil.runs import run_plan
 from wbsn.hil.sim import SimulatedBench
 from wbsn.host.driver.sensor import SensorUnit
 
+pytestmark = pytest.mark.slow
+
 
 def vendors_program(link, ready, done):
     """Publishes eight channels in mV, under labels of its own."""

@@ -41,6 +41,7 @@ def test_wiring_faults_are_named_once_in_a_technicians_words(tmp_path, faults, d
     assert list(record.diagnosis) == diagnosis
 
 
+@pytest.mark.slow
 def test_measurements_that_an_open_neighbour_affects_are_skipped(tmp_path):
     steps = WIRING, GAIN, {"step": "cmrr", "seconds": 0.4}, {"step": "crosstalk", "seconds": 0.1}
     record = simulate(write_plan(tmp_path, *steps), faults=["open:7"]).record
@@ -145,6 +146,7 @@ def test_hum_that_all_channels_share_fails_no_board_but_a_noisy_channel_still_fa
     assert verdicts == ["skipped"] * 7 + ["fail"]
 
 
+@pytest.mark.slow
 def test_crosstalk_under_the_fixtures_own_is_a_bound(tmp_path):
     plan = write_plan(tmp_path, {"step": "crosstalk", "seconds": 0.05})
     record = simulate(plan, changes={"fixture": {"crosstalk_db": -60}}).record

@@ -88,6 +88,7 @@ class Amplifier:
         del self.outlet
 
 
+@pytest.mark.slow
 @isolated
 def test_another_vendors_stream_is_a_source(tmp_path):
     import pylsl
