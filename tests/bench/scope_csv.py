@@ -12,6 +12,13 @@ import numpy as np
 ROWS = (1_000_000, 3_000_000, 10_000_000)
 PERIOD, STEP_S, BLOCK = 10_000, 2e-9, 100_000
 LOADTXT = "import sys, numpy; numpy.loadtxt(sys.argv[1], delimiter=',', skiprows=2)"
+# A child's peak memory is never reported below its parent's, so a small process starts it.
+LAUNCHER = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, *sys.argv[1:]], check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(f"\\n{used.ru_utime + used.ru_stime} {used.ru_maxrss}", end="")
+"""
 
 
 def make(path, rows):
@@ -29,12 +36,10 @@ def make(path, rows):
 
 def cost(*arguments):
     """Processor seconds, peak megabytes and output of a Python process."""
-    with subprocess.Popen([sys.executable, *arguments], stdout=subprocess.PIPE) as process:
-        output = process.stdout.read()
-        _, status, used = os.wait4(process.pid, 0)
-    assert status == 0, arguments
-    peak_mb = used.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-    return used.ru_utime + used.ru_stime, peak_mb, output
+    command = sys.executable, "-c", LAUNCHER, *arguments
+    output, _, usage = subprocess.check_output(command).rpartition(b"\n")
+    seconds, peak = map(float, usage.split())
+    return seconds, peak / (1e6 if sys.platform == "darwin" else 1e3), output
 
 
 def measure(path, rows):
