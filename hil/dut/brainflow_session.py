@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import sys
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import resources
@@ -20,6 +21,7 @@ from wbsn.host.links.uart import port_is_in_use, resolve_port
 Table = NDArray[np.float64]  # a row for each sample: the counter, the arrival time, then microvolts
 
 BUFFER_SAMPLES = 1 << 18
+_RETRY_S, _DRAIN_S = 1.0, 0.3
 NO_BOARD_ADVICE = (
     "Switch the board to PC, check its battery, and set the dongle's switch to GPIO 6."
 )
@@ -90,11 +92,28 @@ class BoardSession:
         parameters.serial_port = self.port
         self._board = shim.BoardShim(number, parameters)
         try:
-            with self._link_errors():
-                self._board.prepare_session()
+            self._prepare()
         except BaseException:
             self.close()
             raise
+
+    def _prepare(self) -> None:
+        """Open the session, retrying if packets of an earlier stream hid the board's greeting.
+
+        BrainFlow looks for the greeting in the first 500 bytes only, and then gives up at once.
+        """
+        deadline_s = monotonic() + _RETRY_S
+        while True:
+            try:
+                with self._link_errors():
+                    self._board.prepare_session()
+                return
+            except NoAnswerError:
+                if monotonic() > deadline_s:
+                    raise
+            time.sleep(_DRAIN_S)
+            if self._lock.is_open:
+                self._lock.reset_input_buffer()
 
     def start_reading(self) -> None:
         """Start the reader thread, and with it a Cyton's stream."""

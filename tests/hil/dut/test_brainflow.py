@@ -50,6 +50,19 @@ def test_one_lost_packet_and_256_in_a_row_are_gaps_of_those_lengths():
     assert (recording.length, counted.frames, counted.lost_frames) == (320, 320, 257)
 
 
+def test_packets_of_an_earlier_stream_do_not_hide_the_board(monkeypatch):
+    execute, stale = CytonBench._execute, [bytes(3333)]
+
+    def send_stale_first(self, command):
+        if stale:
+            self._port.send(stale.pop())
+        return execute(self, command)
+
+    monkeypatch.setattr(CytonBench, "_execute", send_stale_first)
+    with opened() as driver:
+        assert (stale, driver.capture(8).length) == ([], 8)
+
+
 def test_a_daisy_keeps_its_channels_apart_across_a_lost_packet():
     faults = "offset:2=9000", "offset:10=-7000", "loss=2"
     with opened(*faults, device="cyton_daisy") as driver:
